@@ -1,0 +1,175 @@
+"""What every baseline distribution provides.
+
+A baseline computes in its own *canonical* parameters, chosen for accuracy. It converts them to
+and from the *natural* parameters of the paper, and to and from a linear predictor with shape
+parameters for regression. A number of trials that the data give follows the canonical parameters.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._numerics.jets import Array, Jet, compose, constants, values
+
+Params = tuple[Array, ...]
+Jets = tuple[Jet, ...]
+
+INTERCEPT = "intercept"  # in a Limit, the constant of the main part under whatever name
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's name and open range."""
+
+    name: str
+    lower: float = 0.0
+    upper: float = np.inf
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The scales of a sample, against which a shape parameter counts as tiny or huge.
+
+    ``lift`` is 1 where only the non-zero counts are modelled and 0 otherwise.
+    """
+
+    small: Array
+    large: Array
+    largest: Array
+    lift: float
+
+    def take(self, rows: Array) -> Extent:
+        return Extent(self.small[rows], self.large[rows], self.largest[rows], self.lift)
+
+    def tiny(self, shape: Array) -> Array:
+        return shape < 1e-5 * self.small
+
+    def huge(self, shape: Array) -> Array:
+        return shape > 1e5 * self.large
+
+
+@dataclass(frozen=True)
+class Limit:
+    """An edge of the parameter space, and which fits of a batch have reached it.
+
+    ``ends`` maps each affected parameter to the value that it tends to, or to None if it has
+    none. Holding those in ``held`` fixed leaves a regular model. Both may name natural and
+    regression parameters alike. ``{model}`` in the advice stands for the class prefix.
+    """
+
+    reached: Array
+    phrase: str
+    advice: str
+    held: tuple[str, ...]
+    ends: dict[str, float | None]
+
+    def unless(self, excluded: Array) -> Limit:
+        return replace(self, reached=self.reached & ~excluded)
+
+
+class Baseline(ABC):
+    """A family of distributions, before any treatment of zeros."""
+
+    name: str
+    label: str
+    natural: tuple[Parameter, ...]
+    shapes: tuple[Parameter, ...] = ()
+    discrete = False
+    allows_zero = True
+    allows_negative = False
+    known_trials = False
+    contains: tuple[Baseline, ...] = ()  # special cases and limits with the same predictor
+
+    def from_natural(self, *natural: Jet) -> Jets:
+        return natural
+
+    def to_natural(self, *params: Array) -> Params:
+        return params
+
+    def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
+        return (predictor.exp(), *shapes)
+
+    def to_regression(self, *params: Jet) -> Jets:
+        return (params[0].log(), *params[1:])
+
+    @abstractmethod
+    def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        """The log-density, with derivatives by position among the canonical parameters."""
+
+    def log_density(self, y: Array, params: Jets) -> Jet:
+        """The log-density, with derivatives by whatever ``params`` depend on."""
+        derivatives = any(jet.first for jet in params)
+        return compose(self.partials(y, values(params), derivatives), params)
+
+    def log_pdf(self, y: Array, *params: Array) -> Array:
+        """The log of the mass or density at values within the support."""
+        return self.partials(y, params, False).value
+
+    def in_support(self, y: Array, *params: Array) -> Array:
+        return np.isfinite(y) & (self.allows_negative | (y > 0) | (self.allows_zero & (y == 0)))
+
+    @abstractmethod
+    def log_nonzero(self, *params: Jet) -> Jet:
+        """The log of the probability of a value other than zero."""
+
+    @abstractmethod
+    def mean(self, *params: Jet) -> Jet:
+        """The mean, infinite where it does not exist."""
+
+    @abstractmethod
+    def var(self, *params: Jet) -> Jet:
+        """The variance, infinite where it does not exist."""
+
+    def moments(self, *params: Array) -> tuple[Array, Array]:
+        jets = constants(params)
+        return self.mean(*jets).value, self.var(*jets).value
+
+    @abstractmethod
+    def cdf(self, y: Array, *params: Array) -> Array:
+        """P(Y <= y), at finite values not below the support."""
+
+    @abstractmethod
+    def sf(self, y: Array, *params: Array) -> Array:
+        """P(Y > y), at finite values not below the support."""
+
+    @abstractmethod
+    def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        """The log of ``sf`` or ``cdf``, closely, where those underflow."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, *params: Array) -> Array:
+        """One draw for each element of the parameters, which are flat and of one length."""
+
+    @abstractmethod
+    def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:
+        """The covariance of the canonical score given a non-zero value, as an upper triangle."""
+
+    @abstractmethod
+    def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
+        """The outcome on the scale of the predictor, for a least-squares start."""
+
+    def shape_starts(self, spread: Array) -> Sequence[Params]:
+        """Regression starts for the shapes, given the working response's residual spread."""
+        return [()]
+
+    def embed(self, simpler: Baseline, *shapes: Array) -> Params:
+        """The shapes with which this baseline is the one in ``contains`` that has ``shapes``."""
+        raise NotImplementedError
+
+    def limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        return []
+
+    def predictor_unit(self, *params: Array) -> float:
+        """The size of a sizeable change in an unbounded parameter."""
+        return 1.0
+
+    # Baselines hold no state, and a copy sent to a worker must equal the original.
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))

@@ -1,0 +1,217 @@
+"""What the count baselines share: search coordinates, information and sampling of tails."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.jets import Array, Jet, constants
+from .._numerics.summation import summation_rule
+from .base import Baseline, Extent, Jets, Limit, Params
+
+LARGEST_DRAW = 1e100  # heavier tails are cut here, so that products of counts stay finite
+_REJECTION_FLOOR = 0.04  # below this chance of success, inversion is quicker than rejection
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Summaries of a batch of samples from which a search starts.
+
+    ``mean`` and ``ones`` (their share) count the zeros unless the fit is truncated.
+    ``excess`` is E[Y(Y-1)] / E[Y], which truncation leaves unchanged.
+    """
+
+    mean: Array
+    excess: Array
+    ones: Array
+    geometric_mean: Array
+    floor: Array  # a level so low that lowering it further gains nothing
+    trials: float | None
+
+    def untruncated_mean(self, lift: float) -> Array:
+        """The baseline's mean; from truncated data, Brass's estimate by the share of ones."""
+        if not lift:
+            return self.mean
+        return np.maximum(self.mean - self.ones * (1 + self.excess), 0) / (1 + 1e-12 - self.ones)
+
+
+class CountBaseline(Baseline):
+    """A baseline on 0, 1, 2, ...
+
+    Its *search* parameters are a level and shapes such that each limit of the family is one
+    shape going to zero or infinity while the rest stay finite.
+    """
+
+    discrete = True
+    simpler: CountBaseline | None = None  # its fit, in search parameters, is passed to `starts`
+    whole: int | None = None  # which search parameter `integer=True` restricts
+    whole_by_default = False
+    bounded = False  # the parameter `whole` is the end of the support
+
+    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+        return (level, *shapes)
+
+    def to_search(self, lift: float, *params: Array) -> Params:
+        return params
+
+    def closed_form(self, moments: Moments, truncated: bool) -> Params | None:
+        """The maximum, where it needs no search."""
+        return None
+
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
+        """Starts in search parameters, the simplest first. Infinity starts on a limit."""
+        raise NotImplementedError
+
+    def orders(self, *search: Array) -> Sequence[Params]:
+        """Every set of search parameters that gives this distribution, the usual one first."""
+        return [search]
+
+    @abstractmethod
+    def log_zero(self, *params: Jet) -> Jet:
+        """``log P(0)``, with full relative accuracy as it nears zero."""
+
+    def log_nonzero(self, *params: Jet) -> Jet:
+        return self.log_zero(*params).log_complement()
+
+    def nonzero(self, *params: Array) -> Array:
+        """P(Y > 0), as ``sf`` has it."""
+        return -np.expm1(self.log_zero(*constants(params)).value)
+
+    @abstractmethod
+    def ratio(self, y: Array, *params: Array) -> Array:
+        """P(y + 1) / P(y)."""
+
+    def top(self, *params: Array) -> Array:
+        """The end of the support."""
+        return np.inf
+
+    def bulk(self, *params: Array) -> tuple[Array, Array]:
+        """Where the non-zero mass lies, and its relative width."""
+        raise NotImplementedError
+
+    def in_support(self, y: Array, *params: Array) -> Array:
+        return np.isfinite(y) & (y >= 0) & (y == np.floor(y)) & (y <= self.top(*params))
+
+    def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
+        return np.log((y + mean) / 2)
+
+    def limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        names = tuple(parameter.name for parameter in self.natural)
+        level = self.to_search(extent.lift, *params)[0]
+        vanished = (not regression) & (extent.largest <= extent.lift) & (level < 1e-5)
+        phrase = "every non-zero count is 1" if extent.lift else "every count is zero"
+        advice = "The data say nothing about the shape of the baseline."
+        others = self.shape_limits(extent, regression, *params)
+        return [
+            Limit(vanished, phrase, advice, names, self.vanishing_ends()),
+            *(limit.unless(vanished) for limit in others),
+        ]
+
+    def vanishing_ends(self) -> dict[str, float | None]:
+        """What the natural parameters tend to as all mass moves to the lowest count."""
+        return {parameter.name: None for parameter in self.natural}
+
+    def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        return []
+
+    def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        # So far out the ratio of neighbouring masses hardly changes: sum a geometric series.
+        if upper:
+            first, ratio = y + 1, self.ratio(y + 1, *params)
+        else:
+            first, ratio = y, np.where(y > 0, 1 / self.ratio(np.maximum(y - 1, 0), *params), 0)
+        value = self.log_pdf(first, *params) - np.log1p(-np.clip(ratio, 0, 1 - 1e-16))
+        return np.where(first > self.top(*params), -np.inf, value)
+
+    def nonzero_head(self, size: int, *params: Array) -> Array:
+        """P(Y = y | Y > 0) for ``y = 1, ..., size``, along a new last axis."""
+        params = tuple(x[..., None] for x in np.broadcast_arrays(*params))
+        logs = np.empty((*params[0].shape[:-1], size))
+        logs[..., :1] = self.log_pdf(np.ones(1), *params) - np.log(self.nonzero(*params))
+        logs[..., 1:] = np.log(np.maximum(self.ratio(np.arange(1.0, size), *params), 1e-300))
+        # exp is slow where it underflows
+        return np.exp(np.maximum(logs.cumsum(axis=-1), -600))
+
+    def nonzero_rule(self, *params: Array) -> tuple[Array, Array]:
+        """Nodes and weights for expectations given Y > 0, one row per flat parameter set."""
+        top = np.minimum(self.top(*params), LARGEST_DRAW)
+        nodes, weights = summation_rule(*self.bulk(*params), top)
+        log_mass = self.log_pdf(nodes, *(x[:, None] for x in params))
+        weights = weights * np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+        return nodes, weights / weights.sum(axis=1, keepdims=True)
+
+    def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:
+        params = np.broadcast_arrays(*params)
+        shape, flat = params[0].shape, [x.ravel() for x in params]
+        out = np.zeros((len(params), len(params), flat[0].size))
+        for start in range(0, flat[0].size, 64):
+            block = tuple(x[start : start + 64] for x in flat)
+            nodes, weights = self.nonzero_rule(*block)
+            first = self.partials(nodes, tuple(x[:, None] for x in block), True).first
+            scores = np.array([first[i] for i in sorted(first)])
+            scores -= (scores * weights).sum(axis=2, keepdims=True)
+            k = len(scores)
+            out[:k, :k, start : start + 64] = np.einsum("imq,jmq->ijm", scores * weights, scores)
+        size = len(params)
+        return {(i, j): out[i, j].reshape(shape) for i in range(size) for j in range(i, size)}
+
+    def sample_above(self, rng: np.random.Generator, floor: int, owner: Array, *params: Array) -> Array:
+        """Exact draws given Y > ``floor``. Draw ``i`` has the parameters at ``owner[i]``."""
+        chance = self.nonzero(*params) if floor == 0 else self.sf(np.float64(floor), *params)
+        draws = np.empty(len(owner))
+        rare = (chance < _REJECTION_FLOOR)[owner]
+        if rare.any():
+            rows = owner[rare]
+            share = 1 - rng.random(len(rows))
+            draws[rare] = self._invert_tail(floor, chance[rows], share, *(x[rows] for x in params))
+        pending = np.flatnonzero(~rare)
+        while pending.size:
+            tries = int(np.clip(4000 // pending.size, 1, 64))
+            rows = np.tile(owner[pending], tries)
+            tried = self.sample(rng, *(x[rows] for x in params)).reshape(tries, -1)
+            draws[pending] = tried[(tried > floor).argmax(axis=0), np.arange(pending.size)]
+            pending = pending[draws[pending] <= floor]
+        return draws
+
+    def _invert_tail(self, floor: int, chance: Array, share: Array, *params: Array) -> Array:
+        """The least ``y > floor`` with ``sf(y) <= share * chance``.
+
+        Newton's method on log-log axes, where tails are nearly straight, kept in a bracket.
+        """
+        target, rows = share * chance, np.arange(len(share))
+        low = np.full(len(rows), float(floor))
+        high = np.minimum(self.top(*params), np.full(len(rows), LARGEST_DRAW))
+        out, y, tail = high.copy(), low, chance
+        mass = np.exp(self.log_pdf(y + 1, *params))
+        for iteration in range(2000):
+            with np.errstate(all="ignore"):
+                slope = (y + 1) * np.log1p(mass / tail)
+                guess = np.ceil((y + 1) * np.exp(np.log(tail / target) / slope) - 1)
+            trusted = (guess >= low) & (guess <= high + 1) & (iteration < 8 or iteration % 2 == 0)
+            middle = np.floor(np.sqrt(low + 1) * np.sqrt(np.minimum(high, (low + 2) ** 3)))
+            y = np.clip(np.where(trusted, guess, middle), low + 1, np.maximum(high - 1, low + 1))
+            tail, mass = self.sf(y, *params), np.exp(self.log_pdf(y, *params))
+            enough = tail <= target
+            low, high = np.where(enough, low, y), np.where(enough, y, high)
+            found = (enough & (tail + mass > target)) | (np.abs(tail - target) < 1e-13 * target)
+            out[rows] = np.where(found, y, high)
+            going = ~found & (high - low > np.maximum(1, 1e-13 * high))
+            if not going.any():
+                break
+            rows, target, low, high = rows[going], target[going], low[going], high[going]
+            y, tail, mass = y[going], tail[going], mass[going]
+            params = tuple(x[going] for x in params)
+        return out
+
+
+def poisson_draws(rng: np.random.Generator, rate: Array) -> Array:
+    """Poisson draws as floats, also at rates beyond NumPy's limit."""
+    huge = rate > 1e15
+    draws = rng.poisson(np.where(huge, 0, rate)).astype(float)
+    if huge.any():
+        large = np.minimum(rate[huge], 2 * LARGEST_DRAW)
+        draws[huge] = np.minimum(np.rint(rng.normal(large, np.sqrt(large))), LARGEST_DRAW)
+    return draws

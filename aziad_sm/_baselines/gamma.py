@@ -1,0 +1,107 @@
+"""The gamma baseline. Canonical parameters: the mean and the shape."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from .._numerics.gamma import stirling
+from .._numerics.jets import Array, Jet
+from .base import Baseline, Jets, Parameter, Params
+from .continuous import ContinuousBaseline, average
+from .exponential import EXPONENTIAL
+
+
+class Gamma(ContinuousBaseline):
+    name, label = "Gamma", "gamma"
+    natural = (Parameter("shape"), Parameter("rate"))
+    shapes = natural[:1]
+    contains = (EXPONENTIAL,)
+    allows_zero = False
+
+    def from_natural(self, *natural: Jet) -> Jets:
+        shape, rate = natural
+        return shape / rate, shape
+
+    def to_natural(self, *params: Array) -> Params:
+        mean, shape = params
+        return shape, shape / mean
+
+    def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        mean, shape = params
+        excess, deviance = (y - mean) / mean, _deviance(y, mean)
+        remainder = stirling(shape, derivatives)
+        value = -shape * deviance - np.log(y) - remainder[0]
+        if not derivatives:
+            return Jet(value)
+        second = {
+            (0, 0): -shape / mean**2 * (1 + 2 * excess),
+            (0, 1): excess / mean,
+            (1, 1): np.broadcast_to(-remainder[2], value.shape),
+        }
+        return Jet(value, {0: shape / mean * excess, 1: -deviance - remainder[1]}, second)
+
+    def mean(self, *params: Jet) -> Jet:
+        return params[0]
+
+    def var(self, *params: Jet) -> Jet:
+        return params[0] * params[0] / params[1]
+
+    def cdf(self, y: Array, *params: Array) -> Array:
+        mean, shape = params
+        return special.gammainc(shape, y * (shape / mean))
+
+    def sf(self, y: Array, *params: Array) -> Array:
+        mean, shape = params
+        return special.gammaincc(shape, y * (shape / mean))
+
+    def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        # So far out the log-density is nearly straight in log(y).
+        mean, shape = params
+        return self.log_pdf(y, *params) + np.log(y) - np.log(shape * np.abs(y / mean - 1))
+
+    def ppf(self, q: Array, *params: Array) -> Array:
+        mean, shape = params
+        return special.gammaincinv(shape, q) * (mean / shape)
+
+    def isf(self, q: Array, *params: Array) -> Array:
+        mean, shape = params
+        return special.gammainccinv(shape, q) * (mean / shape)
+
+    def sample(self, rng: np.random.Generator, *params: Array) -> Array:
+        mean, shape = params
+        # A draw that underflows must not pass for a true zero.
+        return np.maximum(rng.standard_gamma(shape) * (mean / shape), 1e-300)
+
+    def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:
+        mean, shape = params
+        return {(0, 0): shape / mean**2, (1, 1): stirling(shape)[2]}
+
+    def estimate(self, y: Array, shares: Array) -> Params:
+        mean = average(y, shares)
+        spread = average(_deviance(y, mean[:, None]), shares)
+        # Thom's start, then Newton in 1 / shape, in which the equation is nearly linear.
+        shape = (1 + np.sqrt(1 + 4 * spread / 3)) / (4 * spread)
+        for _ in range(8):
+            _, slope, curvature = stirling(shape)
+            shape = 1 / (1 / shape + (slope + spread) / (shape**2 * curvature))
+        return mean, shape
+
+    def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
+        return np.log(y)
+
+    def shape_starts(self, spread: Array) -> Sequence[Params]:
+        return [(1 / spread**2 + 0.5 / spread,)]
+
+    def embed(self, simpler: Baseline, *shapes: Array) -> Params:
+        return (1.0,)
+
+
+def _deviance(y: Array, mean: Array) -> Array:
+    excess = (y - mean) / mean
+    return excess - np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(y / mean))
+
+
+GAMMA = Gamma()

@@ -1,0 +1,54 @@
+"""The log-normal baseline: the normal one on the log scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._numerics.jets import Array, Jet
+from .base import Params
+from .normal import Normal
+
+
+class LogNormal(Normal):
+    name, label = "LogNormal", "log-normal"
+    allows_zero = allows_negative = False
+
+    def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        log_y = np.log(y)
+        return super().partials(log_y, params, derivatives) - log_y
+
+    def mean(self, *params: Jet) -> Jet:
+        mu, sigma = params
+        return (mu + 0.5 * sigma * sigma).exp()
+
+    def var(self, *params: Jet) -> Jet:
+        mean, square = self.mean(*params), params[1] * params[1]
+        grown = np.exp(square.value)
+        return mean * mean * square.through(np.expm1(square.value), grown, grown)
+
+    def cdf(self, y: Array, *params: Array) -> Array:
+        return super().cdf(np.log(y), *params)
+
+    def sf(self, y: Array, *params: Array) -> Array:
+        return super().sf(np.log(y), *params)
+
+    def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        return super().log_far_tail(np.log(y), upper, *params)
+
+    def ppf(self, q: Array, *params: Array) -> Array:
+        return np.exp(super().ppf(q, *params))
+
+    def isf(self, q: Array, *params: Array) -> Array:
+        return np.exp(super().isf(q, *params))
+
+    def sample(self, rng: np.random.Generator, *params: Array) -> Array:
+        return np.exp(super().sample(rng, *params))
+
+    def estimate(self, y: Array, shares: Array) -> Params:
+        return super().estimate(np.log(y), shares)
+
+    def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
+        return np.log(y)
+
+
+LOG_NORMAL = LogNormal()

@@ -1,0 +1,1 @@
+"""Maximum likelihood on arrays. Nothing here knows of statsmodels or pandas."""

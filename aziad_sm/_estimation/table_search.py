@@ -1,0 +1,150 @@
+"""The maxima of a count baseline, whole or zero-truncated, on a batch of frequency tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._baselines import CountBaseline, Jets, Params
+from .._numerics.jets import Array, Jet, compose, constants, dense, values
+from .._numerics.newton import Optimum, maximize
+from .charts import Chart, finish_at_limits
+from .tables import Tables
+
+_TIE = 3e-7  # of two maxima this close, the one from the simpler start is kept
+_CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Local maxima. ``owner`` is the table of each; a table has one or more, simplest first."""
+
+    owner: Array
+    search: Array  # one row of search parameters for each
+    value: Array
+    converged: Array
+    iterations: Array
+
+    def take(self, rows: Array) -> Peaks:
+        return Peaks(*(part[rows] for part in vars(self).values()))
+
+    def join(self, other: Peaks) -> Peaks:
+        return Peaks(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+
+    def best(self) -> Peaks:
+        """The highest for each table that has any, in the order of the tables."""
+        highest = np.full(self.owner.max(initial=0) + 1, -np.inf)
+        np.maximum.at(highest, self.owner, self.value)
+        near = np.flatnonzero(self.value >= highest[self.owner] - _TIE)
+        return self.take(near[np.unique(self.owner[near], return_index=True)[1]])
+
+    def distinct(self) -> Peaks:
+        order = np.lexsort((self.value, self.owner))
+        repeat = (np.diff(self.owner[order]) == 0) & (np.diff(self.value[order]) < 1e-9)
+        return self.take(np.setdiff1d(order, np.maximum(order[1:], order[:-1])[repeat]))
+
+
+@dataclass(frozen=True)
+class TableSearch:
+    """One likelihood on one batch of tables."""
+
+    tables: Tables
+    baseline: CountBaseline
+    truncated: bool
+    trials: float | None
+    maxiter: int
+
+    def params(self, peaks: Peaks) -> Params:
+        search = constants(peaks.search.T)
+        return values(self._with_trials(self.baseline.from_search(float(self.truncated), *search)))
+
+    def _with_trials(self, params: Jets) -> Jets:
+        if self.trials is None:
+            return params
+        return (*params, Jet(np.full(len(params[0].value), self.trials)))
+
+    def loglike(self, params: Jets, rows: Array) -> Jet:
+        """The log-likelihood of the tables at ``rows``, each at its own parameters."""
+        derivatives, columns = bool(params[0].first), values(params)
+        size = max(_CELLS // self.tables.values.shape[1], 1)
+        blocks = []
+        for start in range(0, len(rows), size):
+            block = slice(start, start + size)
+            tables = self.tables.take(rows[block])
+            at = tuple(column[block, None] for column in columns)
+            blocks.append(self.baseline.partials(tables.values, at, derivatives).map(tables.total))
+        total = compose(blocks[0] if len(blocks) == 1 else _concatenate(blocks), params)
+        log_zero = self.baseline.log_zero(*params)
+        if self.truncated:
+            return total + log_zero.log_complement() * -self.tables.nonzeros[rows]
+        return total + log_zero * self.tables.zeros[rows]
+
+    def peaks(self, simpler: Params = ()) -> Peaks:
+        """Search from the baseline's own starts."""
+        moments = self.tables.moments(self.truncated, self.trials)
+        rows = np.arange(len(self.tables))
+        exact = self.baseline.closed_form(moments, self.truncated)
+        if exact is not None:
+            value = self.loglike(constants(exact), rows).value
+            return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
+        starts = self.baseline.starts(moments, self.tables.extent(self.truncated), simpler)
+        return self.climb(np.tile(rows, len(starts)), _stack(starts))
+
+    def climb(self, owner: Array, start: Array, pinned: bool = False) -> Peaks:
+        """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
+        chart = Chart(self.baseline, self.tables.extent(self.truncated).take(owner))
+        x = chart.locate(tuple(start.T))
+        lower, upper = chart.bounds()
+        whole = self.baseline.whole
+        if pinned:
+            lower[:, whole] = upper[:, whole] = x[:, whole]
+
+        def run(rows: Array, begin: Array, low: Array, high: Array) -> Optimum:
+            def objective(points: Array, active: Array) -> tuple[Array, Array, Array]:
+                params = self._with_trials(chart.take(rows[active]).params(points, True))
+                total = self.loglike(params, owner[rows[active]])
+                return total.value, *dense(total, points.shape[1])
+
+            return maximize(objective, begin, low, high, self.maxiter)
+
+        optimum = run(np.arange(len(owner)), x, lower, upper)
+        finish_at_limits(chart, optimum, lower, upper, run)
+        search = values(chart.search(optimum.x))
+        found = np.column_stack(search if pinned else self.baseline.orders(*search)[0])
+        if pinned:
+            found[:, whole] = start[:, whole]
+        return Peaks(owner, found, optimum.value, optimum.converged, optimum.iterations)
+
+    def whole_peaks(self, real: Peaks) -> Peaks:
+        """The maxima at the whole numbers on either side of each real-valued maximum."""
+        whole, real = self.baseline.whole, real.distinct()
+        extent = self.tables.extent(self.truncated).take(real.owner)
+        kept, owners, starts = real.take(slice(0)), [], []
+        for order in self.baseline.orders(*real.search.T):
+            search = np.column_stack(order)
+            number = search[:, whole].copy()
+            # At a limit, rounding changes the distribution by less than rounding error.
+            ready = (number == np.rint(number)) | extent.huge(number)
+            search[:, whole] = np.rint(number)
+            rounded = Peaks(real.owner, search, real.value, real.converged, real.iterations)
+            kept = kept.join(rounded.take(ready))
+            for side in (np.floor(number), np.ceil(number)):
+                search[:, whole] = side
+                owners.append(real.owner[~ready & (side >= 1)])
+                starts.append(search[~ready & (side >= 1)])
+        owner = np.concatenate(owners)
+        return kept.join(self.climb(owner, np.vstack(starts), pinned=True)) if owner.size else kept
+
+
+def _stack(starts: Sequence[Params]) -> Array:
+    return np.vstack([np.column_stack(np.broadcast_arrays(*start)) for start in starts])
+
+
+def _concatenate(jets: list[Jet]) -> Jet:
+    return Jet(
+        np.concatenate([jet.value for jet in jets]),
+        {i: np.concatenate([jet.first[i] for jet in jets]) for i in jets[0].first},
+        {key: np.concatenate([jet.second[key] for jet in jets]) for key in jets[0].second},
+    )

@@ -1,0 +1,180 @@
+"""Values that carry their exact first and second derivatives.
+
+The baselines write out the derivatives of their log-densities by hand. Jets apply the chain
+rule from there to whichever coordinates are wanted, so that each formula exists once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+# A NumPy array or a scalar that broadcasts like one.
+Array: TypeAlias = Any
+
+
+class Jet:
+    """A value with derivatives by numbered variables. An absent derivative is zero.
+
+    ``second`` holds the upper triangle: its keys are ``(i, j)`` with ``i <= j``.
+    """
+
+    __slots__ = ("first", "second", "value")
+    __array_ufunc__ = None  # makes ``array * jet`` call ``Jet.__rmul__``
+
+    def __init__(
+        self,
+        value: Array,
+        first: dict[int, Array] | None = None,
+        second: dict[tuple[int, int], Array] | None = None,
+    ) -> None:
+        self.value = value
+        self.first = first or {}
+        self.second = second or {}
+
+    def through(self, value: Array, slope: Array, curvature: Array) -> Jet:
+        """Apply a function of one variable, given its value and two derivatives here."""
+        first = {i: _times(slope, d) for i, d in self.first.items()}
+        second = {key: _times(slope, d) for key, d in self.second.items()}
+        for i, by_i in self.first.items():
+            bent = _times(curvature, by_i)
+            for j, by_j in self.first.items():
+                if i <= j:
+                    _add(second, (i, j), _times(bent, by_j))
+        return Jet(value, first, second)
+
+    def map(self, linear: Any) -> Jet:
+        """Apply one linear operation, such as a weighted sum, to the value and derivatives."""
+        return Jet(
+            linear(self.value),
+            {i: linear(d) for i, d in self.first.items()},
+            {key: linear(d) for key, d in self.second.items()},
+        )
+
+    def where(self, keep: Array) -> Jet:
+        """This jet where ``keep`` holds and zero elsewhere, whatever it held there."""
+        return self.map(lambda part: np.where(keep, part, 0.0))
+
+    def __add__(self, other: Jet | Array) -> Jet:
+        if not isinstance(other, Jet):
+            return Jet(self.value + other, self.first, self.second)
+        first, second = dict(self.first), dict(self.second)
+        for i, d in other.first.items():
+            _add(first, i, d)
+        for key, d in other.second.items():
+            _add(second, key, d)
+        return Jet(self.value + other.value, first, second)
+
+    def __mul__(self, other: Jet | Array) -> Jet:
+        if not isinstance(other, Jet):
+            return self.map(lambda part: part * other)
+        product = Jet(self.value * other.value, {0: other.value, 1: self.value}, {(0, 1): 1.0})
+        return compose(product, (self, other))
+
+    def __neg__(self) -> Jet:
+        return self.map(lambda part: -part)
+
+    def __sub__(self, other: Jet | Array) -> Jet:
+        return self + -other
+
+    def __rsub__(self, other: Array) -> Jet:
+        return -self + other
+
+    def __truediv__(self, other: Jet | Array) -> Jet:
+        return self * (1.0 / other)
+
+    def __rtruediv__(self, other: Array) -> Jet:
+        value = other / self.value
+        slope = -value / self.value
+        return self.through(value, slope, -2 * slope / self.value)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def exp(self) -> Jet:
+        value = np.exp(self.value)
+        return self.through(value, value, value)
+
+    def log(self) -> Jet:
+        slope = 1 / self.value
+        return self.through(np.log(self.value), slope, -slope * slope)
+
+    def log1p(self) -> Jet:
+        slope = 1 / (1 + self.value)
+        return self.through(np.log1p(self.value), slope, -slope * slope)
+
+    def expit(self) -> Jet:
+        value, rest = 1 / (1 + np.exp(-self.value)), 1 / (1 + np.exp(self.value))
+        return self.through(value, value * rest, value * rest * (rest - value))
+
+    def log_complement(self) -> Jet:
+        """``log(1 - p)`` from ``log(p)``."""
+        odds = 1 / np.expm1(-self.value)
+        return self.through(log_complement(self.value), -odds, -odds * (1 + odds))
+
+
+def log_complement(log_p: Array) -> Array:
+    """``log(1 - p)`` from ``log(p)``, accurate at both ends."""
+    with np.errstate(divide="ignore"):
+        return np.where(log_p > -0.7, np.log(-np.expm1(log_p)), np.log1p(-np.exp(log_p)))
+
+
+def compose(outer: Jet, inputs: Sequence[Jet]) -> Jet:
+    """The chain rule: ``outer`` has derivatives by position in ``inputs``."""
+    first: dict[int, Array] = {}
+    second: dict[tuple[int, int], Array] = {}
+    for a, inner in enumerate(inputs):
+        if not inner.first:
+            continue
+        if a in outer.first:
+            for i, d in inner.first.items():
+                _add(first, i, _times(outer.first[a], d))
+            for key, d in inner.second.items():
+                _add(second, key, _times(outer.first[a], d))
+        mixed: dict[int, Array] = {}
+        for b, other in enumerate(inputs):
+            curvature = outer.second.get((a, b) if a <= b else (b, a))
+            if curvature is not None:
+                for j, d in other.first.items():
+                    _add(mixed, j, _times(curvature, d))
+        for i, by_i in inner.first.items():
+            for j, by_j in mixed.items():
+                if i <= j:
+                    _add(second, (i, j), _times(by_i, by_j))
+    return Jet(outer.value, first, second)
+
+
+def variables(arrays: Iterable[Array], derivatives: bool = True) -> tuple[Jet, ...]:
+    """Independent variables, numbered from zero."""
+    return tuple(Jet(x, {i: 1.0} if derivatives else None) for i, x in enumerate(arrays))
+
+
+def constants(arrays: Iterable[Array]) -> tuple[Jet, ...]:
+    return variables(arrays, derivatives=False)
+
+
+def values(jets: Iterable[Jet]) -> tuple[Array, ...]:
+    return tuple(jet.value for jet in jets)
+
+
+def dense(jet: Jet, size: int) -> tuple[Array, Array]:
+    """The gradient and Hessian as arrays, with the variables on the last axes."""
+    shape = np.shape(jet.value)
+    gradient, hessian = np.zeros((*shape, size)), np.zeros((*shape, size, size))
+    for i, d in jet.first.items():
+        gradient[..., i] = d
+    for (i, j), d in jet.second.items():
+        hessian[..., i, j] = hessian[..., j, i] = d
+    return gradient, hessian
+
+
+def _times(a: Array, b: Array) -> Array:
+    if type(b) is float and b == 1.0:
+        return a
+    return b if type(a) is float and a == 1.0 else a * b
+
+
+def _add(terms: dict[Any, Array], key: Any, term: Array) -> None:
+    terms[key] = terms[key] + term if key in terms else term

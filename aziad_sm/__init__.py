@@ -1,1 +1,96 @@
+"""Zero-inflated and hurdle models for statsmodels, with tests of fit and model choice."""
+
+from . import datasets
+from ._checks import BoundaryWarning
+from ._distribution import Distribution
+from ._models.classes import (
+    BetaBinomial,
+    BetaNegativeBinomial,
+    Exponential,
+    Gamma,
+    Geometric,
+    HalfNormal,
+    HurdleBetaBinomial,
+    HurdleBetaNegativeBinomial,
+    HurdleExponential,
+    HurdleGamma,
+    HurdleGeometric,
+    HurdleHalfNormal,
+    HurdleLogNormal,
+    HurdleNegativeBinomial,
+    HurdleNormal,
+    HurdlePoisson,
+    LogNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    ZeroInflatedBetaBinomial,
+    ZeroInflatedBetaNegativeBinomial,
+    ZeroInflatedExponential,
+    ZeroInflatedGamma,
+    ZeroInflatedGeometric,
+    ZeroInflatedHalfNormal,
+    ZeroInflatedLogNormal,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedNormal,
+    ZeroInflatedPoisson,
+)
+from ._models.influence import Influence
+from ._models.margins import MarginalEffects
+from ._models.model import Model
+from ._models.outcomes import BootstrapTest, VuongTest, ZeroTest
+from ._models.prediction import Prediction
+from ._models.results import FitResults, FitResultsWrapper
+from ._screening import Screening, screen
+from ._selection import ModelChoice, select_model
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "BetaBinomial",
+    "BetaNegativeBinomial",
+    "BootstrapTest",
+    "BoundaryWarning",
+    "Distribution",
+    "Exponential",
+    "FitResults",
+    "FitResultsWrapper",
+    "Gamma",
+    "Geometric",
+    "HalfNormal",
+    "HurdleBetaBinomial",
+    "HurdleBetaNegativeBinomial",
+    "HurdleExponential",
+    "HurdleGamma",
+    "HurdleGeometric",
+    "HurdleHalfNormal",
+    "HurdleLogNormal",
+    "HurdleNegativeBinomial",
+    "HurdleNormal",
+    "HurdlePoisson",
+    "Influence",
+    "LogNormal",
+    "MarginalEffects",
+    "Model",
+    "ModelChoice",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Prediction",
+    "Screening",
+    "VuongTest",
+    "ZeroInflatedBetaBinomial",
+    "ZeroInflatedBetaNegativeBinomial",
+    "ZeroInflatedExponential",
+    "ZeroInflatedGamma",
+    "ZeroInflatedGeometric",
+    "ZeroInflatedHalfNormal",
+    "ZeroInflatedLogNormal",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedNormal",
+    "ZeroInflatedPoisson",
+    "ZeroTest",
+    "datasets",
+    "screen",
+    "select_model",
+]

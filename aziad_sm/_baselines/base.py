@@ -82,6 +82,8 @@ class Baseline(ABC):
     allows_zero = True
     allows_negative = False
     known_trials = False
+    bounded = False  # the first natural parameter is the end of the support
+    predictor_bound = 150.0  # keeps the square of its exponential within floating point
     contains: tuple[Baseline, ...] = ()  # special cases and limits with the same predictor
 
     def from_natural(self, *natural: Jet) -> Jets:
@@ -163,8 +165,8 @@ class Baseline(ABC):
     def limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         return []
 
-    def predictor_unit(self, *params: Array) -> float:
-        """The size of a sizeable change in an unbounded parameter."""
+    def predictor_unit(self, *shapes: float) -> float:
+        """A sizeable change in the predictor, or in the first natural parameter."""
         return 1.0
 
     # Baselines hold no state, and a copy sent to a worker must equal the original.

@@ -194,9 +194,14 @@ class BetaBinomial(KnownTrials):
         return n * (alpha + lift) / beta, alpha, n
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
-        n = np.maximum(extent.largest, 1)
-        odds, alpha = self._moment_start(moments, extent, n)
-        return [(*simpler, np.inf), (n * odds, alpha, n)]
+        def at(n: Array, wanted: Array) -> Params:
+            odds, alpha = self._moment_start(moments, extent, n)
+            return np.where(wanted, n * odds, np.nan), alpha, n
+
+        # Counts bunched far from zero can have a third maximum between the two ends of n.
+        largest = np.maximum(extent.largest, 1)
+        between = largest + 1 + np.maximum(largest - moments.mean, 0)
+        return [(*simpler, np.inf), at(between, simpler[1] > 5), at(largest, True)]
 
     def _missing(self, *params: Array) -> Array:
         """The mass that a fractional ``n`` leaves out, or None if every ``n`` is whole."""

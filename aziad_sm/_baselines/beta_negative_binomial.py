@@ -21,6 +21,7 @@ class BetaNegativeBinomial(CountBaseline):
     contains = (NEGATIVE_BINOMIAL,)
     simpler = NEGATIVE_BINOMIAL
     whole = 1
+    interchangeable = ("r", "beta")
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
         alpha, beta = shapes
@@ -84,13 +85,21 @@ class BetaNegativeBinomial(CountBaseline):
         return poisson_draws(rng, r * beta / np.maximum(alpha, LARGEST_DRAW**-2))
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
+        # Maxima lie toward the negative binomial limit or toward r = beta: start at both.
+        # Sparse or tiny samples can have another, with a tail so heavy that there is no mean.
         level, size = simpler
-        lift, alpha = extent.lift, 1.5 + np.minimum(size, extent.large)
-        beta = np.clip(2 * size, 0.3 if lift else 0, extent.large)
-        typical = np.minimum(moments.geometric_mean, moments.mean)
-        r = np.maximum(typical * alpha / np.maximum(beta, 1), 2 * beta)
-        heavy = np.where(level > 10 * moments.floor, (r + lift) * (beta + lift) / alpha, level)
-        return [(level, np.inf, size), (heavy, r, beta)]
+        lift, informative = extent.lift, level > 10 * moments.floor
+        typical = moments.typical * np.sqrt(1 - lift * moments.ones)
+
+        def on_ridge(alpha: Array, typical: Array, wanted: Array) -> Params:
+            both = np.sqrt(typical * alpha)
+            return np.where(wanted, (both + lift) ** 2 / alpha, np.nan), 1.05 * both, both
+
+        return [
+            (level, np.inf, size),
+            on_ridge(1 + 2 * np.minimum(size, extent.large), typical, informative),
+            on_ridge(0.3, 0.2 * typical, informative & (moments.nonzeros < 60)),
+        ]
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         size = np.clip(0.5 / spread**2, 0.5, 50)

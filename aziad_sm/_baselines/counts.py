@@ -27,7 +27,8 @@ class Moments:
     mean: Array
     excess: Array
     ones: Array
-    geometric_mean: Array
+    typical: Array  # the geometric mean of 1 + Y, less 1
+    nonzeros: Array
     floor: Array  # a level so low that lowering it further gains nothing
     trials: float | None
 
@@ -49,7 +50,7 @@ class CountBaseline(Baseline):
     simpler: CountBaseline | None = None  # its fit, in search parameters, is passed to `starts`
     whole: int | None = None  # which search parameter `integer=True` restricts
     whole_by_default = False
-    bounded = False  # the parameter `whole` is the end of the support
+    interchangeable: tuple[str, ...] = ()  # natural parameters that may swap; the larger is first
 
     def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
         return (level, *shapes)
@@ -62,7 +63,10 @@ class CountBaseline(Baseline):
         return None
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
-        """Starts in search parameters, the simplest first. Infinity starts on a limit."""
+        """Starts in search parameters, the simplest first.
+
+        An infinite shape starts on a limit. A level of NaN skips the start for that sample.
+        """
         raise NotImplementedError
 
     def orders(self, *search: Array) -> Sequence[Params]:
@@ -158,7 +162,9 @@ class CountBaseline(Baseline):
         size = len(params)
         return {(i, j): out[i, j].reshape(shape) for i in range(size) for j in range(i, size)}
 
-    def sample_above(self, rng: np.random.Generator, floor: int, owner: Array, *params: Array) -> Array:
+    def sample_above(
+        self, rng: np.random.Generator, floor: int, owner: Array, *params: Array
+    ) -> Array:
         """Exact draws given Y > ``floor``. Draw ``i`` has the parameters at ``owner[i]``."""
         chance = self.nonzero(*params) if floor == 0 else self.sf(np.float64(floor), *params)
         draws = np.empty(len(owner))

@@ -49,7 +49,9 @@ class Geometric(CountBaseline):
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         return np.floor(rng.standard_exponential(len(params[0])) / np.log1p(1 / params[0]))
 
-    def sample_above(self, rng: np.random.Generator, floor: int, owner: Array, *params: Array) -> Array:
+    def sample_above(
+        self, rng: np.random.Generator, floor: int, owner: Array, *params: Array
+    ) -> Array:
         return floor + 1 + self.sample(rng, params[0][owner])
 
     def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:

@@ -17,6 +17,7 @@ class Normal(ContinuousBaseline):
     natural = (Parameter("mu", lower=-np.inf), Parameter("sigma"))
     shapes = natural[1:]
     allows_negative = True
+    predictor_bound = np.inf
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
         return (predictor, *shapes)
@@ -77,8 +78,8 @@ class Normal(ContinuousBaseline):
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(spread,)]
 
-    def predictor_unit(self, *params: Array) -> float:
-        return float(np.mean(params[1]))
+    def predictor_unit(self, *shapes: float) -> float:
+        return shapes[0]
 
 
 NORMAL = Normal()

@@ -29,6 +29,13 @@ class Family:
         return self.zeros.label.format(self.baseline.label)
 
     @property
+    def group(self) -> str:
+        """Likelihoods can be compared within a group only."""
+        if self.baseline.discrete:
+            return "counts"
+        return "continuous with a mass at zero" if self.zeros.has_part else "continuous"
+
+    @property
     def natural(self) -> tuple[Parameter, ...]:
         """The parameters without covariates."""
         return (PHI,) * self.zeros.has_part + self.baseline.natural

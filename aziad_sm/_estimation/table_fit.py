@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._baselines import ContinuousBaseline, CountBaseline, Params
+from .._mixture import Mixture
 from .._numerics.jets import Array, constants
 from .._numerics.newton import MAXITER
 from .family import Family
@@ -30,10 +31,11 @@ class TableFit:
     converged: Array
     iterations: Array
 
-    def take(self, rows: Array) -> TableFit:
-        params = tuple(column[rows] for column in self.params)
-        rest = (self.llf[rows], self.converged[rows], self.iterations[rows])
-        return TableFit(self.family, self.phi[rows], self.nonzero[rows], params, *rest)
+    def mixture(self) -> Mixture:
+        """The fitted distributions, as a column."""
+        nonzero, params = self.nonzero[:, None], tuple(x[:, None] for x in self.params)
+        with np.errstate(divide="ignore"):
+            return Mixture(self.family.baseline, np.log1p(-nonzero), np.log(nonzero), params)
 
     def public(self) -> Array:
         """The natural parameters, one row per table. With only zeros the baseline's are NaN."""
@@ -144,6 +146,7 @@ class TableFitter:
         terms = baseline.log_density(y, constants(column[:, None] for column in params)).value
         llf = np.where(counts > 0, terms * counts, 0).sum(axis=1) + two_part * self._zeros_llf()
         llf[degenerate | ~np.isfinite(llf)] = np.nan
+        params = tuple(np.where(np.isnan(llf), 1.0, column) for column in params)
         phi, iterations = two_part * tables.zeros / tables.nobs, np.zeros(len(llf), dtype=int)
         return TableFit(family, phi, 1 - phi, params, llf, np.isfinite(llf), iterations)
 

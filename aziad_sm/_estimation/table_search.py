@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -67,19 +68,28 @@ class TableSearch:
 
     def loglike(self, params: Jets, rows: Array) -> Jet:
         """The log-likelihood of the tables at ``rows``, each at its own parameters."""
-        derivatives, columns = bool(params[0].first), values(params)
-        size = max(_CELLS // self.tables.values.shape[1], 1)
-        blocks = []
-        for start in range(0, len(rows), size):
-            block = slice(start, start + size)
-            tables = self.tables.take(rows[block])
-            at = tuple(column[block, None] for column in columns)
-            blocks.append(self.baseline.partials(tables.values, at, derivatives).map(tables.total))
+        columns, size = values(params), max(_CELLS // self.tables.values.shape[1], 1)
+        derivatives = bool(params[0].first)
+        blocks = [
+            self._sum(
+                rows[i : i + size], tuple(x[i : i + size, None] for x in columns), derivatives
+            )
+            for i in range(0, len(rows), size)
+        ]
         total = compose(blocks[0] if len(blocks) == 1 else _concatenate(blocks), params)
         log_zero = self.baseline.log_zero(*params)
         if self.truncated:
             return total + log_zero.log_complement() * -self.tables.nonzeros[rows]
         return total + log_zero * self.tables.zeros[rows]
+
+    def _sum(self, rows: Array, at: Params, derivatives: bool) -> Jet:
+        """The baseline's log-density summed over the non-zero observations of some tables."""
+        total = Jet(0.0)
+        for start in range(0, self.tables.lengths[rows].max(), _CELLS):
+            cells = slice(start, min(start + _CELLS, self.tables.lengths[rows].max()))
+            terms = self.baseline.partials(self.tables.values[rows, cells], at, derivatives)
+            total += terms.map(partial(np.einsum, "bv,bv->b", self.tables.counts[rows, cells]))
+        return total
 
     def peaks(self, simpler: Params = ()) -> Peaks:
         """Search from the baseline's own starts."""
@@ -90,10 +100,18 @@ class TableSearch:
             value = self.loglike(constants(exact), rows).value
             return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
         starts = self.baseline.starts(moments, self.tables.extent(self.truncated), simpler)
-        return self.climb(np.tile(rows, len(starts)), _stack(starts))
+        if not self.baseline.bounded:
+            return self.climb(np.tile(rows, len(starts)), _stack(starts))
+        # The last start has the support end at the largest count. That is often a maximum of
+        # its own, which the search would leave before the other parameters had settled.
+        tight = self.climb(rows, _stack(starts[-1:]), pinned=True)
+        released = np.vstack([_stack(starts[:-1]), tight.search])
+        return self.climb(np.tile(rows, len(starts)), released).join(tight)
 
     def climb(self, owner: Array, start: Array, pinned: bool = False) -> Peaks:
         """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
+        wanted = ~np.isnan(start[:, 0])
+        owner, start = owner[wanted], start[wanted]
         chart = Chart(self.baseline, self.tables.extent(self.truncated).take(owner))
         x = chart.locate(tuple(start.T))
         lower, upper = chart.bounds()

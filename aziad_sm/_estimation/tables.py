@@ -76,6 +76,11 @@ class Tables:
         return self.counts.sum(axis=1)
 
     @cached_property
+    def lengths(self) -> Array:
+        """How many cells of each row are in use, and at least one."""
+        return np.maximum(np.count_nonzero(self.counts, axis=1), 1)
+
+    @cached_property
     def nobs(self) -> Array:
         return self.nonzeros + self.zeros
 
@@ -95,7 +100,8 @@ class Tables:
             mean=total / size,
             excess=self.total(self.values * (self.values - 1)) / np.maximum(total, 1),
             ones=self.total(self.values == 1) / size,
-            geometric_mean=np.exp(self.total(np.log(self.values)) / np.maximum(self.nonzeros, 1)),
+            typical=np.expm1(self.total(np.log1p(self.values)) / size),
+            nonzeros=self.nonzeros,
             floor=np.maximum(1e-8 / size, 1e-15),
             trials=trials,
         )

@@ -17,6 +17,7 @@ from .jets import Array, Jet
 
 _EXACT_STEPS = np.arange(6.0)[:, None]
 _BLOCK = np.arange(1.0, 7.0)[:, None]
+_AT_ONCE = 4096
 _MAX_TERMS = 3_000_000
 
 
@@ -70,7 +71,11 @@ def beta_exceeds(a: Array, b: Array, c: Array, d: Array) -> Array:
     direct = (b + 1) * (c + 1) >= (a + 1) * (d + 1)
     falling = np.where(direct, b, a), np.where(direct, c, d)
     rising = np.where(direct, a, b), np.where(direct, d, c)
-    tail = _small_side(rising[0], np.minimum(*falling), np.maximum(*falling), rising[1])
+    cells = rising[0], np.minimum(*falling), np.maximum(*falling), rising[1]
+    tail = np.empty(len(a))
+    for start in range(0, len(a), _AT_ONCE):
+        block = slice(start, start + _AT_ONCE)
+        tail[block] = _small_side(*(cell[block] for cell in cells))
     return np.clip(np.where(direct, tail, 1 - tail), 0, 1).reshape(shape)
 
 

@@ -14,7 +14,7 @@ Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 MAXITER = 200
 _TOLERANCE = 1e-8  # stop when a step promises no more log-likelihood than this
-_STALLED = 1e-5  # what may be left when rounding stops all progress
+_STALLED = 1e-4  # what may be left when rounding stops all progress
 _ROUNDING = 1e-13  # relative error of a summed log-likelihood
 
 

@@ -1,0 +1,114 @@
+"""The models that a choice or a screen tries, and the table that compares them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import choose
+from ._estimation.family import Family
+from ._inference.bootstrap import KS_TIE, p_value
+from ._models.classes import MODELS
+from ._models.model import Model
+from ._numerics.jets import Array
+
+COLUMNS = ["llf", "k_params", "aic", "bic", "ks_statistic", "ks_pvalue", "boundary", "n_failed"]
+TIE = 1e-5  # information criteria this close belong to one distribution
+
+# AZIAD's names for the plain model, and the stem of its "zi..." and "...h" names.
+_STEMS = {
+    "Poisson": ("poisson", "p"),
+    "Geometric": ("geometric", "geom"),
+    "NegativeBinomial": ("nb", "nb"),
+    "BetaBinomial": ("bb", "bb"),
+    "BetaNegativeBinomial": ("bnb", "bnb"),
+    "Normal": ("normal", "normal"),
+    "LogNormal": ("lognormal", "lognorm"),
+    "HalfNormal": ("halfnormal", "halfnorm"),
+    "Exponential": ("exponential", "exp"),
+    "Gamma": ("gamma", "gamma"),
+}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    model: type[Model]
+    integer: bool | None = None
+
+    def family(self) -> Family:
+        return self.model._family_for("logit", self.integer, None)
+
+
+def _short_names() -> dict[str, Candidate]:
+    names = {}
+    for baseline, (plain, stem) in _STEMS.items():
+        for prefix, name in (("", plain), ("ZeroInflated", f"zi{stem}"), ("Hurdle", f"{stem}h")):
+            model = MODELS[prefix + baseline]
+            names[name] = Candidate(model)
+            if stem in ("nb", "bb", "bnb"):
+                whole = Candidate(model, None if stem == "bb" else True)
+                names[f"{name}1"] = names[name.replace(stem, f"{stem}1")] = whole
+    return names
+
+
+_KNOWN = {**{name: Candidate(model) for name, model in MODELS.items()}, **_short_names()}
+
+
+def named(candidates: Any) -> dict[str, Candidate]:
+    """The user's candidates by class name, which is extended only where two share it."""
+    if isinstance(candidates, (str, type)) or not isinstance(candidates, Iterable):
+        candidates = [candidates]
+    found = [
+        Candidate(item)
+        if isinstance(item, type) and hasattr(item, "_baseline")
+        else _KNOWN[choose("candidate", item, _KNOWN)]
+        for item in candidates
+    ]
+    if not found:
+        raise ValueError("candidates is empty. Name at least one model, or leave it out.")
+    uses = Counter(candidate.model for candidate in set(found))
+    return {
+        c.model.__name__ + "(integer=True)" * (bool(c.integer) and uses[c.model] > 1): c
+        for c in found
+    }
+
+
+def suited_to(y: Array) -> dict[str, Candidate]:
+    """The count models for counts, and else the continuous models that allow these values."""
+    negative, has_zeros = y.min() < 0, not y.all()
+    counts = not negative and np.all(y == np.floor(y)) and y.max() <= 2**53
+
+    def suits(model: type[Model]) -> bool:
+        baseline = model._baseline
+        if counts or baseline.discrete:
+            return bool(counts and baseline.discrete)
+        zeros_fit = has_zeros if model._zeros.has_part else baseline.allows_zero or not has_zeros
+        return zeros_fit and (baseline.allows_negative or not negative)
+
+    return {name: Candidate(model) for name, model in MODELS.items() if suits(model)}
+
+
+def table_row(
+    llf: float, size: int, nobs: int, statistic: float, null: Array, boundary: Iterable[str]
+) -> list[Any]:
+    """One model's entries under ``COLUMNS``."""
+    criteria = [2 * size - 2 * llf, np.log(nobs) * size - 2 * llf]
+    test = [statistic, p_value(statistic, null, KS_TIE)]
+    return [llf, size, *criteria, *test, "; ".join(boundary), int(np.isnan(null).sum())]
+
+
+def leading_group(families: Iterable[Family], has_zeros: bool) -> str:
+    """Of the groups that these families belong to, the one that describes such data best."""
+    with_mass, plain = "continuous with a mass at zero", "continuous"
+    order = ["counts", with_mass, plain] if has_zeros else ["counts", plain, with_mass]
+    return min((family.group for family in families), key=order.index)
+
+
+def lowest(scores: dict[str, float], families: dict[str, Family]) -> str:
+    """The name with the lowest score; in a tie, a zero-inflated model before its hurdle."""
+    tied = [name for name, score in scores.items() if score <= min(scores.values()) + TIE]
+    return min(tied, key=lambda name: families[name].zeros.truncates)

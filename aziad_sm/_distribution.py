@@ -1,0 +1,256 @@
+"""The frozen distribution that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._baselines import BASELINES, Baseline, CountBaseline, Params
+from ._checks import check_keywords, strict
+from ._mixture import Mixture
+from ._numerics.jets import Array, Jet, constants, log_complement, values
+from ._saving import Saved
+from ._zeros import HURDLE, INFLATED, TREATMENTS, ZeroPart, Zeros
+
+
+class Distribution(Saved, public=True):
+    """A distribution with fixed parameters, in the manner of a frozen ``scipy.stats`` one.
+
+    Get one from ``Model.distribution(...)`` or ``results.get_distribution()``. Parameters may be
+    arrays, which broadcast against the arguments of each method.
+
+    Attributes
+    ----------
+    name : str
+        The name of the model class.
+    params : dict
+        ``phi``, if there is a zero part, and the baseline's natural parameters.
+    """
+
+    def __init__(
+        self, baseline: Baseline, zeros: Zeros, log_phi: Array, log_rest: Array, canonical: Params
+    ) -> None:
+        self._baseline, self._zeros = BASELINES[baseline.name], zeros
+        self._log_phi, self._log_rest, self._canonical = log_phi, log_rest, canonical
+        part, jets = ZeroPart(Jet(0.0), log_phi, log_rest, 0.0, 0.0), constants(canonical)
+        with np.errstate(all="ignore"):
+            logs = zeros.log_zero(baseline, jets, part), zeros.log_nonzero(baseline, jets, part)
+        self._mixture = Mixture(self._baseline, logs[0].value, logs[1].value, canonical)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "baseline": self._baseline.name,
+            "zeros": self._zeros.prefix,
+            "log_phi": self._log_phi,
+            "log_one_minus_phi": self._log_rest,
+            "canonical": self._canonical,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        kind = BASELINES[state["baseline"]], TREATMENTS[state["zeros"]]
+        Distribution.__init__(
+            self, *kind, state["log_phi"], state["log_one_minus_phi"], state["canonical"]
+        )
+
+    @property
+    def name(self) -> str:
+        """The name of the model class."""
+        return self._zeros.prefix + self._baseline.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """``phi``, if there is a zero part, and the baseline's natural parameters."""
+        names = [parameter.name for parameter in self._baseline.natural]
+        natural = dict(zip(names, self._baseline.to_natural(*self._canonical)))
+        phi = {"phi": np.exp(self._log_phi)} if self._zeros.has_part else {}
+        return {name: np.array(value)[()] for name, value in {**phi, **natural}.items()}
+
+    def __repr__(self) -> str:
+        if self._mixture.shape:
+            return f"<{self.name} distributions of shape {self._mixture.shape}>"
+        listed = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
+        return f"<{self.name} distribution: {listed}>"
+
+    def _apply(self, function: Callable[[Array], Array], x: ArrayLike) -> Any:
+        x = np.asarray(x, dtype=float)
+        with np.errstate(all="ignore"):
+            out = np.where(np.isnan(x), np.nan, function(x))
+        return np.array(np.broadcast_to(out, np.broadcast_shapes(x.shape, self._mixture.shape)))[()]
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The log of ``pdf``."""
+        return self._apply(self._mixture.log_pdf, x)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The mass or density at ``x``. With a mass at zero, its value at zero is that mass."""
+        return np.exp(self.logpdf(x))
+
+    def logpmf(self, x: ArrayLike) -> Any:
+        """The same as ``logpdf``."""
+        return self.logpdf(x)
+
+    def pmf(self, x: ArrayLike) -> Any:
+        """The same as ``pdf``."""
+        return self.pdf(x)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(Y <= x)."""
+        return self._apply(self._mixture.cdf, x)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """P(Y > x), accurate where it is small."""
+        return self._apply(self._mixture.sf, x)
+
+    def logcdf(self, x: ArrayLike) -> Any:
+        """The log of ``cdf``; where that underflows, a close approximation."""
+        return self._apply(lambda y: self._mixture.log_tail(y, False), x)
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """The log of ``sf``; where that underflows, a close approximation."""
+        return self._apply(lambda y: self._mixture.log_tail(y, True), x)
+
+    def _quantile(self, q: ArrayLike, upper: bool) -> Any:
+        q = np.asarray(q, dtype=float)
+        if np.any((q < 0) | (q > 1)):
+            raise ValueError(f"q must lie between 0 and 1, not {q[(q < 0) | (q > 1)].flat[0]:g}.")
+        return self._apply(lambda x: self._mixture.quantile(np.nan_to_num(x), upper), q)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The least value whose ``cdf`` is at least ``q``."""
+        return self._quantile(q, False)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The least value whose ``sf`` is at most ``q``."""
+        return self._quantile(q, True)
+
+    def median(self) -> Any:
+        """The quantile at one half."""
+        return self.ppf(0.5)
+
+    def interval(self, confidence: float) -> tuple[Any, Any]:
+        """The quantiles that leave equal tails around ``confidence``."""
+        return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
+
+    def mean(self) -> Any:
+        """The mean; infinite where it does not exist."""
+        return self._apply(lambda _: self._mixture.moments()[0], 0.0)
+
+    def var(self) -> Any:
+        """The variance; infinite where it does not exist."""
+        return self._apply(lambda _: self._mixture.moments()[1], 0.0)
+
+    def std(self) -> Any:
+        """The standard deviation."""
+        return np.sqrt(self.var())
+
+    @strict
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Any = None,
+        *,
+        rng: Any = None,
+    ) -> Any:
+        """Draw from the distribution.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. The default is that of the parameters.
+        random_state, rng : optional
+            Anything that ``numpy.random.default_rng`` takes, under scipy's name or ours.
+
+        Returns
+        -------
+        scalar or ndarray
+            Counts are integers, unless one is too large for 64 bits.
+        """
+        if rng is not None and random_state is not None:
+            raise TypeError("Give rng or random_state, not both.")
+        generator = np.random.default_rng(random_state if rng is None else rng)
+        own = self._mixture.shape
+        shape = own if size is None else tuple(np.atleast_1d(size).tolist())
+        if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
+            raise ValueError(f"size={size} does not end in the parameters' shape, {own}.")
+        with np.errstate(all="ignore"):
+            draws = self._mixture.sample(generator, shape)
+        countable = self._baseline.discrete and np.all(draws < 2.0**63)
+        return (draws.astype(np.int64) if countable else draws)[()]
+
+    def to_hurdle(self) -> Distribution:
+        """The same distribution as a hurdle, whose ``phi`` is the whole probability of zero."""
+        mixture = self._mixture
+        return Distribution(
+            self._baseline, HURDLE, mixture.log_zero, mixture.log_nonzero, self._canonical
+        )
+
+    def to_inflated(self) -> Distribution:
+        """The same distribution as a zero-inflated one.
+
+        Raises
+        ------
+        ValueError
+            If there are fewer zeros than the baseline has by itself.
+        """
+        if not self._zeros.truncates:
+            return Distribution(
+                self._baseline, INFLATED, self._log_phi, self._log_rest, self._canonical
+            )
+        log_rest = self._mixture.log_weight
+        if np.any(log_rest > 1e-12):
+            assert isinstance(self._baseline, CountBaseline)
+            own = np.exp(self._baseline.log_zero(*constants(self._canonical)).value)
+            phi, own = (
+                np.broadcast_to(x, np.shape(log_rest))[log_rest > 1e-12][0]
+                for x in (self.params["phi"], own)
+            )
+            raise ValueError(
+                f"phi = {phi:.6g} is below the baseline's own P(0) = {own:.6g}. Inflation can only "
+                "add zeros, so this hurdle has no zero-inflated form."
+            )
+        log_rest = np.minimum(log_rest, 0)
+        return Distribution(
+            self._baseline, INFLATED, log_complement(log_rest), log_rest, self._canonical
+        )
+
+
+def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) -> Distribution:
+    """The distribution with these named parameters, checked."""
+    given = {"lam" if name == "lambda" else name: value for name, value in given.items()}
+    names = [
+        "lam" if parameter.name == "lambda" else parameter.name for parameter in baseline.natural
+    ]
+    needed, owner = (
+        ["phi"] * zeros.has_part + names,
+        f"{zeros.prefix}{baseline.name}.distribution()",
+    )
+    check_keywords(owner, given, needed)
+    if missing := [name for name in needed if name not in given]:
+        raise TypeError(f"{owner} needs {', '.join(needed)}; missing: {', '.join(missing)}.")
+
+    def number(name: str, valid: Callable[[Array], Array], wanted: str) -> Array:
+        value = np.array(given.get(name, 0.0))
+        if value.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must be a number or an array of numbers, not {given[name]!r}.")
+        if not np.all(valid(value)):
+            raise ValueError(f"{name} must be {wanted}, not {value[~valid(value)].flat[0]:g}.")
+        return value.astype(float)
+
+    phi, natural = number("phi", lambda x: (x >= 0) & (x <= 1), "between 0 and 1"), []
+    for name, limits in zip(names, baseline.natural):
+        wanted = f"strictly between {limits.lower:g} and {limits.upper:g}"
+        natural.append(number(name, lambda x: (x > limits.lower) & (x < limits.upper), wanted))  # noqa: B023
+    if "n" in names:
+        number("n", lambda x: x >= 1, "at least 1")
+    np.broadcast_shapes(phi.shape, *(x.shape for x in natural))
+    with np.errstate(divide="ignore"):
+        return Distribution(
+            baseline,
+            zeros,
+            np.log(phi),
+            np.log1p(-phi),
+            values(baseline.from_natural(*constants(natural))),
+        )

@@ -1,0 +1,98 @@
+"""Covariates, and the change of basis that makes their scale irrelevant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .._numerics.jets import Array
+
+_COLLINEAR = 1e-11
+_ROWS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a model knows of each row besides the outcome.
+
+    Every array has the samples of a batch on its first axis, of length 1 where they share it,
+    and the rows on its last. Without ``main`` the model has its natural parameters. In a
+    standardised design, ``*_constant`` says that the first column is all ones.
+    """
+
+    main: Array | None = None
+    zero: Array | None = None
+    offset: Array | None = None
+    trials: Array | None = None
+    main_constant: bool = False
+    zero_constant: bool = False
+
+    def map(self, change: Callable[[Array], Array]) -> Design:
+        arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **{name: change(x) for name, x in arrays.items()})
+
+    def at_rows(self, index: Array | None) -> Design:
+        """A shared design at the rows that each sample of a batch has drawn."""
+        if index is None:
+            return self
+        return self.map(lambda x: np.moveaxis(x[0].take(index, axis=-1), -2, 0))
+
+
+def of_samples(x: Array, samples: Array) -> Array:
+    """Some samples of a batched array, which may be shared by all."""
+    return x if x is None or len(x) == 1 else x[samples]
+
+
+class Collinear(ValueError):
+    """The ``columns`` of a design are linearly dependent."""
+
+    def __init__(self, columns: Array) -> None:
+        super().__init__(columns)
+        self.columns = columns
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``X @ transform`` has orthogonal columns of mean square 1; the first is 1 if it can be."""
+
+    transform: Array
+    inverse: Array
+    has_constant: bool
+
+    @classmethod
+    def of(cls, matrix: Array) -> Basis:
+        """The basis of a rows-by-columns matrix."""
+        rows, size = matrix.shape
+        # The triangular factor stands in for the rows, with a column of ones carried along.
+        factor = np.zeros((size + 1, size + 1))
+        for start in range(0, rows, _ROWS_AT_ONCE):
+            part = matrix[start : start + _ROWS_AT_ONCE]
+            stacked = np.ones((size + 1 + len(part), size + 1), order="F")
+            stacked[: size + 1], stacked[size + 1 :, :size] = factor, part
+            factor = np.triu(linalg.lapack.dgeqrf(stacked, overwrite_a=True)[0][: size + 1])
+        factor /= np.sqrt(rows)
+        upper, ones = factor[:size, :size], factor[:size, size]
+        _check_rank(upper)
+        has_constant = bool(abs(factor[size, size]) < 1e-9)
+        rotation = np.eye(size)
+        if has_constant:
+            rotation = np.linalg.qr(ones[:, None], mode="complete")[0]
+            rotation[:, 0] = ones
+        return cls(linalg.solve_triangular(upper, rotation), rotation.T @ upper, has_constant)
+
+    def columns(self, matrix: Array) -> Array:
+        """The standardised columns, laid out for a ``Design``."""
+        return (self.transform.T @ matrix.T)[None]
+
+
+def _check_rank(upper: Array) -> None:
+    norms = np.linalg.norm(upper, axis=0)
+    dependent = np.flatnonzero(np.abs(np.diag(upper)) <= _COLLINEAR * norms)
+    if dependent.size:
+        last = dependent[0]
+        weights = linalg.solve_triangular(upper[:last, :last], upper[:last, last]) if last else []
+        involved = np.flatnonzero(np.abs(weights) * norms[:last] > 1e-7 * norms[last])
+        raise Collinear(np.append(involved, last))

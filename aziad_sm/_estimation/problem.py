@@ -1,0 +1,112 @@
+"""One family and one data set: the bridge between public parameters and the two solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._baselines import Parameter
+from .._numerics.jets import Array, constants, values
+from .._numerics.newton import MAXITER
+from .design import Basis, Design
+from .family import Family
+from .likelihood import Likelihood
+from .regression_fit import RegressionFitter
+from .table_fit import TableFitter
+from .tables import Tables
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of a fit, in public parameters. ``llf`` is NaN if no maximum exists."""
+
+    params: Array
+    llf: float
+    converged: bool
+    iterations: int
+
+
+class Problem:
+    """``design`` has the user's columns, and ``bases`` standardise its zero and main parts."""
+
+    def __init__(
+        self, family: Family, design: Design, y: Array, weights: Array | None, bases: list[Basis]
+    ) -> None:
+        self.family, self.bases = family, bases
+        self.rows = Likelihood(family, design, y[None], None if weights is None else weights[None])
+        self.regression = self.rows.regression
+        shapes = np.eye(len(self.rows.ranges) - sum(len(basis.transform) for basis in bases))
+        self.transform = linalg.block_diag(*(basis.transform for basis in bases), shapes)
+        self.inverse = linalg.block_diag(*(basis.inverse for basis in bases), shapes)
+
+    @cached_property
+    def tables(self) -> Tables:
+        weights = self.rows.weights
+        return Tables.from_sample(self.rows.y[0], None if weights is None else weights[0])
+
+    @cached_property
+    def solver_design(self) -> Design | None:
+        """The standardised design, or None if frequency tables hold all that matters."""
+        design = self.rows.design
+        if self.regression:
+            matrices = zip(self.bases, self.rows.matrices)
+            *zero, main = (basis.columns(x[0].T) for basis, x in matrices if x is not None)
+            constant = self.bases[-1].has_constant, self.bases[0].has_constant
+            return Design(main, zero[0] if zero else None, design.offset, design.trials, *constant)
+        if design.trials is None:
+            return None
+        ones = np.ones((1, *self.rows.y.shape))
+        return Design(ones, ones, None, design.trials, True, True)
+
+    @cached_property
+    def standard(self) -> Likelihood:
+        """The likelihood in the quickest and best-conditioned form: see ``standardize``."""
+        if self.solver_design is None:
+            return Likelihood(self.family, Design(), *self.tables.cells())
+        if not self.regression:
+            return self.rows
+        return Likelihood(self.family, self.solver_design, self.rows.y, self.rows.weights)
+
+    @property
+    def summed(self) -> Likelihood:
+        """The quickest likelihood that takes public parameters."""
+        return self.rows if self.regression else self.standard
+
+    def standardize(self, params: Array) -> Array:
+        return self.inverse @ params if self.regression else params
+
+    def publish(self, x: Array) -> Array:
+        """Public parameters from each row of the regression solver's."""
+        if self.regression:
+            return x @ self.transform.T
+        family, first = self.family, self.rows.main_index
+        canonical = values(family.baseline.from_regression(*constants(x.T[first:])))
+        columns = list(family.baseline.to_natural(*canonical))
+        if family.zeros.has_part:
+            phi = np.exp(family.link.logs(x[:, 0])[0])
+            columns.insert(0, np.where(phi * self.tables.nobs < 1e-6, 0, phi))
+        return np.column_stack(columns)
+
+    def fit(self, maxiter: int = MAXITER, fitter: TableFitter | None = None) -> Estimate:
+        """``fitter`` may bring searches that other families have made on the same table."""
+        rows = self.rows
+        if self.solver_design is None:
+            fit = (fitter or TableFitter(self.tables, maxiter)).fit(self.family)
+            return Estimate(fit.public()[0], fit.llf[0], fit.converged[0], fit.iterations[0])
+        if not self.regression and self.family.zeros.has_part and not self.tables.nonzeros[0]:
+            return Estimate(np.array([1.0] + [np.nan] * (len(rows.ranges) - 1)), 0.0, True, 0)
+        found = RegressionFitter(self.solver_design, rows.y, rows.weights, maxiter).fit(self.family)
+        return Estimate(
+            self.publish(found.x)[0], found.value[0], found.converged[0], found.iterations[0]
+        )
+
+
+def usable(params: Array, ranges: Sequence[Parameter]) -> Array:
+    """``params`` with a stand-in for the baseline's, which are NaN when ``phi`` is 1."""
+    if params[0] != 1:
+        return params
+    return np.where(np.isnan(params), [0.5 if p.upper == 1 else 1.0 for p in ranges], params)

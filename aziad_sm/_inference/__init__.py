@@ -1,0 +1,1 @@
+"""Bootstrap tests and intervals, on arrays."""

@@ -1,0 +1,68 @@
+"""Whether one model is a special case or a limit of another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._baselines import BASELINES, Baseline
+from .._estimation.problem import Problem
+from .._numerics.jets import Array
+
+
+def is_nested(small: Problem, large: Problem) -> bool:
+    """Whether every distribution of ``small`` is one of ``large``, or a limit of such."""
+    first, second = small.rows.design, large.rows.design
+    return (
+        _baseline_within(small.family.baseline, large.family.baseline)
+        and _spans(_main(large), _main(small))
+        and _spans(_main(large), np.atleast_2d(_offset(small) - _offset(large)))
+        and (not large.family.baseline.known_trials or _same_trials(small, large))
+        and _zeros_within(small, large, first.zero, second.zero)
+    )
+
+
+def _baseline_within(small: Baseline, large: Baseline) -> bool:
+    return small.name == large.name or any(_baseline_within(small, b) for b in large.contains)
+
+
+def _same_trials(small: Problem, large: Problem) -> bool:
+    trials = [
+        p.family.trials if p.rows.design.trials is None else p.rows.design.trials
+        for p in (small, large)
+    ]
+    return bool(np.all(trials[0] == trials[1]))
+
+
+def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Array | None) -> bool:
+    first, second, ones = small.family, large.family, np.ones(small.rows.y.shape)
+    if not second.zeros.has_part:
+        return not first.zeros.has_part
+    inner, outer = (ones if x is None else x[0] for x in (inner, outer))
+    same_kind = first.zeros == second.zeros or not first.baseline.discrete
+    if first.zeros.has_part and same_kind:
+        return _spans(outer, inner) and (first.link == second.link or _spans(ones, inner))
+    if not second.truncated:
+        return not first.zeros.has_part
+    # A hurdle contains the others where its zero part can follow their probability of zero.
+    moving = np.vstack([_main(small), inner, _offset(small)])
+    if _spans(ones, moving):
+        return True
+    log_odds_linear = first.baseline == BASELINES["Geometric"] and second.link.name == "logit"
+    return log_odds_linear and not first.zeros.has_part and _spans(outer, moving)
+
+
+def _main(problem: Problem) -> Array:
+    main = problem.rows.design.main
+    return np.ones(problem.rows.y.shape) if main is None else main[0]
+
+
+def _offset(problem: Problem) -> Array:
+    offset = problem.rows.design.offset
+    return np.zeros(problem.rows.y.shape) if offset is None else offset
+
+
+def _spans(basis: Array, columns: Array) -> bool:
+    """Whether each row of ``columns`` is a combination of the rows of ``basis``."""
+    orthogonal = np.linalg.qr(basis.T)[0]
+    residual = columns - (columns @ orthogonal) @ orthogonal.T
+    return bool(np.all(np.linalg.norm(residual, axis=1) <= 1e-9 * np.linalg.norm(columns, axis=1)))

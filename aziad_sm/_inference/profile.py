@@ -1,0 +1,168 @@
+"""Profile-likelihood intervals. Both ends of every parameter are sought as one batch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._baselines import CountBaseline
+from .._estimation.covariance import predictor_unit
+from .._estimation.problem import Problem
+from .._estimation.regression_fit import RegressionFitter
+from .._estimation.regression_search import extent
+from .._estimation.unconstrained import Unconstrained
+from .._numerics.jets import Array, constants, values
+from .._numerics.newton import maximize
+
+_FAR = 60.0  # on a log or predictor scale, an end beyond this is open
+_ROUNDS = 80
+
+
+def profile_intervals(
+    problem: Problem, params: Array, llf: float, errors: Array, z: float
+) -> Array:
+    """Where the signed root of each profile deviance is ``-z`` and ``z``.
+
+    ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN.
+    """
+    profile = _Profile(problem, params)
+    size, everyone = len(params), np.arange(2 * len(params))
+    which, side = everyone % size, np.repeat([-1.0, 1.0], size)
+    origin = profile.estimate[which, profile.pivot[which]]
+    edge = np.where(side < 0, profile.lowest[which], profile.highest[which])
+    room = np.maximum(side * (edge - origin), 0)
+    step = z * errors / profile.space.slope(params) / profile.norm
+    distance = np.minimum(np.where(step > 0, np.minimum(step, 2), 1)[which], room)
+
+    inside, outside = np.zeros(2 * size), np.full(2 * size, np.inf)
+    last, last_root, warm = np.zeros(2 * size), np.zeros(2 * size), profile.estimate[which]
+    found, rows = np.full(2 * size, np.nan), everyone
+    for iteration in range(_ROUNDS):
+        at = distance[rows]
+        value, solution = profile.maximum(which[rows], origin[rows] + side[rows] * at, warm[rows])
+        root = np.sqrt(2 * np.maximum(llf - value, 0))
+        within = root < z
+        inside[rows[within]], outside[rows[~within]] = at[within], at[~within]
+        warm[rows[within]] = solution[within]
+        low, high = inside[rows], outside[rows]
+        is_open = within & (at >= room[rows])
+        done = is_open | (np.abs(root - z) < 2e-6) | (high - low < 1e-7 * low) | (high < 1e-12)
+        found[rows[done]] = np.where(is_open, np.inf, at)[done]
+
+        secant = at + (z - root) * (at - last[rows]) / (root - last_root[rows])
+        reach = np.minimum(np.where(np.isinf(high), 4 * low, high), room[rows])
+        trusted = (secant > low) & (secant < reach) & ((iteration < 15) | (iteration % 2 == 0))
+        distance[rows] = np.where(
+            trusted, secant, np.where(np.isinf(high), reach, (low + high) / 2)
+        )
+        last[rows], last_root[rows] = at, root
+        rows = rows[~done]
+        if not rows.size:
+            break
+    free = (origin + side * found).reshape(2, size) * profile.norm
+    return profile.publish(free).T
+
+
+class _Profile:
+    """The likelihood in coordinates of which, for each parameter, one is that parameter."""
+
+    def __init__(self, problem: Problem, params: Array) -> None:
+        self.problem, self.likelihood = problem, problem.standard
+        likelihood, size = self.likelihood, len(params)
+        self.space = space = Unconstrained(likelihood.ranges)
+        units = np.ones(size)
+        units[likelihood.slices[likelihood.main_index]] = predictor_unit(likelihood, params)
+        loadings = problem.transform * units
+        self.norm = np.linalg.norm(loadings, axis=1)
+        self.pivot = np.abs(loadings).argmax(axis=1)
+        forward = np.tile(np.eye(size), (size, 1, 1))
+        forward[np.arange(size), self.pivot] = loadings / self.norm[:, None]
+        self.back = np.linalg.inv(forward) * units[:, None]
+        self.estimate = forward @ (space.free(problem.standardize(params)) / units)
+        self.interior = forward @ (space.free(self._interior(params)) / units)
+
+        self.floor = np.array([parameter.lower for parameter in likelihood.ranges])
+        self.whole, self.pair = np.zeros(size, dtype=bool), []
+        self._note_count_parameters()
+        self.lower = np.maximum(
+            space.lower, np.where(self.floor > 0, np.log(self.floor) + 4e-15, -np.inf)
+        )
+        centre = self.estimate[np.arange(size), self.pivot]
+        self.lowest = np.maximum(self.lower, np.minimum(centre - 5, -_FAR / 2))
+        self.highest = np.minimum(space.upper - 5, np.maximum(centre + 5, _FAR / 2))
+        unbounded = np.isinf(space.upper)
+        self.lowest[unbounded], self.highest[unbounded] = (
+            centre[unbounded] - _FAR,
+            centre[unbounded] + _FAR,
+        )
+
+    def _note_count_parameters(self) -> None:
+        family, baseline = self.likelihood.family, self.likelihood.family.baseline
+        if self.likelihood.regression or not isinstance(baseline, CountBaseline):
+            return
+        first, names = self.likelihood.main_index, [p.name for p in self.likelihood.ranges]
+        if family.integer:
+            self.whole[first], self.floor[first] = True, 1
+        else:
+            self.pair = [names.index(name) for name in baseline.interchangeable]
+        if baseline.bounded:
+            self.floor[first] = max(self.likelihood.y.max(), 1)
+
+    def _interior(self, params: Array) -> Array:
+        """A start away from every limit, where the likelihood is too flat to lead back."""
+        likelihood, baseline = self.likelihood, self.likelihood.family.baseline
+        if likelihood.regression:
+            fitter = RegressionFitter(likelihood.design, likelihood.y, likelihood.weights)
+            return fitter.starts(likelihood.family)[0][0][0]
+        first, inside = likelihood.main_index, params.copy()
+        inside[:first] = np.maximum(inside[:first], 0.05)
+        if isinstance(baseline, CountBaseline):
+            scales = extent(likelihood)
+            canonical = values(baseline.from_natural(*constants(params[first:, None])))
+            level, *shapes = baseline.to_search(scales.lift, *canonical)
+            shapes = [np.clip(shape, scales.small, 2 * scales.large) for shape in shapes]
+            if baseline.interchangeable:
+                shapes[0] = 1.5 * shapes[0]
+            search = constants([np.maximum(level, 1e-3), *shapes])
+            inside[first:] = np.hstack(
+                baseline.to_natural(*values(baseline.from_search(scales.lift, *search)))
+            )
+        return inside
+
+    def maximum(self, which: Array, at: Array, warm: Array) -> tuple[Array, Array]:
+        """The profile log-likelihood of parameters ``which`` at ``at``, and where it is reached."""
+        count = len(which)
+        start, which, at = (
+            np.vstack([warm, self.interior[which]]),
+            np.tile(which, 2),
+            np.tile(at, 2),
+        )
+        lower, upper = (
+            np.tile(self.lower, (2 * count, 1)),
+            np.tile(self.space.upper, (2 * count, 1)),
+        )
+        rows = np.arange(2 * count)
+        lower[rows, self.pivot[which]] = upper[rows, self.pivot[which]] = at
+        if self.pair:
+            larger, smaller = self.pair
+            upper[which == larger, smaller] = at[which == larger]
+            lower[which == smaller, larger] = at[which == smaller]
+
+        def objective(x: Array, active: Array) -> tuple[Array, Array, Array]:
+            back = self.back[which[active]]
+            value, gradient, hessian = self.space.evaluate(
+                self.likelihood, (back @ x[:, :, None])[:, :, 0]
+            )
+            return value, (gradient[:, None] @ back)[:, 0], back.transpose(0, 2, 1) @ hessian @ back
+
+        optimum = maximize(objective, start, lower, upper)
+        best = rows[:count] + count * (optimum.value[count:] > optimum.value[:count])
+        return optimum.value[best], optimum.x[best]
+
+    def publish(self, free: Array) -> Array:
+        """Lower and upper ends as public parameters."""
+        ends = np.where(
+            free == np.inf, np.where(self.space.unit, 1, np.inf), self.space.params(free)
+        )
+        ends = np.maximum(ends, self.floor)
+        inward = np.array([np.ceil(ends[0] - 1e-6), np.floor(ends[1] + 1e-6)])
+        return np.where(self.whole, inward, ends)

@@ -1,0 +1,130 @@
+"""What a fitted model predicts, with exact derivatives for the delta method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._estimation.likelihood import Predictors
+from .._estimation.problem import usable
+from .._numerics.jets import Array, Jet
+
+QUANTITIES = (
+    "mean",
+    "var",
+    "linear",
+    "mean-main",
+    "mean-nonzero",
+    "prob-main",
+    "prob-zero",
+    "prob-trunc",
+    "prob",
+)
+_OF_BASELINE = ("linear", "mean-main", "mean-nonzero", "prob-trunc")
+
+
+def quantity(
+    predictors: Predictors, params: Array, which: str, derivatives: bool, count: float = 0.0
+) -> Jet:
+    """One quantity for each row, by predictor. ``count`` is the value whose ``prob`` is wanted."""
+    filled = usable(params, predictors.ranges)[None]
+    jet = _quantity(predictors, filled, which, derivatives, count)
+    if np.isnan(params).any():
+        return Jet(jet.value * np.nan) if which in _OF_BASELINE else Jet(jet.value)
+    if predictors.family.baseline.bounded and not predictors.family.integer:
+        return Jet(_normalised(predictors, filled, which, count, jet.value), jet.first, jet.second)
+    return jet
+
+
+def _quantity(
+    predictors: Predictors, params: Array, which: str, derivatives: bool, count: float
+) -> Jet:
+    zeros, baseline = predictors.family.zeros, predictors.family.baseline
+    canonical, zero = predictors.at(params, derivatives)
+    if which == "linear":
+        if predictors.regression:
+            return Jet(
+                predictors.linear(params)[predictors.main_index], {predictors.main_index: 1.0}
+            )
+        return baseline.to_regression(*canonical)[0]
+    if which == "prob-main":
+        return Jet(1.0) if zero is None else zero.side(False).exp()
+    if which == "prob-trunc":
+        return 1 - baseline.log_nonzero(*canonical).exp()
+    if which == "prob-zero" or (which == "prob" and count == 0):
+        return (
+            zeros.log_zero(baseline, canonical, zero).exp()
+            if baseline.discrete or zero
+            else Jet(0.0)
+        )
+    log_weight = zeros.log_weight(baseline, canonical, zero)
+    if which == "prob":
+        inside = baseline.in_support(count, *(jet.value for jet in canonical))
+        density = baseline.log_density(np.where(inside, count, np.ones((1, 1))), canonical)
+        return (density + log_weight).exp().where(inside)
+    mean = baseline.mean(*canonical)
+    if which == "mean-main":
+        return mean
+    if which == "mean-nonzero":
+        return mean * (-baseline.log_nonzero(*canonical)).exp()
+    weight = log_weight.exp()
+    if which == "mean":
+        return weight * mean
+    variance = baseline.var(*canonical)
+    total = weight * (variance + (1 - weight) * mean * mean)
+    return Jet(np.where(np.isinf(variance.value), np.inf, total.value), total.first, total.second)
+
+
+def _normalised(
+    predictors: Predictors, params: Array, which: str, count: float, value: Array
+) -> Array:
+    """With a fractional end to its support, the distribution differs a little from the likelihood."""
+    mixture = predictors.mixture(params)
+    mean, variance = mixture.moments()
+    return {
+        "mean": mean,
+        "var": variance,
+        "mean-main": mixture.baseline.moments(*mixture.params)[0],
+        "mean-nonzero": mean / np.exp(mixture.log_nonzero),
+        "prob": np.exp(mixture.log_pdf(np.full((1, 1), count))),
+    }.get(which, value)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """A covariance ``transform @ core @ transform.T``, kept apart for accuracy.
+
+    It is zero along the directions that a boundary holds fixed. The rows of ``runaway`` are
+    those, in public parameters, along which the estimates have no finite value.
+    """
+
+    core: Array
+    transform: Array
+    affected: Array
+    runaway: Array
+
+    def between(self, left: Array, right: Array) -> Array:
+        """The covariance of two sets of linear combinations, given as rows."""
+        return (left @ self.transform) @ self.core @ (right @ self.transform).T
+
+    def without_held(self, jacobian: Array) -> Array:
+        """A derivative by a parameter that is held at its edge may be infinite: drop it."""
+        held = ~(self.transform @ self.core).any(axis=1)
+        return np.where(held & ~np.isfinite(jacobian), 0, jacobian)
+
+    def variance(self, jacobian: Array, value: Array) -> Array:
+        """By the delta method; NaN for a value that moves with a runaway estimate."""
+        jacobian = self.without_held(jacobian)
+        standard = jacobian @ self.transform
+        variance = np.einsum("ij,ij->i", standard @ self.core, standard)
+        drift = np.abs(jacobian @ self.runaway.T).max(axis=1, initial=0)
+        return np.where((drift > 1e-4 * np.abs(value)) | ~np.isfinite(value), np.nan, variance)
+
+    def estimable(self, contrasts: Array) -> Array:
+        """Which linear combinations, given as rows, have a standard error."""
+        size = np.abs(self.runaway).max(axis=0, initial=0)
+        at_limit = self.affected & (size <= 1e-7 * np.linalg.norm(self.transform, axis=1))
+        drift = np.abs(contrasts @ self.runaway.T).max(axis=1, initial=0)
+        scale = np.linalg.norm(contrasts @ self.transform, axis=1)
+        return ~contrasts[:, at_limit].any(axis=1) & (drift <= 1e-7 * scale)

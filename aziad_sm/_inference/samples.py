@@ -1,0 +1,155 @@
+"""Batches of samples that can be resampled, simulated, fitted and compared with a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._baselines import CountBaseline
+from .._estimation.design import Design
+from .._estimation.family import Family
+from .._estimation.likelihood import Predictors
+from .._estimation.regression_fit import RegressionFitter
+from .._estimation.table_fit import TableFitter
+from .._estimation.tables import Tables
+from .._mixture import Mixture
+from .._numerics.jets import Array
+from .ks import row_distance, table_distance
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model's fits to a batch. ``design`` is standardised, or None where tables will do."""
+
+    family: Family
+    design: Design | None
+    mixture: Mixture
+    llf: Array
+    converged: Array
+
+
+class TableSamples:
+    """Samples without covariates. ``head`` counts are simulated by one multinomial draw."""
+
+    def __init__(self, tables: Tables, head: int | None = None) -> None:
+        self.tables, self.fitter = tables, TableFitter(tables)
+        self.nobs = int(tables.nobs[0])
+        widest = np.clip(self.nobs // 4, 256, 2**16)
+        self.head = head or int(min(2 * np.abs(tables.values).max() + 16, widest))
+
+    def for_simulation(self, fitted: Fitted) -> tuple[TableSamples, Fitted]:
+        return self, fitted
+
+    def cells(self, fitted: Fitted) -> float:
+        """About how many numbers one simulated sample takes."""
+        if not fitted.family.baseline.discrete:
+            return self.nobs
+        beyond = np.nan_to_num(fitted.mixture.sf(np.float64(self.head)), nan=1).max()
+        return max(self.head + self.nobs * beyond, self.tables.values.shape[1])
+
+    def resample(self, rng: np.random.Generator, size: int) -> TableSamples:
+        values = np.append(self.tables.values[0], 0)
+        counts = np.append(self.tables.counts[0], self.tables.zeros[0])
+        order = np.argsort(values, kind="stable")
+        drawn = rng.multinomial(self.nobs, counts[order] / self.nobs, size=size)
+        return TableSamples(Tables.from_cells(values[order], drawn), self.head)
+
+    def simulate(self, mixture: Mixture, rng: np.random.Generator, size: int) -> TableSamples:
+        baseline = mixture.baseline
+        if not isinstance(baseline, CountBaseline):
+            return TableSamples(Tables.from_rows(mixture.sample(rng, (size, self.nobs))), self.head)
+        params = tuple(x[:, 0] for x in np.broadcast_arrays(*mixture.params))
+        head = baseline.nonzero_head(self.head, *params)
+        rest = 1 - head.sum(axis=1, keepdims=True)
+        chances = np.hstack([head, np.where(rest > 1e-11, rest, 0)])
+        nonzeros = rng.binomial(self.nobs, np.minimum(np.exp(mixture.log_nonzero[:, 0]), 1), size)
+        counts = rng.multinomial(nonzeros, chances / chances.sum(axis=1, keepdims=True))
+        beyond, used = counts[:, -1], np.flatnonzero(counts[:, :-1].any(axis=0))
+        values, counts = used + 1.0, counts[:, used]
+        if beyond.any():
+            rows = np.flatnonzero(beyond)
+            owner = np.repeat(np.arange(len(rows)), beyond[rows])
+            own = (np.broadcast_to(x, size)[rows] for x in params)
+            slots = np.arange(beyond.max()) < beyond[:, None]
+            draws = np.full(slots.shape, np.inf)
+            draws[slots] = baseline.sample_above(rng, self.head, owner, *own)
+            tail = Tables.from_sorted(np.sort(draws, axis=1), slots)
+            values = np.hstack([np.broadcast_to(values, counts.shape), tail.values])
+            counts = np.hstack([counts, tail.counts])
+        cells = Tables.from_cells(values, counts)
+        return TableSamples(
+            Tables(cells.values, cells.counts, self.nobs - 1.0 * nonzeros), self.head
+        )
+
+    def fit(self, family: Family, design: Design | None) -> Fitted:
+        fit = self.fitter.fit(family)
+        return Fitted(family, None, fit.mixture(), fit.llf, fit.converged)
+
+    def distance(self, mixture: Mixture) -> Array:
+        return table_distance(self.tables, mixture)
+
+    def loglike(self, mixture: Mixture) -> Array:
+        values, counts = self.tables.cells()
+        return np.where(counts > 0, counts * mixture.log_pdf(values), 0).sum(axis=1)
+
+
+class RowSamples:
+    """Samples row by row. ``index`` gives the rows of the original designs that each one has."""
+
+    def __init__(self, y: Array, weights: Array | None = None, index: Array | None = None) -> None:
+        self.y, self.weights, self.index = y, weights, index
+        self._fitters: dict[int, RegressionFitter] = {}
+
+    def for_simulation(self, fitted: Fitted) -> tuple[RowSamples, Fitted]:
+        """Spell out frequency weights: each copy of a row needs a draw of its own."""
+        if self.weights is None:
+            return self, fitted
+        index = np.repeat(np.arange(self.y.shape[1]), self.weights[0].astype(np.intp))
+        mixture = fitted.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, index])
+        expanded = Fitted(fitted.family, fitted.design, mixture, fitted.llf, fitted.converged)
+        return RowSamples(self.y[:, index], None, index[None]), expanded
+
+    def cells(self, fitted: Fitted) -> float:
+        rows = self.y.shape[1] if self.weights is None else self.weights.sum()
+        return 8 * rows  # room for resampled designs
+
+    def resample(self, rng: np.random.Generator, size: int) -> RowSamples:
+        drawn = rng.integers(self.y.shape[1], size=(size, self.y.shape[1]))
+        return RowSamples(
+            self.y[0, drawn], None, drawn if self.index is None else self.index[0, drawn]
+        )
+
+    def simulate(self, mixture: Mixture, rng: np.random.Generator, size: int) -> RowSamples:
+        return RowSamples(mixture.sample(rng, (size, self.y.shape[1])), None, self.index)
+
+    @cached_property
+    def _as_tables(self) -> TableSamples:
+        return TableSamples(Tables.from_rows(self.y, self.weights))
+
+    def fit(self, family: Family, design: Design | None) -> Fitted:
+        if design is None:
+            return self._as_tables.fit(family, None)
+        if id(design) not in self._fitters:
+            self._fitters[id(design)] = RegressionFitter(
+                design.at_rows(self.index), self.y, self.weights
+            )
+        fitter = self._fitters[id(design)]
+        fit = fitter.fit(family)
+        return Fitted(
+            family,
+            design,
+            Predictors(family, fitter.design).mixture(fit.x),
+            fit.value,
+            fit.converged,
+        )
+
+    def distance(self, mixture: Mixture) -> Array:
+        return row_distance(self.y, self.weights, mixture)
+
+    def loglike(self, mixture: Mixture) -> Array:
+        return mixture.log_pdf(self.y).sum(axis=1)
+
+
+Samples = TableSamples | RowSamples

@@ -1,0 +1,144 @@
+"""The thirty models: each baseline plain, zero-inflated and as a hurdle."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from .._baselines import BASELINES
+from .._zeros import HURDLE, INFLATED, PLAIN, Zeros
+from .model import Model
+
+MODELS: dict[str, type[Model]] = {}
+
+
+class _Listed(Model):
+    """Binds a class to its family, lists it, and appends the shared arguments to its docstring."""
+
+    def __init_subclass__(cls, baseline: str = "", zeros: Zeros = PLAIN, **options: Any) -> None:
+        super().__init_subclass__(public=bool(baseline), **options)
+        if baseline:
+            cls._baseline, cls._zeros = BASELINES[baseline], zeros
+            shared = inspect.cleandoc(Model.__doc__ or "").partition("\n")[2]
+            cls.__doc__ = f"{cls.__doc__}\n{shared}"
+            MODELS[cls.__name__] = cls
+
+
+class Poisson(_Listed, baseline="Poisson"):
+    """The Poisson model, with lambda."""
+
+
+class ZeroInflatedPoisson(_Listed, baseline="Poisson", zeros=INFLATED):
+    """The zero-inflated Poisson model, with phi and lambda."""
+
+
+class HurdlePoisson(_Listed, baseline="Poisson", zeros=HURDLE):
+    """The Poisson hurdle model, with phi and lambda."""
+
+
+class Geometric(_Listed, baseline="Geometric"):
+    """The geometric model, with p."""
+
+
+class ZeroInflatedGeometric(_Listed, baseline="Geometric", zeros=INFLATED):
+    """The zero-inflated geometric model, with phi and p."""
+
+
+class HurdleGeometric(_Listed, baseline="Geometric", zeros=HURDLE):
+    """The geometric hurdle model, with phi and p."""
+
+
+class NegativeBinomial(_Listed, baseline="NegativeBinomial"):
+    """The negative binomial model, with r and p."""
+
+
+class ZeroInflatedNegativeBinomial(_Listed, baseline="NegativeBinomial", zeros=INFLATED):
+    """The zero-inflated negative binomial model, with phi, r and p."""
+
+
+class HurdleNegativeBinomial(_Listed, baseline="NegativeBinomial", zeros=HURDLE):
+    """The negative binomial hurdle model, with phi, r and p."""
+
+
+class BetaBinomial(_Listed, baseline="BetaBinomial"):
+    """The beta-binomial model, with n, alpha and beta."""
+
+
+class ZeroInflatedBetaBinomial(_Listed, baseline="BetaBinomial", zeros=INFLATED):
+    """The zero-inflated beta-binomial model, with phi, n, alpha and beta."""
+
+
+class HurdleBetaBinomial(_Listed, baseline="BetaBinomial", zeros=HURDLE):
+    """The beta-binomial hurdle model, with phi, n, alpha and beta."""
+
+
+class BetaNegativeBinomial(_Listed, baseline="BetaNegativeBinomial"):
+    """The beta negative binomial model, with r, alpha and beta."""
+
+
+class ZeroInflatedBetaNegativeBinomial(_Listed, baseline="BetaNegativeBinomial", zeros=INFLATED):
+    """The zero-inflated beta negative binomial model, with phi, r, alpha and beta."""
+
+
+class HurdleBetaNegativeBinomial(_Listed, baseline="BetaNegativeBinomial", zeros=HURDLE):
+    """The beta negative binomial hurdle model, with phi, r, alpha and beta."""
+
+
+class Normal(_Listed, baseline="Normal"):
+    """The normal model, with mu and sigma."""
+
+
+class ZeroInflatedNormal(_Listed, baseline="Normal", zeros=INFLATED):
+    """The zero-inflated normal model, with phi, mu and sigma."""
+
+
+class HurdleNormal(_Listed, baseline="Normal", zeros=HURDLE):
+    """The normal hurdle model, with phi, mu and sigma."""
+
+
+class LogNormal(_Listed, baseline="LogNormal"):
+    """The log-normal model, with mu and sigma."""
+
+
+class ZeroInflatedLogNormal(_Listed, baseline="LogNormal", zeros=INFLATED):
+    """The zero-inflated log-normal model, with phi, mu and sigma."""
+
+
+class HurdleLogNormal(_Listed, baseline="LogNormal", zeros=HURDLE):
+    """The log-normal hurdle model, with phi, mu and sigma."""
+
+
+class HalfNormal(_Listed, baseline="HalfNormal"):
+    """The half-normal model, with sigma."""
+
+
+class ZeroInflatedHalfNormal(_Listed, baseline="HalfNormal", zeros=INFLATED):
+    """The zero-inflated half-normal model, with phi and sigma."""
+
+
+class HurdleHalfNormal(_Listed, baseline="HalfNormal", zeros=HURDLE):
+    """The half-normal hurdle model, with phi and sigma."""
+
+
+class Exponential(_Listed, baseline="Exponential"):
+    """The exponential model, with lambda."""
+
+
+class ZeroInflatedExponential(_Listed, baseline="Exponential", zeros=INFLATED):
+    """The zero-inflated exponential model, with phi and lambda."""
+
+
+class HurdleExponential(_Listed, baseline="Exponential", zeros=HURDLE):
+    """The exponential hurdle model, with phi and lambda."""
+
+
+class Gamma(_Listed, baseline="Gamma"):
+    """The gamma model, with shape and rate."""
+
+
+class ZeroInflatedGamma(_Listed, baseline="Gamma", zeros=INFLATED):
+    """The zero-inflated gamma model, with phi, shape and rate."""
+
+
+class HurdleGamma(_Listed, baseline="Gamma", zeros=HURDLE):
+    """The gamma hurdle model, with phi, shape and rate."""

@@ -1,0 +1,273 @@
+"""Fitting and testing every column of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from . import _plots
+from ._candidates import COLUMNS, Candidate, leading_group, lowest, named, suited_to, table_row
+from ._checks import choose, level, strict
+from ._estimation.boundaries import find_boundary
+from ._estimation.covariance import invert_information
+from ._estimation.design import Design
+from ._estimation.likelihood import Likelihood
+from ._estimation.problem import usable
+from ._estimation.table_fit import TableFit
+from ._estimation.tables import Tables
+from ._inference.bootstrap import Plan, ks_distributions
+from ._inference.parallel import Workers
+from ._inference.samples import Fitted, TableSamples
+from ._models.arrays import Labelled, as_column, from_polars, is_polars
+from ._models.classes import MODELS
+from ._models.goodness import make_plan
+from ._models.model import no_maximum
+from ._models.observations import check_outcome, check_rows, incomplete_rows
+from ._report import Grid, Report
+from ._saving import Saved
+
+_OK = "ok"
+_NO_FIT = [np.nan] * 6 + ["", 0]
+
+
+@dataclass(repr=False, eq=False)
+class Screening(Saved, public=True):
+    """The result of `screen`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each feature and model: ``feature``, ``model``, the columns of
+        `ModelChoice`'s table, and ``status``, which is ``"ok"`` or says what went wrong.
+    best : pandas.Series
+        For each feature, the name of the passing model with the lowest BIC; missing if none passes.
+    alpha, method, n_resamples
+        The settings of the tests.
+    """
+
+    table: pd.DataFrame
+    best: pd.Series
+    alpha: float
+    method: str
+    n_resamples: int
+
+    def __repr__(self) -> str:
+        return f"<Screening: {len(self.best)} features, {self.best.notna().sum()} with a passing model>"
+
+    def summary_frame(self) -> pd.DataFrame:
+        """By model, how many features were ``tested``, ``passed``, had it as ``best``, or lay on a ``boundary``."""
+        table = self.table
+        flags = {
+            "tested": table["ks_pvalue"].notna(),
+            "passed": table["ks_pvalue"] > self.alpha,
+            "boundary": table["boundary"] != "",
+        }
+        counts = pd.DataFrame(flags).groupby(table["model"], sort=False).sum()
+        counts.insert(2, "best", self.best.value_counts().reindex(counts.index, fill_value=0))
+        return counts
+
+    def summary(self) -> Report:
+        """How many features pass each model.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        rows = [
+            [
+                name,
+                str(tested),
+                str(passed),
+                f"{passed / tested:.0%}" if tested else "",
+                str(best),
+                str(boundary),
+            ]
+            for name, tested, passed, best, boundary in self.summary_frame().itertuples()
+        ]
+        notes = [
+            f"{self.best.notna().sum()} of {len(self.best)} features pass at least one model. The best is the passing model with the lowest BIC.",
+            f"KS tests: method {self.method!r}, {self.n_resamples} resamples, level {self.alpha:g}.",
+        ]
+        troubled = self.table[self.table["status"] != _OK]
+        if len(troubled):
+            first = troubled.iloc[0]
+            notes.append(
+                f"{troubled['feature'].nunique()} features have a status other than 'ok' in the table. The first is {first['feature']}: {first['status']}"
+            )
+        if failed := self.table["n_failed"].sum():
+            notes.append(f"{failed} refits failed; see n_failed in the table.")
+        return Report(
+            f"Screen of {len(self.best)} features",
+            [Grid(rows, ["", "tested", "pass", "share", "best", "boundary"])],
+            notes,
+        )
+
+    @strict
+    def plot(self, ax: Any = None) -> Any:
+        """How many features pass each model, and for how many it is the best.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return _plots.pass_counts(self.summary_frame(), len(self.best), ax)
+
+
+@strict
+def screen(
+    table: Any,
+    *,
+    candidates: Any = None,
+    method: str = "parametric",
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+    missing: str = "none",
+) -> Screening:
+    """Fit and KS-test every candidate on every column of a table.
+
+    A column that cannot be fitted gets a ``status`` that says why, and the run goes on.
+
+    Parameters
+    ----------
+    table : DataFrame, 2-d array or scipy.sparse matrix
+        Samples by features. A sparse table is read one column at a time.
+    candidates : list, optional
+        As for `select_model`. The default is chosen for each column.
+    method, n_resamples, rng, n_jobs, progress : optional
+        As for `FitResults.ks_test`. Workers take whole columns. ``method="A"`` is the paper's.
+    alpha : float
+        A model passes if its p-value is greater.
+    missing : {"none", "raise", "drop"}
+        With "drop", each column is fitted to the values that it has. Otherwise a column with a
+        missing value is reported in ``status``.
+
+    Returns
+    -------
+    Screening
+    """
+    alpha, plan = level(alpha), make_plan(method, n_resamples, rng, n_jobs, progress)
+    chosen = None if candidates is None else named(candidates)
+    choose("missing", missing, ("none", "drop", "raise"))
+    features, columns = _columns(table)
+    tasks = (
+        (column, chosen, missing, alpha, replace(plan, seed=plan.seed.child(i), workers=Workers()))
+        for i, column in enumerate(columns)
+    )
+    rows, best = [], []
+    for (found, winner), feature in zip(
+        plan.workers.map(_screen_column, tasks, len(features), "Features"), features
+    ):
+        rows += [[feature, *row] for row in found]
+        best.append(winner)
+    frame = pd.DataFrame(rows, columns=["feature", "model", *COLUMNS, "status"])
+    return Screening(
+        frame,
+        pd.Series(
+            best, features.set_names("feature") if features.nlevels == 1 else features, name="model"
+        ),
+        alpha,
+        method,
+        n_resamples,
+    )
+
+
+def _columns(table: Any) -> tuple[pd.Index, Iterator[Any]]:
+    """The features' names, and their columns one at a time."""
+    table = from_polars(table) if is_polars(table) else table
+    if not (isinstance(table, pd.DataFrame) or sparse.issparse(table)):
+        table = table if np.ma.isMaskedArray(table) else np.asarray(table)
+    if table.ndim != 2 or 0 in table.shape:
+        raise ValueError(
+            f"table must have samples in rows and features in columns, but has the shape {table.shape}."
+        )
+    positions = range(table.shape[1])
+    if isinstance(table, pd.DataFrame):
+        return table.columns, (table.iloc[:, i] for i in positions)
+    if sparse.issparse(table):
+        table = table.tocsc()
+        return pd.Index(positions), (table[:, [i]] for i in positions)
+    return pd.Index(positions), (table[:, i].copy() for i in positions)
+
+
+def _read(column: Any, missing: str) -> Labelled:
+    values = as_column("the column", column)
+    values = values.take(~incomplete_rows({"the column": values}, missing, len(values.values)))
+    check_rows({"the column": values})
+    if not values.values.any():
+        raise ValueError(
+            "all zeros: there is nothing to fit" if values.values.size else "all values are missing"
+        )
+    return values
+
+
+def _screen_column(
+    column: Any, candidates: dict[str, Candidate] | None, missing: str, alpha: float, plan: Plan
+) -> tuple[list[list[Any]], str | None]:
+    """One feature's rows of the table, and its best model."""
+    try:
+        y = _read(column, missing)
+    except (TypeError, ValueError) as error:
+        names = candidates or [name for name, model in MODELS.items() if model._baseline.discrete]
+        return [[name, *_NO_FIT, str(error)] for name in names], None
+    candidates = candidates or suited_to(y.values)
+    samples, rows, fits = TableSamples(Tables.from_sample(y.values)), {}, {}
+    for name, candidate in candidates.items():
+        family = candidate.family()
+        try:
+            check_outcome(family, {"endog": y})
+        except ValueError as error:
+            rows[name] = [*_NO_FIT, str(error).replace("endog", "the column", 1)]
+            continue
+        fit = samples.fitter.fit(family)
+        if np.isnan(fit.llf[0]):
+            rows[name] = [*_NO_FIT, no_maximum(name, family.truncated, False)]
+        else:
+            fits[name] = fit
+
+    passing = {}
+    if fits:
+        fitted = [
+            Fitted(fit.family, None, fit.mixture(), fit.llf, fit.converged) for fit in fits.values()
+        ]
+        for (name, fit), *test in zip(fits.items(), *ks_distributions(samples, fitted, plan)):
+            row = table_row(
+                fit.llf[0],
+                len(fit.family.natural),
+                samples.nobs,
+                *test,
+                _boundary(fit, samples.tables),
+            )
+            rows[name] = [*row, _OK if fit.converged[0] else "the fit did not converge"]
+            if row[COLUMNS.index("ks_pvalue")] > alpha:
+                passing[name] = row[COLUMNS.index("bic")]
+    best, families = None, {name: fits[name].family for name in passing}
+    if passing:
+        group = leading_group(families.values(), samples.tables.zeros[0] > 0)
+        best = lowest(
+            {name: bic for name, bic in passing.items() if families[name].group == group}, families
+        )
+    return [[name, *rows[name]] for name in candidates], best
+
+
+def _boundary(fit: TableFit, tables: Tables) -> list[str]:
+    likelihood = Likelihood(fit.family, Design(), *tables.cells())
+    params, names = usable(fit.public()[0], likelihood.ranges), [p.name for p in likelihood.ranges]
+    with np.errstate(all="ignore"):
+        boundary = find_boundary(likelihood, params, np.eye(len(params)), names)
+        # Only with so few distinct values can the parameters fail to be identified.
+        if tables.lengths[0] <= len(params):
+            invert_information(likelihood, params, True, boundary, np.eye(len(params)), names)
+    return list(boundary.notes)

@@ -1,0 +1,389 @@
+"""Choosing a model for one outcome: KS tests, then likelihood ratios among those that pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import _plots
+from ._candidates import COLUMNS, TIE, Candidate, leading_group, lowest, named, suited_to, table_row
+from ._checks import level, strict, warn
+from ._estimation.family import Family
+from ._estimation.table_fit import TableFitter
+from ._inference import bootstrap
+from ._inference.samples import Fitted, Samples
+from ._models.arrays import common_rows
+from ._models.data_model import is_scalar
+from ._models.formula_data import FormulaData, caller_names, read_formula
+from ._models.goodness import make_plan, report_failures, samples_of
+from ._models.model import Model
+from ._models.observations import check_rows, convert, incomplete_rows
+from ._models.results import FitResultsWrapper
+from ._report import Grid, Report, number
+from ._saving import Saved
+
+
+@dataclass(repr=False, eq=False)
+class ModelChoice(Saved, public=True):
+    """The result of `select_model`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By model: ``llf``, ``k_params``, ``aic``, ``bic``, ``ks_statistic``, ``ks_pvalue``,
+        ``boundary`` (its phrases, joined) and ``n_failed`` (refits in the KS test).
+    lr_pvalues : pandas.DataFrame
+        Among the models that pass: the p-value of each row's model, as the null, against each
+        column's. NaN where two likelihoods are not comparable.
+    fits : dict
+        The results of each model, by name.
+    best_name : str
+        The name of the chosen model.
+    skipped : dict
+        Why each default candidate that has no fit was left out.
+    alpha, method, n_resamples
+        The settings of the tests.
+    """
+
+    table: pd.DataFrame
+    lr_pvalues: pd.DataFrame
+    fits: dict[str, FitResultsWrapper]
+    best_name: str
+    skipped: dict[str, str]
+    alpha: float
+    method: str
+    n_resamples: int
+
+    @property
+    def best(self) -> FitResultsWrapper:
+        """The results of the chosen model."""
+        return self.fits[self.best_name]
+
+    def __repr__(self) -> str:
+        return f"<ModelChoice: {self.best_name}, of {len(self.fits)} models>"
+
+    def _groups(self) -> dict[str, pd.DataFrame]:
+        """The comparable sets of models, the chosen one's first, each sorted by AIC."""
+        groups = pd.Series({name: fit.model._family.group for name, fit in self.fits.items()})
+        ranked = self.table.iloc[np.argsort(self.table["aic"].round(4).to_numpy(), kind="stable")]
+        return {
+            group: ranked[groups[ranked.index] == group]
+            for group in dict.fromkeys([groups[self.best_name], *groups])
+        }
+
+    def summary(self) -> Report:
+        """The ranking, the choice and the reasons for it.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        grids, groups = [], self._groups()
+        beaten = _beaten(self.lr_pvalues, self.table["llf"], self.alpha)
+        for group, table in groups.items():
+            rows = []
+            for name, row in table.iterrows():
+                verdict = (
+                    "rejected"
+                    if row.ks_pvalue <= self.alpha
+                    else "beaten"
+                    if beaten.get(name)
+                    else "passes"
+                )
+                verdict = (
+                    "untested"
+                    if np.isnan(row.ks_pvalue)
+                    else "CHOSEN"
+                    if name == self.best_name and verdict != "rejected"
+                    else verdict
+                )
+                cells = [
+                    str(row.k_params),
+                    number(row.aic, 1, 10),
+                    f"{row.ks_statistic:.4f}",
+                    f"{row.ks_pvalue:.3f}",
+                ]
+                rows.append([f"{name}{' *' if row.boundary else ''}", *cells, verdict])
+            caption = f"Models of this kind: {group}" if len(groups) > 1 else ""
+            grids.append(Grid(rows, ["", "k", "AIC", "KS", "KS p", "verdict"], caption))
+        title = f"Model choice for {self.best.model.endog_names} ({self.best.nobs} observations)"
+        return Report(title, grids, self._notes(beaten, len(groups) > 1))
+
+    def _notes(self, beaten: dict[str, list[str]], mixed: bool) -> list[str]:
+        best = self.best_name
+        if best not in beaten:
+            notes = [
+                f"None of the candidates fits: no model passes the KS test at level {self.alpha:g}. {best} has the lowest AIC."
+            ]
+        else:
+            notes = [
+                f"Chosen: {best}, the simplest model that passes the KS test and that no other passing model beats by likelihood ratio."
+            ]
+        twins = self.table.index[
+            (self.table["aic"] - self.table.loc[best, "aic"]).abs() < TIE
+        ].drop(best)
+        notes += [f"{name} fits exactly as well." for name in twins]
+        notes.append(
+            f"Tests: method {self.method!r}, {self.n_resamples} resamples, level {self.alpha:g}."
+        )
+        if self.n_resamples + 1 < 1 / self.alpha:
+            notes.append("With so few resamples no test can reject.")
+        if mixed:
+            notes.append(
+                "AIC cannot be compared between kinds of model: a density is not a probability."
+            )
+        for phrase, rows in self.table[self.table["boundary"] != ""].groupby(
+            "boundary", sort=False
+        ):
+            notes.append(f"* On a boundary ({phrase}): {', '.join(rows.index)}.")
+        notes += [
+            f"{count} refits failed in the KS test of {name}."
+            for name, count in self.table["n_failed"].items()
+            if count
+        ]
+        notes += [
+            f"{name} did not converge." for name, fit in self.fits.items() if not fit.converged
+        ]
+        return notes + [f"Left out: {reason}" for reason in self.skipped.values()]
+
+    @strict
+    def plot(self, ax: Any = None) -> Any:
+        """The AIC and KS p-value of each model that can be compared with the chosen one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = next(iter(self._groups().values()))
+        return _plots.model_choice(
+            table, (table["ks_pvalue"] > self.alpha).to_numpy(), self.best_name, ax
+        )
+
+
+@strict
+def select_model(
+    endog_or_formula: Any,
+    data: Any = None,
+    *,
+    candidates: Any = None,
+    method: str = "parametric",
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    trials: Any = None,
+    inflation: str = "logit",
+    missing: str | None = None,
+    eval_env: Any = 0,
+) -> ModelChoice:
+    """Find the distribution that an outcome follows.
+
+    Every candidate is fitted and KS-tested, and those that pass are compared in pairs by
+    likelihood ratio. One model beats another if its likelihood is higher and the test rejects
+    the other. The best is the unbeaten model with the fewest parameters, then the lowest AIC,
+    then zero-inflated before an identical hurdle. If none passes, it has the lowest AIC.
+
+    Parameters
+    ----------
+    endog_or_formula : array_like or str
+        The outcome, or a formula ``"y ~ x | z"``. Plain models ignore ``| z``.
+    data : DataFrame, optional
+        The data for a formula.
+    candidates : list, optional
+        Classes, class names or AZIAD's short names, such as ``"zinb"``, ``"bnbh"`` and ``"nb1"``.
+        The default is the 15 count models for counts, and else the continuous models that the
+        data allow. With covariates it has the beta-binomial only if ``trials`` is given.
+    method, n_resamples, rng, n_jobs, progress : optional
+        For both kinds of test, as in `FitResults.ks_test`.
+    alpha : float
+        The level of the tests. A model passes if its p-value is greater.
+    offset, exposure, freq_weights, trials, inflation, missing, eval_env : optional
+        As for the models. ``trials`` goes to the beta-binomial ones only.
+
+    Returns
+    -------
+    ModelChoice
+    """
+    alpha, plan = level(alpha), make_plan(method, n_resamples, rng, n_jobs, progress)
+    fixed_trials = trials if is_scalar(trials) else None
+    extras = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+    extras["trials"] = trials if fixed_trials is None else None
+    read = None
+    if isinstance(endog_or_formula, str):
+        if data is None:
+            raise ValueError("A formula needs data.")
+        read = read_formula(
+            endog_or_formula, data, None, extras, missing or "drop", caller_names(eval_env, 2)
+        )
+        arguments = read.arguments
+    elif data is not None:
+        raise ValueError(
+            "data goes with a formula. Pass either the outcome alone, or 'y ~ x' and data."
+        )
+    else:
+        arguments = convert({"endog": endog_or_formula, **extras})
+    builder = _Builder(
+        arguments, read, fixed_trials, inflation, missing or ("drop" if read else "none")
+    )
+    fits, skipped = builder.fit_all(candidates)
+
+    results = [fit._results for fit in fits.values()]
+    samples, fitted = (
+        samples_of(results),
+        dict(zip(fits, _share_designs([fit._fitted() for fit in results]))),
+    )
+    statistics, nulls = bootstrap.ks_distributions(samples, list(fitted.values()), plan)
+    rows = [
+        table_row(fit.llf, len(fit.params), fit.nobs, *test, fit.boundary)
+        for fit, *test in zip(results, statistics, nulls)
+    ]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model"), COLUMNS)
+    passing = {name: fitted[name] for name in table.index[table["ks_pvalue"] > alpha]}
+    lr_pvalues, lr_nulls = _compare(samples, passing, plan)
+    every = np.concatenate([nulls.ravel(), *(null.ravel() for null in lr_nulls)])
+    report_failures(int(np.isnan(every).sum()), len(every))
+
+    families = {name: fit.family for name, fit in fitted.items()}
+    best = _choose(
+        table,
+        _beaten(lr_pvalues, table["llf"], alpha),
+        families,
+        results[0].model._layout.n_zeros > 0,
+    )
+    if not passing:
+        warn(
+            f"None of the candidates fits: no model passes the KS test. {best} has the lowest AIC."
+        )
+    return ModelChoice(table, lr_pvalues, fits, best, skipped, alpha, method, n_resamples)
+
+
+@dataclass
+class _Builder:
+    """Makes each candidate's model from one reading of the data."""
+
+    arguments: dict[str, Any]
+    read: FormulaData | None
+    trials: Any
+    inflation: str
+    missing: str
+
+    def model(self, candidate: Candidate) -> Model:
+        cls, arguments = candidate.model, dict(self.arguments)
+        trials = self.trials if cls._baseline.bounded else None
+        if not cls._baseline.bounded:
+            arguments.pop("trials", None)
+        if self.read is None:
+            options = {
+                "inflation": self.inflation,
+                "integer": candidate.integer,
+                "missing": self.missing,
+            }
+            return cls(**{"trials": trials, **arguments, **options})
+        formula = self.read.formula
+        if not cls._zeros.has_part:
+            arguments.pop("exog_infl", None)
+        read = replace(self.read, arguments=arguments, formula=formula.only(arguments))
+        return cls._from_read(read, self.inflation, candidate.integer, trials)
+
+    def defaults(self) -> dict[str, Candidate]:
+        common_rows(self.arguments)
+        y = self.arguments["endog"].values
+        y = y[~incomplete_rows(self.arguments, self.missing, len(y))]
+        check_rows({"endog": self.arguments["endog"]})
+        if not y.size:
+            raise ValueError("endog is empty.")
+        regression = self.arguments.keys() & {"exog", "offset", "exposure"}
+        no_trials = regression and self.trials is None and "trials" not in self.arguments
+        return {
+            name: c
+            for name, c in suited_to(y).items()
+            if not (no_trials and c.model._baseline.bounded)
+        }
+
+    def fit_all(self, candidates: Any) -> tuple[dict[str, FitResultsWrapper], dict[str, str]]:
+        """A default candidate without a maximum is left out; a named one is an error."""
+        fits, skipped, fitter = {}, {}, None
+        for name, candidate in (
+            self.defaults() if candidates is None else named(candidates)
+        ).items():
+            model = self.model(candidate)
+            fitter = fitter or TableFitter(model._problem.tables)
+            try:
+                fits[name] = model._results(model._estimate(fitter=fitter))
+            except ValueError as error:
+                if candidates is not None:
+                    raise
+                skipped[name] = str(error)
+        if not fits:
+            raise ValueError(next(iter(skipped.values())))
+        return fits, skipped
+
+
+def _share_designs(fits: list[Fitted]) -> list[Fitted]:
+    """One design for all that can use it, so that their refits share the nested searches."""
+    designs = sorted(
+        (fit.design for fit in fits if fit.design is not None), key=lambda d: d.zero is not None
+    )
+    shared = {design.trials is None: design for design in designs}
+    return [
+        fit if fit.design is None else replace(fit, design=shared[fit.design.trials is None])
+        for fit in fits
+    ]
+
+
+def _compare(
+    samples: Samples, passing: dict[str, Fitted], plan: bootstrap.Plan
+) -> tuple[pd.DataFrame, list[Any]]:
+    """The p-values of all comparable pairs, and the null distributions behind them."""
+    rivals = {
+        name: [
+            other
+            for other in passing
+            if other != name and passing[other].family.group == fit.family.group
+        ]
+        for name, fit in passing.items()
+    }
+    rivals = {name: others for name, others in rivals.items() if others}
+    pairings = [
+        (passing[name], [passing[other] for other in others]) for name, others in rivals.items()
+    ]
+    nulls = bootstrap.lr_distributions(samples, pairings, plan)
+    table = pd.DataFrame(np.where(np.eye(len(passing)), 1, np.nan), list(passing), list(passing))
+    for (name, others), rows in zip(rivals.items(), nulls):
+        for other, null in zip(others, rows):
+            statistic = 2 * (passing[other].llf[0] - passing[name].llf[0])
+            table.loc[name, other] = bootstrap.p_value(statistic, null, bootstrap.LR_TIE)
+    return table.rename_axis(index="null", columns="alternative"), nulls
+
+
+def _beaten(lr_pvalues: pd.DataFrame, llf: pd.Series, alpha: float) -> dict[str, list[str]]:
+    """For each passing model, those that beat it."""
+    return {
+        name: [other for other, p in row.items() if p <= alpha and llf[other] > llf[name] + TIE]
+        for name, row in lr_pvalues.iterrows()
+    }
+
+
+def _choose(
+    table: pd.DataFrame, beaten: dict[str, list[str]], families: dict[str, Family], has_zeros: bool
+) -> str:
+    names = list(beaten or families)
+    group = leading_group((families[name] for name in names), has_zeros)
+    names = [name for name in names if families[name].group == group]
+    if beaten:
+        # The highest likelihood is never beaten, so some model is left.
+        unbeaten = table.loc[[name for name in names if not beaten[name]], "k_params"]
+        names = list(unbeaten.index[unbeaten == unbeaten.min()])
+    return lowest(table.loc[names, "aic"].to_dict(), families)

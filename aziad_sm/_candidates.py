@@ -11,6 +11,8 @@ import numpy as np
 
 from ._checks import choose
 from ._estimation.family import Family
+from ._estimation.tables import all_whole
+from ._models.arrays import LARGEST_COUNT
 from ._inference.bootstrap import KS_TIE, p_value
 from ._models.classes import MODELS
 from ._models.model import Model
@@ -80,7 +82,7 @@ def named(candidates: Any) -> dict[str, Candidate]:
 def suited_to(y: Array) -> dict[str, Candidate]:
     """The count models for counts, and else the continuous models that allow these values."""
     negative, has_zeros = y.min() < 0, not y.all()
-    counts = not negative and np.all(y == np.floor(y)) and y.max() <= 2**53
+    counts = not negative and all_whole(y) and y.max() <= LARGEST_COUNT
 
     def suits(model: type[Model]) -> bool:
         baseline = model._baseline

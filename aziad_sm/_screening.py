@@ -20,9 +20,9 @@ from ._estimation.likelihood import Likelihood
 from ._estimation.problem import usable
 from ._estimation.table_fit import TableFit
 from ._estimation.tables import Tables
-from ._inference.bootstrap import Plan, ks_distributions
+from ._inference.bootstrap import Bootstrap, Plan
 from ._inference.parallel import Workers
-from ._inference.samples import Fitted, TableSamples
+from ._inference.samples import TableSamples
 from ._models.arrays import Labelled, as_column, from_polars, is_polars
 from ._models.classes import MODELS
 from ._models.goodness import make_plan
@@ -239,10 +239,8 @@ def _screen_column(
 
     passing = {}
     if fits:
-        fitted = [
-            Fitted(fit.family, None, fit.mixture(), fit.llf, fit.converged) for fit in fits.values()
-        ]
-        for (name, fit), *test in zip(fits.items(), *ks_distributions(samples, fitted, plan)):
+        fitted = [samples.fit(fit.family, None) for fit in fits.values()]
+        for (name, fit), *test in zip(fits.items(), *Bootstrap(samples, fitted, plan).ks()):
             row = table_row(
                 fit.llf[0],
                 len(fit.family.natural),

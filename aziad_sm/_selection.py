@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from ._checks import level, strict, warn
 from ._estimation.family import Family
 from ._estimation.table_fit import TableFitter
 from ._inference import bootstrap
-from ._inference.samples import Fitted, Samples
+from ._inference.samples import Fitted
 from ._models.arrays import common_rows
 from ._models.data_model import is_scalar
 from ._models.formula_data import FormulaData, caller_names, read_formula
@@ -244,15 +245,16 @@ def select_model(
         samples_of(results),
         dict(zip(fits, _share_designs([fit._fitted() for fit in results]))),
     )
-    statistics, nulls = bootstrap.ks_distributions(samples, list(fitted.values()), plan)
+    tests = bootstrap.Bootstrap(samples, list(fitted.values()), plan)
+    statistics, nulls = tests.ks()
     rows = [
         table_row(fit.llf, len(fit.params), fit.nobs, *test, fit.boundary)
         for fit, *test in zip(results, statistics, nulls)
     ]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"), COLUMNS)
     passing = {name: fitted[name] for name in table.index[table["ks_pvalue"] > alpha]}
-    lr_pvalues, lr_nulls = _compare(samples, passing, plan)
-    every = np.concatenate([nulls.ravel(), *(null.ravel() for null in lr_nulls)])
+    lr_pvalues, lr_nulls = _compare(tests, passing)
+    every = np.append(nulls, lr_nulls)
     report_failures(int(np.isnan(every).sum()), len(every))
 
     families = {name: fit.family for name, fit in fitted.items()}
@@ -343,28 +345,18 @@ def _share_designs(fits: list[Fitted]) -> list[Fitted]:
     ]
 
 
-def _compare(
-    samples: Samples, passing: dict[str, Fitted], plan: bootstrap.Plan
-) -> tuple[pd.DataFrame, list[Any]]:
+def _compare(tests: bootstrap.Bootstrap, passing: dict[str, Fitted]) -> tuple[pd.DataFrame, Any]:
     """The p-values of all comparable pairs, and the null distributions behind them."""
-    rivals = {
-        name: [
-            other
-            for other in passing
-            if other != name and passing[other].family.group == fit.family.group
-        ]
-        for name, fit in passing.items()
-    }
-    rivals = {name: others for name, others in rivals.items() if others}
-    pairings = [
-        (passing[name], [passing[other] for other in others]) for name, others in rivals.items()
+    names = [
+        (null, other)
+        for null, other in itertools.permutations(passing, 2)
+        if passing[null].family.group == passing[other].family.group
     ]
-    nulls = bootstrap.lr_distributions(samples, pairings, plan)
+    nulls = tests.lr([(passing[null], passing[other]) for null, other in names]) if names else []
     table = pd.DataFrame(np.where(np.eye(len(passing)), 1, np.nan), list(passing), list(passing))
-    for (name, others), rows in zip(rivals.items(), nulls):
-        for other, null in zip(others, rows):
-            statistic = 2 * (passing[other].llf[0] - passing[name].llf[0])
-            table.loc[name, other] = bootstrap.p_value(statistic, null, bootstrap.LR_TIE)
+    for (null, other), distribution in zip(names, nulls):
+        statistic = 2 * (passing[other].llf[0] - passing[null].llf[0])
+        table.loc[null, other] = bootstrap.p_value(statistic, distribution, bootstrap.LR_TIE)
     return table.rename_axis(index="null", columns="alternative"), nulls
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._numerics.jets import Array
+from .._baselines import CountBaseline
+from .._numerics.jets import Array, constants, values
 from .._numerics.newton import MAXITER, Optimum
 from .._zeros import PLAIN, TILTED
 from .design import Design
@@ -16,6 +17,7 @@ from .regression_search import climb
 
 # A simpler model this far below in log-likelihood is not pursued to its own best maximum.
 _MARGIN = 30.0
+_PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
 _NO_INFLATION = 1e-13
 
 
@@ -57,6 +59,9 @@ class RegressionFitter:
         for start in starts[1:]:
             self._try(likelihood, best, start, np.ones(self.batch, dtype=bool))
         self._match_simpler_baselines(likelihood, best)
+        if family.baseline.discrete:
+            self._try_swapped(likelihood, best)
+            self._try_off_plateau(likelihood, best, starts[0])
         if family.zeros.has_part and not family.truncated:
             self._match_plain(likelihood, best)
         best.value[exact | ~np.isfinite(best.value)] = np.nan
@@ -68,7 +73,7 @@ class RegressionFitter:
     def _try(self, likelihood: Likelihood, best: Optimum, start: Array, wanted: Array) -> None:
         rows = np.flatnonzero(wanted)
         if rows.size:
-            goal = best.value[rows] - 1
+            goal = best.value[rows] - _MARGIN / 3
             _keep_better(
                 best, rows, climb(likelihood.of_samples(rows), start[rows], self.maxiter, goal)
             )
@@ -82,6 +87,32 @@ class RegressionFitter:
                 [nested.x[:, :k], *np.broadcast_arrays(best.value, *shapes)[1:]]
             )
             self._try(likelihood, best, start, nested.value > best.value - _MARGIN)
+
+    def _try_swapped(self, likelihood: Likelihood, best: Optimum) -> None:
+        """Parameters that could swap without covariates give a second maximum with them."""
+        baseline, main = likelihood.family.baseline, likelihood.main_index
+        assert isinstance(baseline, CountBaseline)
+        if not baseline.interchangeable:
+            return
+        average = (x.mean(axis=1) for x in likelihood.linear(best.x)[main:])
+        search = baseline.to_search(0, *values(baseline.from_regression(*constants(average))))
+        for order in baseline.orders(*search):
+            shapes = values(baseline.to_regression(*baseline.from_search(0, *constants(order))))[1:]
+            start = np.column_stack([best.x[:, : likelihood.slices[main].stop], *shapes])
+            self._try(likelihood, best, start, ~np.isclose(start, best.x, 1e-3, 0).all(axis=1))
+
+    def _try_off_plateau(self, likelihood: Likelihood, best: Optimum, first: Array) -> None:
+        """A long step can land where rows are saturated and no slope leads back: pull them in."""
+        start, far = best.x.copy(), np.zeros(self.batch, dtype=bool)
+        found, begun = likelihood.linear(best.x), likelihood.linear(first)
+        for i in range(likelihood.family.zeros.truncates, likelihood.main_index + 1):
+            moved, columns = found[i] - begun[i], likelihood.slices[i]
+            strayed = np.abs(moved).max(axis=1) > _PLATEAU
+            if strayed.any():
+                shorter = _least_squares(likelihood.matrices[i], np.clip(moved, -2, 2), np.ones((1, 1)))[0]
+                start[strayed, columns] = (first[:, columns] + shorter)[strayed]
+                far |= strayed
+        self._try(likelihood, best, start, far)
 
     def _match_plain(self, likelihood: Likelihood, best: Optimum) -> None:
         """Try the plain fit with little, much and no inflation: each can lead to a maximum."""

@@ -12,6 +12,8 @@ from .charts import Chart, finish_at_limits
 from .likelihood import Likelihood
 from .tables import extent_of
 
+_CHART_STEPS = 30
+
 
 def extent(likelihood: Likelihood, batch: int = 1) -> Extent:
     """The scales of each sample's outcome."""
@@ -69,7 +71,7 @@ def _climb_on_chart(
             gradient[:, :k] = (gradient[:, None, :k] @ jacobian)[:, 0]
             return value, gradient, hessian
 
-        return maximize(objective, begin, low, high, maxiter, goal)
+        return maximize(objective, begin, low, high, min(maxiter, _CHART_STEPS), goal)
 
     canonical = values(baseline.from_regression(*constants((start[:, head] + shift).T)))
     x = np.hstack(
@@ -83,10 +85,13 @@ def _climb_on_chart(
     finish_at_limits(chart, optimum, lower, upper, run)
     optimum.x = to_params(optimum.x, everyone, False)[0]
 
-    # Separation can drag the average row onto a face although no limit is near.
-    rows = np.flatnonzero(on_face & (np.abs(optimum.x[:, main][:, 1:]).max(axis=1, initial=0) > 2))
+    # Separation drags the average row along: it bends the chart's valleys, and can end on a face
+    # although no limit is near. Such fits finish in plain coordinates.
+    steep = np.abs(optimum.x[:, main][:, 1:]).max(axis=1, initial=0) > 2
+    slow = ~optimum.converged & (optimum.iterations >= _CHART_STEPS)
+    rows = np.flatnonzero((on_face & steep) | slow)
     if rows.size:
         free = unconstrained.climb(likelihood.of_samples(rows), optimum.x[rows], maxiter)
-        better = free.value > optimum.value[rows] + 1e-6
+        better = slow[rows] | (free.value > optimum.value[rows] + 1e-6)
         optimum.put(rows[better], free.take(better))
     return optimum

@@ -10,6 +10,13 @@ import numpy as np
 from .._baselines import Extent, Moments
 from .._numerics.jets import Array
 
+_BLOCK = 32_768  # on long samples, temporaries of this size stay in the processor's cache
+
+
+def all_whole(y: Array) -> bool:
+    blocks = (y[start : start + _BLOCK] for start in range(0, len(y), _BLOCK))
+    return all(np.array_equal(block, np.floor(block)) for block in blocks)
+
 
 @dataclass(frozen=True)
 class Tables:
@@ -25,9 +32,11 @@ class Tables:
     @classmethod
     def from_sample(cls, y: Array, weights: Array | None = None) -> Tables:
         """The table of one sample."""
-        if y.min() >= 0 and y.max() < 4 * len(y) and ((index := y.astype(np.intp)) == y).all():
-            counts = np.bincount(index, weights)
-            values = np.arange(float(len(counts)))
+        if y.min() >= 0 and (size := y.max() + 1) <= min(4 * len(y), _BLOCK) and all_whole(y):
+            values, counts = np.arange(size), np.zeros(int(size))
+            for start in range(0, len(y), _BLOCK):
+                rows = slice(start, start + _BLOCK)
+                counts += np.bincount(y[rows].astype(np.intp), None if weights is None else weights[rows], len(values))
         elif weights is None:
             values, counts = np.unique(y, return_counts=True)
         else:

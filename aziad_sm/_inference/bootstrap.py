@@ -6,8 +6,9 @@ A statistic is NaN where a refit failed.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,53 +40,55 @@ def p_value(statistic: float, null: Array, tie: float) -> float:
     return float((1 + np.count_nonzero(null >= statistic - tie)) / (1 + null.size))
 
 
-def ks_distributions(data: Samples, fits: Sequence[Fitted], plan: Plan) -> tuple[Array, Array]:
-    """Each fit's KS statistic, and its null distribution as a row."""
-    with np.errstate(all="ignore"):
-        statistics = np.array([data.distance(fit.mixture)[0] for fit in fits])
-        sizes = chunk_sizes(plan.n_resamples, max(map(data.cells, fits)))
-    seeds = [plan.seed.child("ks").child(i) for i in range(len(sizes))]
-    tasks = [(data, fits, plan.method, size, seed) for size, seed in zip(sizes, seeds)]
-    return statistics, np.hstack(list(plan.workers.map(_ks_chunk, tasks, len(tasks), "KS tests")))
+class Bootstrap:
+    """Tests of fits to one data set. Its KS and likelihood-ratio tests draw the same samples."""
 
-
-def lr_distributions(
-    data: Samples, pairings: Sequence[tuple[Fitted, Sequence[Fitted]]], plan: Plan
-) -> list[Array]:
-    """For each null fit, the distribution of twice the log ratio against each alternative."""
-    tasks, counts = [], []
-    for null, alternatives in pairings:
+    def __init__(self, data: Samples, fits: Sequence[Fitted], plan: Plan) -> None:
+        """``fits`` are all that may serve as a null model."""
+        self.data, self.fits, self.plan = data, fits, plan
         with np.errstate(all="ignore"):
-            sizes = chunk_sizes(plan.n_resamples, data.cells(null))
-        counts.append(len(sizes))
-        for i, size in enumerate(sizes):
-            tasks.append(
-                (data, null, alternatives, plan.method, size, plan.seed.child("lr").child(i))
-            )
-    chunks = list(plan.workers.map(_lr_chunk, tasks, len(tasks), "Likelihood ratios"))
-    ends = np.cumsum(counts)
-    return [np.hstack(chunks[end - count : end]) for count, end in zip(counts, ends)]
+            self.sizes = chunk_sizes(plan.n_resamples, max(map(data.cells, fits)))
+        # A lone chunk is kept, with its refits, for the next test. More would pile up in memory.
+        self._lone = next(self._chunks()) if len(self.sizes) == 1 else None
+
+    def _chunks(self) -> Iterator[_Chunk]:
+        for i, size in enumerate(self.sizes):
+            yield _Chunk(self.data, self.plan.method, size, self.plan.seed.child(i))
+
+    def _run(self, work: Callable[..., Array], argument: Any, label: str) -> Array:
+        tasks = ((chunk, argument) for chunk in ([self._lone] if self._lone else self._chunks()))
+        return np.hstack(list(self.plan.workers.map(work, tasks, len(self.sizes), label)))
+
+    def ks(self) -> tuple[Array, Array]:
+        """Each fit's KS statistic, and its null distribution as a row."""
+        with np.errstate(all="ignore"):
+            statistics = np.array([self.data.distance(fit.mixture)[0] for fit in self.fits])
+        return statistics, self._run(_Chunk.distances, self.fits, "KS tests")
+
+    def lr(self, pairs: Sequence[tuple[Fitted, Fitted]]) -> Array:
+        """For each null and alternative, the distribution of twice the log ratio as a row."""
+        return self._run(_Chunk.log_ratios, pairs, "Likelihood ratios")
 
 
-class _Simulator:
-    """Draws one chunk of samples under each null model, by one method."""
+class _Chunk:
+    """Some of the resamples, under each null model in turn."""
 
     def __init__(self, data: Samples, method: str, size: int, seed: Seed) -> None:
         self.data, self.method, self.size, self.seed = data, method, size, seed
-        self.resampled: Samples | None = None
+        self._resampled: Samples | None = None
         self._drawn: list[tuple[Mixture, Samples]] = []
 
-    def source(self, fit: Fitted) -> tuple[Samples, Fitted]:
+    def _source(self, fit: Fitted) -> tuple[Samples, Fitted]:
         """The fit to simulate from: the original, or that of each resample."""
         data, fit = self.data.for_simulation(fit)
         if self.method == "parametric":
-            return data, fit
-        if self.resampled is None:
-            self.resampled = data.resample(self.seed.child("resample").generator(), self.size)
-        return self.resampled, self.resampled.fit(fit.family, fit.design)
+            return data, replace(fit, converged=np.True_)
+        if self._resampled is None:
+            self._resampled = data.resample(self.seed.child("resample").generator(), self.size)
+        return self._resampled, self._resampled.fit(fit.family, fit.design)
 
-    def draw(self, fit: Fitted) -> tuple[Fitted, Samples]:
-        origin, source = self.source(fit)
+    def _draw(self, fit: Fitted) -> tuple[Fitted, Samples]:
+        origin, source = self._source(fit)
         mixture = source.mixture
         # A baseline's three models share a stream, so twins get the very same samples.
         self._drawn = [pair for pair in self._drawn if pair[0].baseline == mixture.baseline]
@@ -96,31 +99,29 @@ class _Simulator:
         self._drawn.append((mixture, origin.simulate(mixture, rng, self.size)))
         return source, self._drawn[-1][1]
 
+    def distances(self, fits: Sequence[Fitted]) -> Array:
+        out = []
+        with np.errstate(all="ignore"):
+            for fit in fits:
+                source, samples = self._draw(fit)
+                tested = source if self.method == "A" else samples.fit(fit.family, fit.design)
+                usable = tested.converged & source.converged
+                out.append(np.where(usable, samples.distance(tested.mixture), np.nan))
+        return np.array(out)
 
-def _ks_chunk(data: Samples, fits: Sequence[Fitted], method: str, size: int, seed: Seed) -> Array:
-    simulator, out = _Simulator(data, method, size, seed), []
-    with np.errstate(all="ignore"):
-        for fit in fits:
-            source, samples = simulator.draw(fit)
-            tested = source if method == "A" else samples.fit(fit.family, fit.design)
-            usable = tested.converged & (source.converged | (method == "parametric"))
-            out.append(np.where(usable, samples.distance(tested.mixture), np.nan))
-    return np.array(out)
+    def log_ratios(self, pairs: Sequence[tuple[Fitted, Fitted]]) -> Array:
+        out, last = [], None
+        with np.errstate(all="ignore"):
+            for null, alternative in pairs:
+                if null is not last:
+                    (source, samples), last = self._draw(null), null
+                    under_null = np.where(source.converged, self._loglike(null, samples), np.nan)
+                out.append(2 * (self._loglike(alternative, samples) - under_null))
+        return np.array(out)
 
-
-def _lr_chunk(
-    data: Samples, null: Fitted, alternatives: Sequence[Fitted], method: str, size: int, seed: Seed
-) -> Array:
-    simulator = _Simulator(data, method, size, seed)
-
-    def loglike(fit: Fitted) -> Array:
-        if method == "A":
-            fitted = simulator.source(fit)[1]
+    def _loglike(self, fit: Fitted, samples: Samples) -> Array:
+        if self.method == "A":
+            fitted = self._source(fit)[1]
             return np.where(fitted.converged, samples.loglike(fitted.mixture), np.nan)
         fitted = samples.fit(fit.family, fit.design)
         return np.where(fitted.converged, fitted.llf, np.nan)
-
-    with np.errstate(all="ignore"):
-        source, samples = simulator.draw(null)
-        under_null = np.where(source.converged | (method == "parametric"), loglike(null), np.nan)
-        return np.array([2 * (loglike(fit) - under_null) for fit in alternatives])

@@ -35,6 +35,7 @@ class TableSamples:
 
     def __init__(self, tables: Tables, head: int | None = None) -> None:
         self.tables, self.fitter = tables, TableFitter(tables)
+        self._fitted: dict[Family, Fitted] = {}
         self.nobs = int(tables.nobs[0])
         widest = np.clip(self.nobs // 4, 256, 2**16)
         self.head = head or int(min(2 * np.abs(tables.values).max() + 16, widest))
@@ -84,8 +85,10 @@ class TableSamples:
         )
 
     def fit(self, family: Family, design: Design | None) -> Fitted:
-        fit = self.fitter.fit(family)
-        return Fitted(family, None, fit.mixture(), fit.llf, fit.converged)
+        if family not in self._fitted:
+            fit = self.fitter.fit(family)
+            self._fitted[family] = Fitted(family, None, fit.mixture(), fit.llf, fit.converged)
+        return self._fitted[family]
 
     def distance(self, mixture: Mixture) -> Array:
         return table_distance(self.tables, mixture)

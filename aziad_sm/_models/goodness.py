@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import choose, job_count, level, strict, warn, whole_number
 from .._estimation.problem import usable
 from .._inference import bootstrap
-from .._inference.bootstrap import Plan
+from .._inference.bootstrap import Bootstrap, Plan
 from .._inference.excess_zeros import compare_zeros
 from .._inference.nesting import is_nested
 from .._inference.parallel import Seed, Workers
@@ -159,7 +159,7 @@ class GoodnessOfFit(Estimates):
         BootstrapTest
         """
         plan = make_plan(method, n_resamples, rng, n_jobs, progress)
-        statistics, null = bootstrap.ks_distributions(samples_of([self]), [self._fitted()], plan)
+        statistics, null = Bootstrap(samples_of([self]), [self._fitted()], plan).ks()
         return self._outcome(
             statistics[0], null[0], bootstrap.KS_TIE, plan, f"KS test of {self.model._family.name}"
         )
@@ -195,9 +195,8 @@ class GoodnessOfFit(Estimates):
         """
         other = self._comparable(alternative, "alternative", by_row=False)
         plan = make_plan(method, n_resamples, rng, n_jobs, progress)
-        (null,) = bootstrap.lr_distributions(
-            samples_of([self, other]), [(self._fitted(), [other._fitted()])], plan
-        )
+        pair = self._fitted(), other._fitted()
+        null = Bootstrap(samples_of([self, other]), pair[:1], plan).lr([pair])
         description = (
             f"Likelihood-ratio test of {self.model._family.name} against {other.model._family.name}"
         )

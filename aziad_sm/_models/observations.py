@@ -11,6 +11,7 @@ import pandas as pd
 from .._checks import choose
 from .._estimation.design import Basis, Collinear, Design
 from .._estimation.family import Family
+from .._estimation.tables import all_whole
 from .._numerics.jets import Array
 from .arrays import LARGEST_COUNT, Labelled, as_column, as_matrix, common_rows, require
 
@@ -119,7 +120,7 @@ def prepare(family: Family, given: dict[str, Any], missing: str) -> tuple[Layout
         labelled=labelled,
         drops_missing=missing == "drop",
         nobs=len(y) if weights is None else int(weights.sum()),
-        n_zeros=int(len(y) - np.count_nonzero(y) if weights is None else weights[y == 0].sum()),
+        n_zeros=int(np.count_nonzero(y == 0) if weights is None else weights[y == 0].sum()),
         largest=float((y if weights is None else y[weights > 0]).max()),
     )
     if regression and family.baseline.bounded:
@@ -172,7 +173,7 @@ def check_outcome(family: Family, arguments: dict[str, Labelled]) -> None:
         require(
             "endog",
             endog,
-            y == np.floor(y),
+            all_whole(y) or y == np.floor(y),
             f"must hold whole numbers (integer counts) for {name}",
             way_out,
         )

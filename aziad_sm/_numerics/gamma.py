@@ -12,6 +12,7 @@ from scipy import special
 from .jets import Array, Jet
 
 _SHIFT = 10  # from here on, six terms of Stirling's series reach double precision
+_AT_ONCE = 100_000  # bounds the memory of the shifts
 _STEPS = np.arange(float(_SHIFT))[:, None]
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730])
 _EVEN = 2.0 * np.arange(1, 7)
@@ -48,6 +49,9 @@ def _asymptotic(x: Array, rows: int) -> Array:
 def stirling(x: Array, derivatives: bool = True) -> Array:
     """The remainder ``s(x)``, stacked on a new first axis with two derivatives if asked."""
     flat = np.array(x, dtype=float).ravel()
+    if flat.size > _AT_ONCE:
+        blocks = np.array_split(flat, flat.size // _AT_ONCE + 1)
+        return np.hstack([stirling(block, derivatives) for block in blocks]).reshape(-1, *np.shape(x))
     small = np.flatnonzero(flat < _SHIFT)
     low = flat[small]
     flat[small] = high = low + _SHIFT

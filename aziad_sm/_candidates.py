@@ -12,8 +12,8 @@ import numpy as np
 from ._checks import choose
 from ._estimation.family import Family
 from ._estimation.tables import all_whole
-from ._models.arrays import LARGEST_COUNT
 from ._inference.bootstrap import KS_TIE, p_value
+from ._models.arrays import LARGEST_COUNT
 from ._models.classes import MODELS
 from ._models.model import Model
 from ._numerics.jets import Array
@@ -95,12 +95,13 @@ def suited_to(y: Array) -> dict[str, Candidate]:
 
 
 def table_row(
-    llf: float, size: int, nobs: int, statistic: float, null: Array, boundary: Iterable[str]
+    llf: float, size: int, nobs: int, test: tuple[float, Array], boundary: Iterable[str]
 ) -> list[Any]:
-    """One model's entries under ``COLUMNS``."""
+    """One model's entries under ``COLUMNS``; ``test`` is the KS statistic with its null sample."""
     criteria = [2 * size - 2 * llf, np.log(nobs) * size - 2 * llf]
-    test = [statistic, p_value(statistic, null, KS_TIE)]
-    return [llf, size, *criteria, *test, "; ".join(boundary), int(np.isnan(null).sum())]
+    (statistic, null), phrases = test, "; ".join(boundary)
+    pvalue, failed = p_value(statistic, null, KS_TIE), int(np.isnan(null).sum())
+    return [llf, size, *criteria, statistic, pvalue, phrases, failed]
 
 
 def leading_group(families: Iterable[Family], has_zeros: bool) -> str:

@@ -64,7 +64,8 @@ class Mixture:
             return zero * (y >= 0) + weight * baseline.cdf(within, *self.params)
         own_zero = np.exp(baseline.log_zero(*constants(self.params)).value)
         # Subtract from whichever of P(0) and P(Y > 0) is smaller.
-        rare, between = own_zero < 0.5, 0.0
+        rare = own_zero < 0.5
+        between: Array = 0.0
         if np.any(rare):
             between = baseline.cdf(within, *self.params) - own_zero
         if not np.all(rare):

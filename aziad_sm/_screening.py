@@ -45,7 +45,7 @@ class Screening(Saved, public=True):
         A row for each feature and model: ``feature``, ``model``, the columns of
         `ModelChoice`'s table, and ``status``, which is ``"ok"`` or says what went wrong.
     best : pandas.Series
-        For each feature, the name of the passing model with the lowest BIC; missing if none passes.
+        For each feature, the name of the passing model of lowest BIC; missing if none passes.
     alpha, method, n_resamples
         The settings of the tests.
     """
@@ -57,10 +57,13 @@ class Screening(Saved, public=True):
     n_resamples: int
 
     def __repr__(self) -> str:
-        return f"<Screening: {len(self.best)} features, {self.best.notna().sum()} with a passing model>"
+        return (
+            f"<Screening: {len(self.best)} features, {self.best.notna().sum()} with a passing "
+            "model>"
+        )
 
     def summary_frame(self) -> pd.DataFrame:
-        """By model, how many features were ``tested``, ``passed``, had it as ``best``, or lay on a ``boundary``."""
+        """Counts of features by model: ``tested``, ``passed``, ``best`` and ``boundary``."""
         table = self.table
         flags = {
             "tested": table["ks_pvalue"].notna(),
@@ -90,14 +93,17 @@ class Screening(Saved, public=True):
             for name, tested, passed, best, boundary in self.summary_frame().itertuples()
         ]
         notes = [
-            f"{self.best.notna().sum()} of {len(self.best)} features pass at least one model. The best is the passing model with the lowest BIC.",
-            f"KS tests: method {self.method!r}, {self.n_resamples} resamples, level {self.alpha:g}.",
+            f"{self.best.notna().sum()} of {len(self.best)} features pass at least one model. "
+            "The best is the passing model with the lowest BIC.",
+            f"KS tests: method {self.method!r}, {self.n_resamples} resamples, level "
+            f"{self.alpha:g}.",
         ]
         troubled = self.table[self.table["status"] != _OK]
         if len(troubled):
             first = troubled.iloc[0]
             notes.append(
-                f"{troubled['feature'].nunique()} features have a status other than 'ok' in the table. The first is {first['feature']}: {first['status']}"
+                f"{troubled['feature'].nunique()} features have a status other than 'ok' in the "
+                f"table. The first is {first['feature']}: {first['status']}"
             )
         if failed := self.table["n_failed"].sum():
             notes.append(f"{failed} refits failed; see n_failed in the table.")
@@ -191,7 +197,8 @@ def _columns(table: Any) -> tuple[pd.Index, Iterator[Any]]:
         table = table if np.ma.isMaskedArray(table) else np.asarray(table)
     if table.ndim != 2 or 0 in table.shape:
         raise ValueError(
-            f"table must have samples in rows and features in columns, but has the shape {table.shape}."
+            "table must have samples in rows and features in columns, but has the shape "
+            f"{table.shape}."
         )
     positions = range(table.shape[1])
     if isinstance(table, pd.DataFrame):
@@ -240,12 +247,12 @@ def _screen_column(
     passing = {}
     if fits:
         fitted = [samples.fit(fit.family, None) for fit in fits.values()]
-        for (name, fit), *test in zip(fits.items(), *Bootstrap(samples, fitted, plan).ks()):
+        for (name, fit), test in zip(fits.items(), zip(*Bootstrap(samples, fitted, plan).ks())):
             row = table_row(
                 fit.llf[0],
                 len(fit.family.natural),
                 samples.nobs,
-                *test,
+                test,
                 _boundary(fit, samples.tables),
             )
             rows[name] = [*row, _OK if fit.converged[0] else "the fit did not converge"]

@@ -117,11 +117,13 @@ class ModelChoice(Saved, public=True):
         best = self.best_name
         if best not in beaten:
             notes = [
-                f"None of the candidates fits: no model passes the KS test at level {self.alpha:g}. {best} has the lowest AIC."
+                "None of the candidates fits: no model passes the KS test at level "
+                f"{self.alpha:g}. {best} has the lowest AIC."
             ]
         else:
             notes = [
-                f"Chosen: {best}, the simplest model that passes the KS test and that no other passing model beats by likelihood ratio."
+                f"Chosen: {best}, the simplest model that passes the KS test and that no other "
+                "passing model beats by likelihood ratio."
             ]
         twins = self.table.index[
             (self.table["aic"] - self.table.loc[best, "aic"]).abs() < TIE
@@ -248,8 +250,8 @@ def select_model(
     tests = bootstrap.Bootstrap(samples, list(fitted.values()), plan)
     statistics, nulls = tests.ks()
     rows = [
-        table_row(fit.llf, len(fit.params), fit.nobs, *test, fit.boundary)
-        for fit, *test in zip(results, statistics, nulls)
+        table_row(fit.llf, len(fit.params), fit.nobs, test, fit.boundary)
+        for fit, test in zip(results, zip(statistics, nulls))
     ]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"), COLUMNS)
     passing = {name: fitted[name] for name in table.index[table["ks_pvalue"] > alpha]}

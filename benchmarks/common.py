@@ -63,7 +63,7 @@ def _measure(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float, float]:
-    """The result, and the process's peak resident megabytes before and after the call. Linux only."""
+    """The result, and the peak resident megabytes before and after the call. Linux only."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, function, arguments).result()
 

@@ -73,13 +73,28 @@ def growth(rows: int) -> float:
 
 def main() -> None:
     rows = []
-    for label, data, repeats in (("NMES, 4,406 rows", nmes(), 9), ("200,000 rows", simulated(200_000), 1)):
+    for label, data, repeats in (
+        ("NMES, 4,406 rows", nmes(), 9),
+        ("200,000 rows", simulated(200_000), 1),
+    ):
         found = {"aziad_sm": common.timed(partial(ours, data), 3 * repeats)}
         found["statsmodels"] = common.timed(partial(theirs, data), repeats)
-        found.update({name: time for name in ("pscl", "glmmTMB") if (time := in_r(name, data, repeats))})
+        found.update(
+            {name: time for name in ("pscl", "glmmTMB") if (time := in_r(name, data, repeats))}
+        )
         for name, (seconds, llf) in found.items():
-            rows.append([label, name, f"{seconds:.3g}", f"{seconds / found['aziad_sm'][0]:.0f}", f"{llf:.4f}"])
-    common.report("speed_regression", rows, ["Data", "Package", "Seconds", "Times ours", "Log-likelihood"])
+            rows.append(
+                [
+                    label,
+                    name,
+                    f"{seconds:.3g}",
+                    f"{seconds / found['aziad_sm'][0]:.0f}",
+                    f"{llf:.4f}",
+                ]
+            )
+    common.report(
+        "speed_regression", rows, ["Data", "Package", "Seconds", "Times ours", "Log-likelihood"]
+    )
 
     rows = []
     for count in (200_000, 2_000_000):

@@ -29,7 +29,9 @@ def main() -> None:
             getattr(az, name)(visits).fit().ks_test("A", 200, rng=0)
 
     singly = common.timed(one_by_one, 5)[0]
-    together = common.timed(lambda: az.select_model(visits, method="A", n_resamples=200, rng=0), 5)[0]
+    together = common.timed(lambda: az.select_model(visits, method="A", n_resamples=200, rng=0), 5)[
+        0
+    ]
     default = common.timed(lambda: az.select_model(visits, rng=0, progress=False), 3)[0]
     rows = [
         ["statsmodels: one ZINB fit of a resample (the unit)", unit, ""],
@@ -43,8 +45,12 @@ def main() -> None:
     counting = common.timed(lambda: np.unique(y, return_counts=True), 9)[0]
     fitting = common.timed(lambda: model(y).fit().bse, 9)[0]
     rows.append(["numpy.unique of a million counts", counting, ""])
-    rows.append(["hurdle BNB fit of those, with errors", fitting, f"{fitting / counting:.1f} times that"])
-    common.report("speed_tests", [[a, f"{b:.3g}", c] for a, b, c in rows], ["Task", "Seconds", "Comparison"])
+    rows.append(
+        ["hurdle BNB fit of those, with errors", fitting, f"{fitting / counting:.1f} times that"]
+    )
+    common.report(
+        "speed_tests", [[a, f"{b:.3g}", c] for a, b, c in rows], ["Task", "Seconds", "Comparison"]
+    )
 
     rows = []
     for name, resamples in zip(LARGE, (999, 99, 19)):

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._numerics.fourfold import beta_exceeds, log_table
 from .._numerics.gamma import cross_difference
-from .._numerics.jets import Array, Jet, compose, values
+from .._numerics.jets import Array, Jet
 from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params
 from .counts import CountBaseline, Moments, poisson_draws
 from .negative_binomial import NEGATIVE_BINOMIAL
@@ -68,8 +68,7 @@ class KnownTrials(CountBaseline):
 
     def log_zero(self, *params: Jet) -> Jet:
         alpha, beta, n = params
-        order, derivatives = (beta, n, alpha), any(jet.first for jet in params)
-        return -compose(cross_difference(*values(order), derivatives=derivatives), order)
+        return -cross_difference(beta, n, alpha)
 
     def ratio(self, y: Array, *params: Array) -> Array:
         alpha, beta, n = params

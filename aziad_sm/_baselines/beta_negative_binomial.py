@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics.fourfold import beta_exceeds, log_table
 from .._numerics.gamma import cross_difference
-from .._numerics.jets import Array, Jet, compose, values
+from .._numerics.jets import Array, Jet
 from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params
 from .counts import LARGEST_DRAW, CountBaseline, Moments, poisson_draws
 from .negative_binomial import NEGATIVE_BINOMIAL
@@ -50,8 +50,7 @@ class BetaNegativeBinomial(CountBaseline):
 
     def log_zero(self, *params: Jet) -> Jet:
         r, alpha, beta = params
-        order, derivatives = (alpha, r, beta), any(jet.first for jet in params)
-        return -compose(cross_difference(*values(order), derivatives=derivatives), order)
+        return -cross_difference(alpha, r, beta)
 
     def ratio(self, y: Array, *params: Array) -> Array:
         r, alpha, beta = params

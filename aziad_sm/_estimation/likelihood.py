@@ -91,7 +91,7 @@ class Predictors:
             canonical = baseline.from_natural(main, *rest)
         if baseline.known_trials:
             trials = family.trials if self.design.trials is None else self.design.trials
-            canonical = (*canonical, Jet(np.atleast_2d(trials)))
+            canonical = (*canonical, Jet(np.array(trials, ndmin=2)))
         link = family.link if self.regression else IDENTITY
         return canonical, link(jets[0]) if family.zeros.has_part else None
 

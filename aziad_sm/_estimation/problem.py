@@ -109,4 +109,4 @@ def usable(params: Array, ranges: Sequence[Parameter]) -> Array:
     """``params`` with a stand-in for the baseline's, which are NaN when ``phi`` is 1."""
     if params[0] != 1:
         return params
-    return np.where(np.isnan(params), [0.5 if p.upper == 1 else 1.0 for p in ranges], params)
+    return np.where(np.isnan(params), [0.5 if p.upper == 1 else 3.0 for p in ranges], params)

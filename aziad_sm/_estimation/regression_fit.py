@@ -41,20 +41,18 @@ class RegressionFitter:
     def _likelihood(self, family: Family) -> Likelihood:
         return Likelihood(family, self.design, self.y, self.weights)
 
-    def _fit(self, family: Family, larger: tuple[Array, Array] | None = None) -> Optimum:
-        """``larger`` holds the coefficients and the value of a model that contains this one."""
+    def _fit(self, family: Family, guess: Array | None = None, larger: Array = None) -> Optimum:
+        """``guess`` is from the fit of a model that contains this one and scores ``larger``."""
         if family in self._found:
             return self._found[family]
         likelihood = self._likelihood(family)
-        starts, exact = self.starts(family)
-        if larger is not None:
-            coefficients, goal = larger[0], larger[1] - _MARGIN
-            guess = np.hstack([coefficients, starts[0][:, coefficients.shape[1] :]])
-            probe = climb(likelihood, guess, self.maxiter, goal)
-            if np.all(probe.value < goal):
+        if guess is not None:
+            probe = climb(likelihood, guess, self.maxiter, larger - _MARGIN)
+            if np.all(probe.value < larger - _MARGIN):
                 return probe
+        starts, exact = self.starts(family)
         best = climb(likelihood, starts[0], self.maxiter, None)
-        if larger is not None:
+        if guess is not None:
             _keep_better(best, np.arange(self.batch), probe)
         for start in starts[1:]:
             self._try(likelihood, best, start, np.ones(self.batch, dtype=bool))
@@ -81,7 +79,10 @@ class RegressionFitter:
     def _match_simpler_baselines(self, likelihood: Likelihood, best: Optimum) -> None:
         family, k = likelihood.family, likelihood.slices[likelihood.main_index].stop
         for simpler in family.baseline.contains:
-            nested = self._fit(replace(family, baseline=simpler), (best.x[:, :k], best.value))
+            guess = np.column_stack(
+                [best.x[:, :k], *simpler.shape_starts(np.full(self.batch, 0.5))[0]]
+            )
+            nested = self._fit(replace(family, baseline=simpler), guess, best.value)
             shapes = family.baseline.embed(simpler, *nested.x[:, k:].T)
             start = np.column_stack(
                 [nested.x[:, :k], *np.broadcast_arrays(best.value, *shapes)[1:]]
@@ -109,7 +110,9 @@ class RegressionFitter:
             moved, columns = found[i] - begun[i], likelihood.slices[i]
             strayed = np.abs(moved).max(axis=1) > _PLATEAU
             if strayed.any():
-                shorter = _least_squares(likelihood.matrices[i], np.clip(moved, -2, 2), np.ones((1, 1)))[0]
+                shorter = _least_squares(
+                    likelihood.matrices[i], np.clip(moved, -2, 2), np.ones((1, 1))
+                )[0]
                 start[strayed, columns] = (first[:, columns] + shorter)[strayed]
                 far |= strayed
         self._try(likelihood, best, start, far)
@@ -117,8 +120,8 @@ class RegressionFitter:
     def _match_plain(self, likelihood: Likelihood, best: Optimum) -> None:
         """Try the plain fit with little, much and no inflation: each can lead to a maximum."""
         family = likelihood.family
-        zero, main = likelihood.slices[:2]
-        plain = self._fit(replace(family, zeros=PLAIN), (best.x[:, main], best.value))
+        zero = likelihood.slices[0]
+        plain = self._fit(replace(family, zeros=PLAIN), best.x[:, zero.stop :], best.value)
         if family.zeros == TILTED:
             start = np.hstack([np.zeros((self.batch, zero.stop)), plain.x])
             self._try(likelihood, best, start, plain.value > best.value)

@@ -32,11 +32,14 @@ class Tables:
     @classmethod
     def from_sample(cls, y: Array, weights: Array | None = None) -> Tables:
         """The table of one sample."""
+        counts: Array
         if y.min() >= 0 and (size := y.max() + 1) <= min(4 * len(y), _BLOCK) and all_whole(y):
             values, counts = np.arange(size), np.zeros(int(size))
             for start in range(0, len(y), _BLOCK):
                 rows = slice(start, start + _BLOCK)
-                counts += np.bincount(y[rows].astype(np.intp), None if weights is None else weights[rows], len(values))
+                counts += np.bincount(
+                    y[rows].astype(np.intp), None if weights is None else weights[rows], len(values)
+                )
         elif weights is None:
             values, counts = np.unique(y, return_counts=True)
         else:

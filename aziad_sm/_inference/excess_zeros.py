@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from .._estimation.problem import Problem
-from .._zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED
-from .samples import RowSamples, TableSamples
+from .._zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED, Zeros
+from .samples import RowSamples, Samples, TableSamples
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ def compare_zeros(problem: Problem, alternative: str) -> ZeroComparison:
     One-sided, the null lies on the edge, and half of the reference's mass is at zero.
     """
     rows, design = problem.rows, problem.solver_design
-    data: TableSamples | RowSamples
+    data: Samples
+    two_way: Zeros
     if design is None:
         data, two_way = TableSamples(problem.tables), HURDLE
     else:

@@ -25,7 +25,7 @@ def table_distance(tables: Tables, mixture: Mixture) -> Array:
         np.exp(mixture.log_nonzero),
     )
     shares, baseline = tables.counts / nobs, mixture.baseline
-    # Empirical less fitted cdf: `steps` less the baseline's part, plus the gap in zeros once past 0.
+    # Empirical less fitted cdf: `steps` less the baseline's part, plus `extra` from zero on.
     steps, extra = shares.cumsum(axis=1), zeros - zero
     if isinstance(baseline, CountBaseline):
         return _count_distance(values, shares, steps + extra, extra, nonzero, baseline, mixture)

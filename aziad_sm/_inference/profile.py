@@ -81,7 +81,7 @@ class _Profile:
         self.interior = forward @ (space.free(self._interior(params)) / units)
 
         self.floor = np.array([parameter.lower for parameter in likelihood.ranges])
-        self.whole, self.pair = np.zeros(size, dtype=bool), []
+        self.whole, self.pair = np.zeros(size, dtype=bool), list[int]()
         self._note_count_parameters()
         self.lower = np.maximum(
             space.lower, np.where(self.floor > 0, np.log(self.floor) + 4e-15, -np.inf)

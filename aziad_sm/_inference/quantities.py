@@ -79,7 +79,7 @@ def _quantity(
 def _normalised(
     predictors: Predictors, params: Array, which: str, count: float, value: Array
 ) -> Array:
-    """With a fractional end to its support, the distribution differs a little from the likelihood."""
+    """With a fractional end to the support, distribution and likelihood differ a little."""
     mixture = predictors.mixture(params)
     mean, variance = mixture.moments()
     return {

@@ -20,7 +20,7 @@ _MOST_LEVELS = 30
 
 @dataclass(frozen=True)
 class Variable:
-    """``levels`` are those of a factor, the reference first. It is ``cut`` if the formula bins it."""
+    """A factor has ``levels``, the reference first. A number that is binned is ``cut``."""
 
     values: Any
     levels: list[Any] | None = None

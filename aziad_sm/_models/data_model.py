@@ -295,7 +295,8 @@ class DataModel(Saved, GenericLikelihoodModel):
         vector = as_floats(name, params)
         if vector.shape != (self.nparams,):
             raise ValueError(
-                f"{name} must have {self.nparams} values, for {', '.join(self.exog_names)}; it has the shape {vector.shape}."
+                f"{name} must have {self.nparams} values, for {', '.join(self.exog_names)}; it "
+                f"has the shape {vector.shape}."
             )
         return vector
 

@@ -251,7 +251,8 @@ class Estimates(Saved, GenericLikelihoodModelResults):
             errors = np.sqrt(np.diag(self.cov_params(coefficients)))[:, None]
             if np.isnan(errors).any():
                 raise ValueError(
-                    f"The hypothesis involves a parameter on a boundary ({'; '.join(self.boundary)}), where Wald tests fail. Use lr_test."
+                    "The hypothesis involves a parameter on a boundary "
+                    f"({'; '.join(self.boundary)}), where Wald tests fail. Use lr_test."
                 )
             # In units of their errors, constraints on very different scales keep their rank.
             errors = np.where(errors > 0, errors, 1)
@@ -261,7 +262,7 @@ class Estimates(Saved, GenericLikelihoodModelResults):
         )
 
     def _terms(self) -> dict[str, dict[str, Any]]:
-        """Each term of both parts, with its parameters' positions and, from a formula, its coding."""
+        """Each term of both parts, with its parameters' positions and its coding."""
         model, terms, start = self.model, {}, 0
         designs = {} if model._formula is None else model._formula.designs
         parts = (
@@ -269,7 +270,9 @@ class Estimates(Saved, GenericLikelihoodModelResults):
             ("exog", model._layout.main_names, ""),
         )
         for part, names, prefix in parts:
-            single = [{"name": name, "columns": (i, i + 1)} for i, name in enumerate(names or [])]
+            single: list[Any] = [
+                {"name": name, "columns": (i, i + 1)} for i, name in enumerate(names or [])
+            ]
             for term in designs[part]["terms"] if part in designs else single:
                 places = start + np.arange(*term["columns"])
                 terms[prefix + term["name"]] = {

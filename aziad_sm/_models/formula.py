@@ -6,7 +6,7 @@ import ast
 import io
 import tokenize
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ def split_formula(text: Any) -> dict[str, str]:
     """The code for ``endog``, ``exog`` and, after a top-level bar, ``exog_infl``."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ x | z', not {type(text).__name__}.")
-    line, depth, cuts = " ".join(text.splitlines()).strip(), 0, []
+    line, depth, cuts = " ".join(text.splitlines()).strip(), 0, list[int]()
     try:
         for token in tokenize.generate_tokens(io.StringIO(line).readline):
             if token.type == tokenize.OP:
@@ -46,10 +46,11 @@ def names_in(code: str) -> list[str]:
         if isinstance(node, ast.Name):
             names.append(node.id)
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-            names += [node.args[0].value] if isinstance(node.args[0], ast.Constant) else []
-    return [str(name) for name in names]
+            names += [str(node.args[0].value)] if isinstance(node.args[0], ast.Constant) else []
+    return names
 
 
+@lru_cache(maxsize=256)
 def names_in_part(code: str) -> list[str]:
     try:
         terms = patsy.ModelDesc.from_formula(code).rhs_termlist
@@ -141,6 +142,7 @@ class Formula:
         }
         formula = cls(text, designs, variables, columns)
         formula.namespace = namespace
+        formula.infos = {name: x.design_info for name, x in matrices.items()}
         return formula
 
     def only(self, arguments: Iterable[str]) -> Formula:

@@ -124,7 +124,8 @@ def _outcome(code: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> Label
     terms = [term for term in patsy.ModelDesc.from_formula(code).rhs_termlist if term.factors]
     if len(terms) != 1 or len(terms[0].factors) != 1:
         raise ValueError(
-            f"The left side of the formula must be one outcome, not {code!r}. Wrap arithmetic in I()."
+            f"The left side of the formula must be one outcome, not {code!r}. Wrap arithmetic in "
+            "I()."
         )
     factor, state = terms[0].factors[0], dict[str, Any]()
     try:

@@ -101,11 +101,12 @@ class GoodnessOfFit(Estimates):
         )
 
     def _comparable(self, other: Any, argument: str, by_row: bool) -> GoodnessOfFit:
-        """``other``, unwrapped, if it is a fit of the same data with a likelihood of the same kind."""
+        """``other``, unwrapped, if it has the same data and the same kind of likelihood."""
         other = getattr(other, "_results", other)
         if not isinstance(other, GoodnessOfFit):
             raise TypeError(
-                f"{argument} must be a fitted aziad_sm model, not {type(other).__name__}. Call fit() first."
+                f"{argument} must be a fitted aziad_sm model, not {type(other).__name__}. Call "
+                "fit() first."
             )
         models = self.model, other.model
         if by_row or any(model._problem.solver_design is not None for model in models):
@@ -115,13 +116,15 @@ class GoodnessOfFit(Estimates):
         if not all(map(np.array_equal, *parts)):
             raise ValueError(
                 f"{argument} was fitted to different data ({other.nobs} observations against "
-                f"{self.nobs}). Both fits need the same data in the same rows; check what missing values dropped."
+                f"{self.nobs}). Both fits need the same data in the same rows; check what "
+                "missing values dropped."
             )
         first, second = (model._family for model in models)
         if first.group != second.group:
             raise ValueError(
                 f"The likelihoods of {first.name} ({first.group}) and {second.name} "
-                f"({second.group}) are not comparable: a density is not a probability. Use ks_test on each."
+                f"({second.group}) are not comparable: a density is not a probability. Use "
+                "ks_test on each."
             )
         return other
 
@@ -230,7 +233,8 @@ class GoodnessOfFit(Estimates):
         )
         if not family.baseline.discrete:
             raise ValueError(
-                f"zero_test is for count models. The {family.baseline.label} baseline is continuous "
+                f"zero_test is for count models. The {family.baseline.label} baseline is "
+                "continuous "
                 "and gives zero no probability, so a single exact zero refutes it."
             )
         phi = self.model._layout.n_zeros / self.nobs
@@ -277,7 +281,8 @@ class GoodnessOfFit(Estimates):
         problems, weights = (self.model._problem, other.model._problem), self.model.freq_weights
         if is_nested(*problems) or is_nested(*problems[::-1]):
             raise ValueError(
-                f"Vuong's test does not apply: {names[0]} and {names[1]} are nested here. Use lr_test, with the smaller model as the null."
+                f"Vuong's test does not apply: {names[0]} and {names[1]} are nested here. Use "
+                "lr_test, with the smaller model as the null."
             )
         used = weights > 0
         gaps = (self.model.loglikeobs(self.params) - other.model.loglikeobs(other.params))[
@@ -289,7 +294,8 @@ class GoodnessOfFit(Estimates):
         )
         if spread < 1e-4:
             raise ValueError(
-                "Vuong's test does not apply: the two fits are the same distribution, nested in both models. Use lr_test."
+                "Vuong's test does not apply: the two fits are the same distribution, nested in "
+                "both models. Use lr_test."
             )
         extra = len(self.params) - len(other.params)
         z = (total - extra * np.array([0, 1, np.log(self.nobs) / 2])) / spread

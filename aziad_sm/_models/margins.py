@@ -171,12 +171,9 @@ class _Effects:
         )
         high = np.minimum(x + step, np.where(x > observed.max(), np.inf, observed.max()))
         per_unit = (x if self.method.endswith("ex") else 1) / (high - low)
-        above, below = (
-            self._predictors({name: high[()]}).design,
-            self._predictors({name: low[()]}).design,
-        )
-        zero = None if above.zero is None else (above.zero - below.zero) * per_unit
-        moving = Predictors(self.family, Design((above.main - below.main) * per_unit, zero))
+        above, below = (self._predictors({name: end[()]}).matrices for end in (high, low))
+        *zero, main = ((a - b) * per_unit for a, b in zip(above, below) if a is not None)
+        moving = Predictors(self.family, Design(main, *zero))
         rates = moving.linear(self.params[None])[: here.main_index + 1]
 
         value, first = 0.0, dict.fromkeys(jet.first, 0.0)
@@ -199,7 +196,8 @@ class _Effects:
                     yield f"{name}[T.{other}]", self.level({name: other}) - start, True
             elif variable.cut or np.asarray(x).dtype.kind not in "iuf":
                 warn(
-                    f"{name!r} is cut into classes by the formula, or is no number, so it has no slope. Make the factor a column of the data."
+                    f"{name!r} is cut into classes by the formula, or is no number, so it has no "
+                    "slope. Make the factor a column of the data."
                 )
                 yield name, np.full(len(self.params) + 1, np.nan), False
             elif dummy and np.isin(x, (0, 1)).all():
@@ -240,7 +238,8 @@ def marginal_effects(
         effects, jacobian = table[:, 0], uncertainty.without_held(table[:, 1:])
         if not np.isfinite(effects).any():
             warn(
-                f"The predicted {which!r} is infinite or has no log, so it has no marginal effects. Try which='linear'."
+                f"The predicted {which!r} is infinite or has no log, so it has no marginal "
+                "effects. Try which='linear'."
             )
         known = ~np.isnan(uncertainty.variance(jacobian, effects))
         covariance = np.where(

@@ -25,7 +25,16 @@ from .prediction import counts_for, distribution_of, predict
 from .results import FitResults, FitResultsWrapper
 from .sandwich import Robustness
 
-_FIT_KEYWORDS = ["start_params", "method", "maxiter", "disp", "cov_type", "cov_kwds", "use_t", "information"]
+_FIT_KEYWORDS = [
+    "start_params",
+    "method",
+    "maxiter",
+    "disp",
+    "cov_type",
+    "cov_kwds",
+    "use_t",
+    "information",
+]
 
 
 class Model(DataModel, public=True):
@@ -152,7 +161,8 @@ class Model(DataModel, public=True):
         results = model._results(estimate, method, information, robustness, bool(use_t))
         if disp:
             print(
-                f"{self._family.name}: log-likelihood {results.llf:.6f} after {estimate.iterations} iterations, converged: {results.converged}"
+                f"{self._family.name}: log-likelihood {results.llf:.6f} after "
+                f"{estimate.iterations} iterations, converged: {results.converged}"
             )
         if not results.converged and options.get("warn_convergence", True):
             advice = (
@@ -179,7 +189,8 @@ class Model(DataModel, public=True):
         start = None if start_params is None else self._vector(start_params, "start_params")
         if start is not None and not np.isfinite(self.loglike(start)):
             raise ValueError(
-                f"start_params {start} are outside the range of {', '.join(self.exog_names)}, or give the data no probability."
+                f"start_params {start} are outside the range of {', '.join(self.exog_names)}, or "
+                "give the data no probability."
             )
         default = MAXITER if method == "newton" else 5000
         limit = default if maxiter is None else whole_number("maxiter", maxiter, 0)
@@ -197,7 +208,8 @@ class Model(DataModel, public=True):
         only_zeros = layout.n_zeros == layout.nobs
         if only_zeros and layout.main_names is not None:
             raise ValueError(
-                "Every value of endog is zero, so covariates have nothing to explain. Fit the model without them."
+                "Every value of endog is zero, so covariates have nothing to explain. Fit the "
+                "model without them."
             )
         estimate = self._problem.fit(maxiter, fitter)
         if np.isnan(estimate.llf):
@@ -275,4 +287,7 @@ def no_maximum(name: str, truncated: bool, regression: bool) -> str:
     """Why a continuous model cannot be fitted."""
     values = "non-zero values" if truncated else "values"
     cause = f"the covariates fit the {values} exactly" if regression else f"all {values} are equal"
-    return f"{name} has no maximum likelihood estimate: {cause}, so the spread is zero. It needs more distinct values."
+    return (
+        f"{name} has no maximum likelihood estimate: {cause}, so the spread is zero. It needs "
+        "more distinct values."
+    )

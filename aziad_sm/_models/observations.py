@@ -83,7 +83,8 @@ def prepare(family: Family, given: dict[str, Any], missing: str) -> tuple[Layout
     if "exog_infl" in arguments and not family.zeros.has_part:
         name = family.baseline.name
         raise ValueError(
-            f"{name} has no zero part to take exog_infl or a formula with '|'. Use ZeroInflated{name} or Hurdle{name}."
+            f"{name} has no zero part to take exog_infl or a formula with '|'. Use "
+            f"ZeroInflated{name} or Hurdle{name}."
         )
     incomplete, kept = incomplete_rows(arguments, missing, rows), None
     if incomplete.any():
@@ -169,7 +170,10 @@ def check_outcome(family: Family, arguments: dict[str, Labelled]) -> None:
             "Only the normal models take negative values.",
         )
     if baseline.discrete:
-        way_out = "Use a continuous model, such as HurdleGamma; for rates, model the counts with exposure=."
+        way_out = (
+            "Use a continuous model, such as HurdleGamma; for rates, model the counts with "
+            "exposure=."
+        )
         require(
             "endog",
             endog,
@@ -244,7 +248,8 @@ def bases_of(layout: Layout, design: Design, weights: Array | None) -> list[Basi
         rows = matrix[0].T if weights is None else matrix[0].T[weights > 0]
         if len(rows) < len(names):
             raise ValueError(
-                f"{argument} has {len(names)} columns and only {len(rows)} rows. Use fewer covariates."
+                f"{argument} has {len(names)} columns and only {len(rows)} rows. Use fewer "
+                "covariates."
             )
         try:
             bases.append(Basis.of(rows))

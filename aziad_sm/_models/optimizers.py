@@ -13,7 +13,33 @@ from .._numerics.jets import Array
 from .._numerics.newton import maximize
 
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
-OPTIONS = ["full_output", "callback", "retall", "skip_hessian", "warn_convergence", "tol", "xtol", "ftol", "gtol", "pgtol", "avextol", "maxfun", "factr", "m", "epsilon", "norm", "start_direc", "min_method", "niter", "niter_success", "T", "stepsize", "interval", "minimizer", "seed"]
+OPTIONS = [
+    "full_output",
+    "callback",
+    "retall",
+    "skip_hessian",
+    "warn_convergence",
+    "tol",
+    "xtol",
+    "ftol",
+    "gtol",
+    "pgtol",
+    "avextol",
+    "maxfun",
+    "factr",
+    "m",
+    "epsilon",
+    "norm",
+    "start_direc",
+    "min_method",
+    "niter",
+    "niter_success",
+    "T",
+    "stepsize",
+    "interval",
+    "minimizer",
+    "seed",
+]
 _SHORT = 1e-3  # a fit this far below the best known value has not converged
 
 

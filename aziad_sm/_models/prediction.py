@@ -59,7 +59,8 @@ def _jets(
             if rows.predictors.family.baseline.name != "BetaNegativeBinomial":
                 reason = "it overflows"
             warn(
-                f"The predicted {moment} is infinite: {reason}. Quantiles from get_distribution() are finite."
+                f"The predicted {moment} is infinite: {reason}. Quantiles from "
+                "get_distribution() are finite."
             )
         yield jet
 

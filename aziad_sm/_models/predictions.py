@@ -13,6 +13,7 @@ from .. import _plots
 from .._checks import level, strict
 from .._distribution import Distribution
 from .._inference.ks import mean_cdf, widest_gap
+from .._inference.parallel import Seed
 from .._inference.residuals import quantile_residuals
 from .._numerics.jets import Array
 from .arrays import as_column, require
@@ -270,9 +271,10 @@ class Predictions(GoodnessOfFit):
         ndarray or Series
             One residual for each row.
         """
+        # A derived stream: data simulated with the same seed would share these uniform draws.
         with np.errstate(all="ignore"):
             return quantile_residuals(
-                self.model._problem.rows.y, self._mixture(), np.random.default_rng(rng)
+                self.model._problem.rows.y, self._mixture(), Seed.from_rng(rng).generator()
             )[0]
 
     def _plot_data(self) -> tuple[Array, Array, Any]:
@@ -349,7 +351,7 @@ class Predictions(GoodnessOfFit):
         mixture = self._mixture().map(lambda x: x if x.shape[1] == 1 else x[:, copies])
         with np.errstate(all="ignore"):
             residuals = quantile_residuals(
-                self.endog[None, copies], mixture, np.random.default_rng(rng)
+                self.endog[None, copies], mixture, Seed.from_rng(rng).generator()
             )
         return _plots.quantile_quantile(residuals[0], level(alpha), self.model._family.name, ax)
 

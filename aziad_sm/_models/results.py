@@ -93,7 +93,8 @@ class FitResults(Predictions, public=True):
             return np.array([[lowest, 1]] + [[np.nan] * 2] * (len(self.params) - 1))
         if self.cov_type != "nonrobust":
             warn(
-                f"Profile intervals trust the likelihood and ignore cov_type={self.cov_type!r}. Use method='bootstrap' for robust ones."
+                f"Profile intervals trust the likelihood and ignore cov_type={self.cov_type!r}. "
+                "Use method='bootstrap' for robust ones."
             )
         with np.errstate(all="ignore"):
             errors = np.sqrt(np.diag(self.normalized_cov_params))
@@ -112,7 +113,8 @@ class FitResults(Predictions, public=True):
         )
         if self.cov_type == "HAC" or (clusters is not None and clusters.shape[1] > 1):
             raise ValueError(
-                "The bootstrap resamples rows or one kind of cluster, which would ignore the dependence that cov_type allows for. Use Wald intervals."
+                "The bootstrap resamples rows or one kind of cluster, which would ignore the "
+                "dependence that cov_type allows for. Use Wald intervals."
             )
         finite, ends = resampled_estimates(
             problem, None if clusters is None else clusters[:, 0], plan
@@ -192,7 +194,7 @@ class FitResults(Predictions, public=True):
 
     @property
     def prsquared(self) -> float:
-        """McFadden's pseudo R-squared, ``1 - llf / llnull``. For a density it depends on the units."""
+        """McFadden's ``1 - llf / llnull``. For a density it depends on the units."""
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
     def get_influence(self) -> Influence:
@@ -267,7 +269,7 @@ class FitResults(Predictions, public=True):
         self._record = replace(self._record, llnull=self.llnull, clusters=None)
         self.model._remove_data()
         self._cache.clear()
-        vars(self).pop("fittedvalues", None)
+        self.__dict__.pop("fittedvalues", None)
 
 
 class FitResultsWrapper(Saved, LikelihoodResultsWrapper, public=True):

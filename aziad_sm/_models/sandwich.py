@@ -109,7 +109,8 @@ def _codes(groups: Any, observations: Observations) -> Array:
         frame = frame.iloc[observations.kept]
     if len(frame) != len(observations):
         raise ValueError(
-            f"groups has {len(frame)} rows and the data have {observations.n_source_rows}. Their lengths must be equal."
+            f"groups has {len(frame)} rows and the data have {observations.n_source_rows}. Their "
+            "lengths must be equal."
         )
     if indexed and not frame.index.equals(observations.index):
         raise ValueError(

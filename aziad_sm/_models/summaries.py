@@ -55,7 +55,8 @@ def notes(results: Any) -> list[str]:
     out += [f"Boundary: {phrase}. {advice}" for phrase, advice in record.notes.items()]
     if record.affected.any() and not record.affected.all():
         out.append(
-            "Standard errors of nan belong to parameters on the boundary. The others hold for the model at that boundary."
+            "Standard errors of nan belong to parameters on the boundary. The others hold for "
+            "the model at that boundary."
         )
     if family.zeros.has_part and results.model._layout.main_names is not None:
         kind = "any zero" if family.truncated else "an extra zero"

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .jets import Array, Jet
+from .jets import Array, Jet, compose
 
 _SHIFT = 10  # from here on, six terms of Stirling's series reach double precision
 _AT_ONCE = 100_000  # bounds the memory of the shifts
@@ -51,7 +51,9 @@ def stirling(x: Array, derivatives: bool = True) -> Array:
     flat = np.array(x, dtype=float).ravel()
     if flat.size > _AT_ONCE:
         blocks = np.array_split(flat, flat.size // _AT_ONCE + 1)
-        return np.hstack([stirling(block, derivatives) for block in blocks]).reshape(-1, *np.shape(x))
+        return np.hstack([stirling(block, derivatives) for block in blocks]).reshape(
+            -1, *np.shape(x)
+        )
     small = np.flatnonzero(flat < _SHIFT)
     low = flat[small]
     flat[small] = high = low + _SHIFT
@@ -119,12 +121,17 @@ def log_ratio(excess: Array) -> Array:
     return np.log1p(np.maximum(excess, 2.0**-53 - 1))
 
 
-def cross_difference(x: Array, s: Array, t: Array, derivatives: bool) -> Jet:
-    """``lgamma(x+s+t) - lgamma(x+s) - lgamma(x+t) + lgamma(x)``, by ``x``, ``s`` and ``t``.
+def cross_difference(x: Jet, s: Jet, t: Jet) -> Jet:
+    """``lgamma(x+s+t) - lgamma(x+s) - lgamma(x+t) + lgamma(x)``.
 
     The value and derivatives keep their relative accuracy as ``s`` or ``t`` vanishes, which the
     zero-truncated beta families need at their limits.
     """
+    derivatives = bool(x.first or s.first or t.first)
+    return compose(_cross_partials(x.value, s.value, t.value, derivatives), (x, s, t))
+
+
+def _cross_partials(x: Array, s: Array, t: Array, derivatives: bool) -> Jet:
     x, s, t = np.broadcast_arrays(x, s, t)
     shape = x.shape
     x, s, t = x.ravel(), s.ravel(), t.ravel()

@@ -1,0 +1,234 @@
+"""Every model with typical parameters, and references written without the package's code."""
+
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import aziad_sm as az
+from aziad_sm._models.classes import MODELS
+
+DATA = Path(__file__).parent / "data"
+NMES_FORMULA = (
+    "visits ~ hospital + health + chronic + gender + school + insurance"
+    " | hospital + chronic + insurance + school + gender"
+)
+
+
+class BetaNegativeBinomial(stats.rv_discrete):
+    """scipy's own takes a whole r only."""
+
+    def _logpmf(self, y, r, alpha, beta):
+        ways = special.gammaln(r + y) - special.gammaln(r) - special.gammaln(y + 1)
+        return ways + special.betaln(r + alpha, y + beta) - special.betaln(alpha, beta)
+
+    def _pmf(self, y, r, alpha, beta):
+        return np.exp(self._logpmf(y, r, alpha, beta))
+
+    def _stats(self, r, alpha, beta):
+        spread = r * beta * (r + alpha - 1) * (beta + alpha - 1) / (alpha - 2) / (alpha - 1) ** 2
+        return r * beta / (alpha - 1), spread, None, None
+
+
+bnb = BetaNegativeBinomial(name="bnb")
+
+# For each baseline: natural parameters, scipy's distribution from them, regression shapes, and
+# scipy's distribution from a linear predictor and those shapes.
+TRIALS = 12
+BASELINES = {
+    "Poisson": ({"lam": 2.5}, stats.poisson, [], lambda x: stats.poisson(np.exp(x))),
+    "Geometric": (
+        {"p": 0.3},
+        lambda p: stats.nbinom(1, p),
+        [],
+        lambda x: stats.nbinom(1, special.expit(-x)),
+    ),
+    "NegativeBinomial": (
+        {"r": 2.5, "p": 0.35},
+        stats.nbinom,
+        [0.4],
+        lambda x, a: stats.nbinom(1 / a, 1 / (1 + a * np.exp(x))),
+    ),
+    "BetaBinomial": (
+        {"n": TRIALS, "alpha": 2.0, "beta": 1.5},
+        stats.betabinom,
+        [0.2],
+        lambda x, rho: stats.betabinom(
+            TRIALS, special.expit(x) * (1 / rho - 1), special.expit(-x) * (1 / rho - 1)
+        ),
+    ),
+    "BetaNegativeBinomial": (
+        {"r": 12.5, "alpha": 5.0, "beta": 2.0},
+        bnb,
+        [5.0, 2.0],
+        lambda x, a, b: bnb(np.exp(x) * a / b, a, b),
+    ),
+    "Normal": ({"mu": 1.0, "sigma": 2.0}, stats.norm, [1.5], stats.norm),
+    "LogNormal": (
+        {"mu": 0.5, "sigma": 0.7},
+        lambda mu, s: stats.lognorm(s, scale=np.exp(mu)),
+        [0.7],
+        lambda x, s: stats.lognorm(s, scale=np.exp(x)),
+    ),
+    "HalfNormal": (
+        {"sigma": 2.0},
+        lambda s: stats.halfnorm(scale=s),
+        [],
+        lambda x: stats.halfnorm(scale=np.exp(x)),
+    ),
+    "Exponential": (
+        {"lam": 0.4},
+        lambda rate: stats.expon(scale=1 / rate),
+        [],
+        lambda x: stats.expon(scale=np.exp(x)),
+    ),
+    "Gamma": (
+        {"shape": 2.5, "rate": 0.8},
+        lambda k, rate: stats.gamma(k, scale=1 / rate),
+        [2.5],
+        lambda x, k: stats.gamma(k, scale=np.exp(x) / k),
+    ),
+}
+LINKS = {
+    "logit": special.expit,
+    "probit": stats.norm.cdf,
+    "cloglog": lambda x: -np.expm1(-np.exp(x)),
+}
+
+
+class Case:
+    def __init__(self, name):
+        self.name, self.model = name, getattr(az, name)
+        self.prefix = next(p for p in ("ZeroInflated", "Hurdle", "") if name.startswith(p))
+        self.baseline = name.removeprefix(self.prefix)
+        natural, self.scipy, self.shapes, self.scipy_by_row = BASELINES[self.baseline]
+        self.named = {**({"phi": 0.3} if self.prefix else {}), **natural}
+        self.params = np.array(list(self.named.values()), dtype=float)
+        self.distribution = self.model.distribution(**self.named)
+        self.base = self.scipy(*natural.values())
+        self.discrete = hasattr(self.base, "pmf")
+        self.coefficients = np.array(
+            [-0.8, 0.6] * bool(self.prefix) + [1.0, 0.4, -0.3] + self.shapes
+        )
+        self.options = {"trials": TRIALS} if self.baseline == "BetaBinomial" else {}
+
+    def weight(self, base, phi):
+        """The factor on the baseline away from zero."""
+        return (1 - phi) / (base.sf(0) if self.discrete and self.prefix == "Hurdle" else 1)
+
+    def logpdf(self, y, base=None, phi=None):
+        base, phi = base or self.base, self.named.get("phi", 0) if phi is None else phi
+        density = base.logpmf(y) if self.discrete else base.logpdf(y)
+        if not self.prefix:
+            return density
+        own = (1 - phi) * base.pmf(0) if self.discrete and self.prefix == "ZeroInflated" else 0
+        return np.where(y == 0, np.log(phi + own), density + np.log(self.weight(base, phi)))
+
+    def by_row(self, params, x, z, link="logit", offset=0):
+        """scipy's baseline and phi for each row."""
+        k = z.shape[1] if self.prefix else 0
+        phi = LINKS[link](z @ params[:k]) if k else 0
+        return self.scipy_by_row(
+            x @ params[k : k + x.shape[1]] + offset, *params[k + x.shape[1] :]
+        ), phi
+
+    def frame(self, rows, seed=0):
+        """A sample from the regression ``y ~ x + d | x``."""
+        rng = np.random.default_rng(seed)
+        x = np.column_stack([np.ones(rows), rng.normal(size=rows), rng.random(rows) < 0.4])
+        base, phi = self.by_row(self.coefficients, x, x[:, :2])
+
+        def draw():
+            if self.baseline != "BetaNegativeBinomial":
+                return base.rvs(rows, random_state=rng)
+            return rng.negative_binomial(base.args[0], rng.beta(*base.args[1:], size=rows))
+
+        y = draw()
+        while self.prefix == "Hurdle" and not y.all():
+            y = np.where(y == 0, draw(), y)
+        return pd.DataFrame({"y": y * (rng.random(rows) >= phi), "x": x[:, 1], "d": x[:, 2]})
+
+    def regression(self, frame, **options):
+        formula = "y ~ x + d" + " | x" * bool(self.prefix)
+        return self.model.from_formula(formula, frame, **{**self.options, **options})
+
+
+CASES = [Case(name) for name in MODELS]
+COUNT_CASES = [case for case in CASES if case.discrete]
+every_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+every_count_model = pytest.mark.parametrize("case", COUNT_CASES, ids=lambda case: case.name)
+
+CONTAINS = [
+    *(
+        (prefix + large, prefix + small)
+        for prefix in ("", "ZeroInflated", "Hurdle")
+        for large, small in [
+            ("NegativeBinomial", "Poisson"),
+            ("NegativeBinomial", "Geometric"),
+            ("BetaNegativeBinomial", "NegativeBinomial"),
+        ]
+    ),
+    *((case.name, case.baseline) for case in COUNT_CASES if case.prefix == "ZeroInflated"),
+]
+CONTAINS_WITHOUT_COVARIATES = [
+    *CONTAINS,
+    *(
+        (prefix + "BetaBinomial", prefix + "NegativeBinomial")
+        for prefix in ("", "ZeroInflated", "Hurdle")
+    ),
+    *(
+        (case.name, "ZeroInflated" + case.baseline)
+        for case in COUNT_CASES
+        if case.prefix == "Hurdle"
+    ),
+]
+
+
+def paper_sample(name):
+    table = pd.read_csv(DATA / "paper_samples.csv").query("sample == @name")
+    return {"endog": table["value"].to_numpy(), "freq_weights": table["count"].to_numpy()}
+
+
+def derivative(function, x, step=1e-5):
+    """Central differences, with the variables on the last axis."""
+    x = np.asarray(x, dtype=float)
+    columns = [(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))]
+    return np.stack(columns, axis=-1)
+
+
+def exact_log_mass(baseline, params, y):
+    """A count baseline's log mass, in mpmath's working precision."""
+    y, params, gamma = mpmath.mpf(float(y)), [mpmath.mpf(float(x)) for x in params], mpmath.loggamma
+
+    def beta(a, b):
+        return gamma(a) + gamma(b) - gamma(a + b)
+
+    if baseline == "Poisson":
+        return y * mpmath.log(params[0]) - params[0] - gamma(y + 1)
+    if baseline == "BetaBinomial":
+        n, a, b = params
+        return gamma(n + 1) - gamma(y + 1) - gamma(n - y + 1) + beta(y + a, n - y + b) - beta(a, b)
+    r, *rest = [1, *params] if baseline == "Geometric" else params
+    ways = gamma(r + y) - gamma(r) - gamma(y + 1)
+    if baseline == "BetaNegativeBinomial":
+        return ways + beta(r + rest[0], y + rest[1]) - beta(*rest)
+    return ways + r * mpmath.log(rest[0]) + y * mpmath.log(1 - rest[0])
+
+
+@mpmath.workdps(60)
+def exact_loglike(name, params, y):
+    """A count model's log-likelihood with 60 digits."""
+    prefix = next(p for p in ("ZeroInflated", "Hurdle", "") if name.startswith(p))
+    phi, params = (mpmath.mpf(float(params[0])), list(params)[1:]) if prefix else (0, list(params))
+    baseline, total = name.removeprefix(prefix), 0
+    own_zero = mpmath.exp(exact_log_mass(baseline, params, 0))
+    weight = (1 - phi) / (1 - own_zero if prefix == "Hurdle" else 1)
+    for value, count in zip(*np.unique(y, return_counts=True)):
+        if value:
+            total += int(count) * (mpmath.log(weight) + exact_log_mass(baseline, params, value))
+        else:
+            total += int(count) * mpmath.log(phi if prefix == "Hurdle" else phi + weight * own_zero)
+    return float(total)

@@ -1,0 +1,76 @@
+"""Writes the fixture of the current saved format. Run it once for each new format."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import aziad_sm as az
+from aziad_sm._saving import FORMAT
+
+FORMULA = "visits ~ health + bs(school, df=3) + np.log(age) | center(chronic) + gender"
+
+
+def figures(saved, new):
+    """What each saved object says, as arrays."""
+    fit, choice = saved["formula"], saved["choice"]
+    found = {
+        "params": fit.params,
+        "bse": fit.bse,
+        "criteria": [fit.llf, fit.aic, fit.bic, fit.llnull, fit.df_resid],
+        "fitted": fit.fittedvalues,
+        "new": fit.get_prediction(new).summary_frame(),
+        "effects": fit.get_margeff().summary_frame(),
+        "terms": fit.wald_test_terms().table,
+        "slim": saved["slim"].get_prediction(new).summary_frame(),
+        "boundary": saved["boundary"].conf_int(),
+        "trials": saved["trials"].get_distribution().cdf(2),
+        "model": saved["model"].fit().params,
+        "distribution": saved["distribution"].cdf([0, 3]),
+        "choice": choice.table["aic"],
+        "best": choice.best.bse,
+        "screen": saved["screen"].summary_frame(),
+        "margins": saved["margins"].conf_int(),
+        "prediction": saved["prediction"].conf_int(),
+        "influence": saved["influence"].cooks_distance[0],
+        "tests": [saved[name].pvalue for name in ("ks", "zero", "vuong")],
+    }
+    return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
+
+
+def make(rows):
+    def formula_fit():
+        model = az.HurdleNegativeBinomial.from_formula(FORMULA, rows, exposure="age")
+        return model.fit(cov_type="cluster", cov_kwds={"groups": rows.school})
+
+    fit, slim, quick = formula_fit(), formula_fit(), {"n_resamples": 19, "rng": 0}
+    slim.remove_data()
+    y = rows.visits.to_numpy()
+    return {
+        "formula": fit,
+        "slim": slim,
+        "boundary": az.ZeroInflatedBetaBinomial(y).fit(),
+        "trials": az.BetaBinomial(y, trials=y + rows.school.to_numpy() + 1).fit(),
+        "model": az.HurdleGamma(y, freq_weights=1 + rows.chronic),
+        "distribution": az.HurdleNegativeBinomial.distribution(phi=0.3, r=2, p=0.4),
+        "choice": az.select_model(rows.visits, candidates=["nb1", "zibnb"], **quick),
+        "screen": az.screen(rows[["visits", "hospital"]], candidates=["nb", "zip"], **quick),
+        "margins": fit.get_margeff(),
+        "prediction": fit.get_prediction(rows.head(2)),
+        "influence": fit.get_influence(),
+        "ks": fit.ks_test(**quick),
+        "zero": fit.zero_test(),
+        "vuong": fit.vuong_test(az.Poisson.from_formula("visits ~ income", rows).fit()),
+    }
+
+
+if __name__ == "__main__":
+    path = Path(__file__).with_name(f"format_{FORMAT}.pickle")
+    if path.exists():
+        sys.exit(f"{path.name} exists, and a released format is never written again.")
+    rows = az.datasets.load_nmes().head(200)
+    saved = make(rows)
+    path.write_bytes(
+        pickle.dumps({"saved": saved, "figures": figures(saved, rows.head(3))}, protocol=4)
+    )

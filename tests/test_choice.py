@@ -1,0 +1,216 @@
+"""select_model and screen."""
+
+import _thread
+import threading
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from cases import Case
+from scipy import sparse
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+import aziad_sm as az
+
+QUICK = {"n_resamples": 99, "rng": 0, "progress": False}
+
+
+def counts(columns=4):
+    return az.ZeroInflatedNegativeBinomial.distribution(phi=0.4, r=3, p=0.3).rvs(
+        (150, columns), rng=0
+    )
+
+
+def test_the_simplest_unbeaten_model_wins():
+    y = az.ZeroInflatedPoisson.distribution(phi=0.3, lam=4).rvs(400, rng=0)
+    choice = az.select_model(y, **QUICK)
+    assert choice.best is choice.fits["ZeroInflatedPoisson"] and len(choice.table) == 15
+    passing = list(choice.table.index[choice.table.ks_pvalue > 0.05])
+    assert list(choice.lr_pvalues.index) == list(choice.lr_pvalues.columns) == passing
+    alone = az.ZeroInflatedPoisson(y).fit()
+    assert choice.table.ks_pvalue["ZeroInflatedPoisson"] == alone.ks_test(**QUICK).pvalue
+    other = "ZeroInflatedNegativeBinomial"
+    assert (
+        choice.lr_pvalues.loc["ZeroInflatedPoisson", other]
+        == alone.lr_test(choice.fits[other], **QUICK).pvalue
+    )
+
+
+def test_a_passing_model_can_be_beaten():
+    y = az.NegativeBinomial.distribution(r=12, p=0.75).rvs(400, rng=0)
+    choice = az.select_model(y, candidates=[az.Poisson, "nb"], method="A", **QUICK)
+    assert choice.table.ks_pvalue.min() > 0.05 and choice.best_name == "NegativeBinomial"
+    assert "beaten" in str(choice.summary())
+
+
+def test_none_fits():
+    with pytest.warns(ModelWarning, match="None of the candidates fits"):
+        choice = az.select_model(
+            np.repeat([0, 5, 50], 100), candidates=["zip", "ph", "poisson", "nb"], **QUICK
+        )
+    assert choice.best_name == choice.table.aic.idxmin() and choice.lr_pvalues.empty
+    assert "None of the candidates fits" in str(choice.summary())
+
+
+def test_short_names():
+    choice = az.select_model(
+        counts()[:, 0], candidates=["zinb", "zinb1", "bnbh", "nb1", "Geometric"], **QUICK
+    )
+    names = [
+        "ZeroInflatedNegativeBinomial",
+        "ZeroInflatedNegativeBinomial(integer=True)",
+        "HurdleBetaNegativeBinomial",
+        "NegativeBinomial",
+        "Geometric",
+    ]
+    assert list(choice.table.index) == names
+    assert [fit.model.integer for fit in choice.fits.values()] == [False, True, False, True, False]
+
+
+def test_continuous_data_in_any_units():
+    y = az.HurdleLogNormal.distribution(phi=0.3, mu=0, sigma=1).rvs(500, rng=0)
+    choice, scaled = az.select_model(y, **QUICK), az.select_model(1000 * y, **QUICK)
+    assert choice.best_name == scaled.best_name == "ZeroInflatedLogNormal"
+    pd.testing.assert_series_equal(choice.table.ks_statistic, scaled.table.ks_statistic)
+    assert "LogNormal" not in choice.fits and "cannot be compared" in str(choice.summary())
+    assert list(az.select_model(np.log(y[y > 0]), **QUICK).fits) == ["Normal"]
+
+
+def test_no_likelihood_ratio_across_groups():
+    y = az.Poisson.distribution(lam=3000).rvs(80, rng=0)
+    choice = az.select_model(y, candidates=["normal", "poisson"], **QUICK)
+    assert choice.best_name == "Poisson" and np.isnan(choice.lr_pvalues.loc["Poisson", "Normal"])
+
+
+def test_choice_with_covariates():
+    def same(x):
+        return x
+
+    frame = Case("ZeroInflatedNegativeBinomial").frame(500).assign(time=2.0)
+    candidates = ["poisson", "zip", "nb", "zinb"]
+    choice = az.select_model(
+        "y ~ same(x) + d | x",
+        frame,
+        candidates=candidates,
+        exposure="time",
+        n_resamples=19,
+        rng=0,
+        progress=False,
+    )
+    assert choice.best_name == "ZeroInflatedNegativeBinomial"
+    plain = choice.fits["Poisson"]
+    assert plain.model.formula == "y ~ same(x) + d" and np.allclose(
+        plain.predict(frame), plain.fittedvalues
+    )
+    assert len(az.select_model("y ~ d", frame.head(60), n_resamples=1, rng=0).table) == 12
+
+
+def test_progress_bar(capsys):
+    az.screen(counts(), candidates=["zip"], n_resamples=9, progress=True)
+    assert "4/4" in capsys.readouterr().err
+    az.screen(counts(), candidates=["zip"], n_resamples=9, progress=False)
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_screen_agrees_with_single_fits():
+    table = pd.DataFrame(counts(2), columns=["a", "b"])
+    found = az.screen(table, method="A", **QUICK)
+    assert (
+        len(found.table) == 30 and (found.table.status == "ok").all() and found.table.boundary.any()
+    )
+    for feature, rows in found.table.groupby("feature"):
+        rows, fits = rows.set_index("model"), az.select_model(table[feature], n_resamples=1).table
+        columns = ["llf", "k_params", "aic", "bic", "ks_statistic", "boundary"]
+        pd.testing.assert_frame_equal(rows[columns], fits[columns], atol=1e-7)
+        assert found.best[feature] == rows.bic[rows.ks_pvalue > 0.05].round(4).idxmin()
+    assert found.summary_frame().passed.sum() == (found.table.ks_pvalue > 0.05).sum()
+
+
+def test_bad_columns_get_a_status():
+    table = pd.DataFrame(
+        {
+            "good": counts()[:, 0],
+            "zero": 0,
+            "text": "a",
+            "negative": -1,
+            "hole": [np.nan, *counts()[1:, 1]],
+        }
+    )
+    found = az.screen(table, candidates=["zinb"], **QUICK)
+    for status, word in zip(
+        found.table.status, ["ok", "all zeros", "must hold numbers", "not be negative", "missing"]
+    ):
+        assert word in status
+    assert list(found.best.notna()) == [True, False, False, False, False]
+    assert "4 features have a status" in str(found.summary())
+    assert (
+        az.screen(table[["hole"]], candidates=["zinb"], missing="drop", **QUICK).table.status[0]
+        == "ok"
+    )
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
+def test_sparse_tables_are_never_dense_as_a_whole(kind, monkeypatch):
+    expected, original = (
+        az.screen(counts(), candidates=["zip"], **QUICK).table,
+        sparse.csc_array.toarray,
+    )
+
+    def one_column(matrix, *arguments):
+        assert matrix.shape[1] == 1
+        return original(matrix, *arguments)
+
+    for cls in (kind, sparse.csc_array, sparse.csc_matrix):
+        monkeypatch.setattr(cls, "toarray", one_column)
+    pd.testing.assert_frame_equal(
+        az.screen(kind(counts()), candidates=["zip"], **QUICK).table, expected
+    )
+
+
+def test_an_interrupt_stops_a_screen():
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        az.screen(counts(50), progress=False)
+
+
+def everything(n_jobs):
+    table, options = counts(), {"n_resamples": 300, "rng": 0, "n_jobs": n_jobs, "progress": False}
+    choice = az.select_model(
+        table[:, 0], candidates=["zinb", "nbh", "zigeom"], method="B", **options
+    )
+    regression = az.HurdlePoisson(table[:, 0], np.column_stack([np.ones(150), table[:, 1]])).fit()
+    return [
+        az.screen(table, candidates=["zip", "zinb"], **options).table.ks_pvalue,
+        choice.table.ks_pvalue,
+        choice.lr_pvalues,
+        regression.ks_test("A", **options).null_distribution,
+        regression.conf_int(method="bootstrap", **options),
+    ]
+
+
+def test_one_seed_gives_one_result_for_any_number_of_workers():
+    assert all(map(np.array_equal, everything(1), everything(2)))
+
+
+def test_on_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    expected = everything(1)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(
+            **options, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        with joblib.parallel_config(backend="dask"):
+            found = everything(1)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert all(map(np.array_equal, expected, found))
+    assert len(executed) == 2 and min(executed.values()) > 0

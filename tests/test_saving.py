@@ -1,0 +1,133 @@
+import copy
+import io
+import pickle
+import pickletools
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import DATA, every_model
+from numpy.testing import assert_allclose
+
+import aziad_sm as az
+
+FIXTURE = runpy.run_path(str(DATA / "make_saved.py"))
+
+
+def again(item):
+    return pickle.loads(pickle.dumps(item))
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("format_*.pickle")), ids=lambda path: path.stem)
+def test_every_released_format_opens_whole(path, nmes):
+    stored = pickle.loads(path.read_bytes())
+    for name, value in FIXTURE["figures"](stored["saved"], nmes.head(3)).items():
+        assert_allclose(value, stored["figures"][name], 1e-6, err_msg=name)
+    for item in stored["saved"].values():
+        if hasattr(item, "summary"):
+            assert "=====" in str(item.summary())
+
+
+def test_saved_files_name_no_private_module_and_no_pandas(nmes):
+    data = pickle.dumps(FIXTURE["make"](nmes.head(200)), protocol=2)
+    names = {argument for code, argument, _ in pickletools.genops(data) if code.name == "GLOBAL"}
+    assert {name.split()[0].partition(".")[0] for name in names} <= {
+        "aziad_sm",
+        "numpy",
+        "_codecs",
+        "__builtin__",
+    }
+    ours = [name.split() for name in names if name.startswith("aziad_sm")]
+    assert all(module == "aziad_sm" and name in az.__all__ for module, name in ours)
+
+
+@every_model
+def test_round_trip(case):
+    frame = case.frame(120)
+    for fit in (case.model(frame.y).fit(), case.regression(frame).fit(cov_type="HC0", use_t=True)):
+        file = io.BytesIO()
+        fit.save(file)
+        file.seek(0)
+        for loaded in (type(fit).load(file), copy.deepcopy(fit)):
+            assert str(loaded.summary()) == str(fit.summary())
+            pd.testing.assert_series_equal(loaded.quantile_residuals(0), fit.quantile_residuals(0))
+            assert loaded.ks_test("A", 3, rng=0) == fit.ks_test("A", 3, rng=0)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=4, tz="Europe/Paris", name="day"),
+        pd.period_range("2020", periods=4, freq="Q"),
+        pd.MultiIndex.from_product([["a", "b"], [1, 2]], names=["firm", None]),
+        pd.CategoricalIndex(list("abab")),
+        pd.Index(list("wxyz")),
+    ],
+)
+def test_indexes_survive(index):
+    assert again(az.Poisson(pd.Series([1, 0, 3, 2], index)).fit()).resid.index.equals(index)
+
+
+def test_the_callers_functions_survive_in_another_process(nmes, tmp_path):
+    knots = [8, 12]
+
+    def root(x):
+        return np.sqrt(x + len(knots))
+
+    fit = az.HurdlePoisson.from_formula(
+        "visits ~ root(chronic) | bs(school, knots=knots)", nmes
+    ).fit()
+    fit.save(tmp_path / "fit.pickle")
+    script = (
+        "import sys, aziad_sm as az; "
+        "print(az.FitResults.load(sys.argv[1]).predict({'chronic': 2, 'school': 6})[0])"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "fit.pickle"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert float(run.stdout) == pytest.approx(fit.fittedvalues[0])
+
+
+def test_a_fit_opens_even_if_its_function_does_not(nmes, monkeypatch):
+    def lost(x):
+        return x**2
+
+    fit = az.HurdlePoisson.from_formula("visits ~ lost(chronic)", nmes).fit()
+    data = pickle.dumps(fit)
+    monkeypatch.setattr("aziad_sm._models.formula_state._PYTHON", "another version")
+    loaded = pickle.loads(data)
+    assert str(loaded.summary()) == str(fit.summary()) and loaded.fittedvalues.equals(
+        fit.fittedvalues
+    )
+    with pytest.raises(ValueError, match="Define 'lost'"):
+        loaded.predict(nmes)
+    monkeypatch.setattr(sys.modules["__main__"], "lost", lost, raising=False)
+    assert_allclose(loaded.predict(nmes), fit.fittedvalues)
+
+
+def test_remove_data(nmes):
+    fit = az.HurdleNegativeBinomial.from_formula(
+        "visits ~ health + bs(age, df=3) | school", nmes, exposure="age"
+    ).fit(cov_type="cluster", cov_kwds={"groups": nmes.school})
+    text, expected = str(fit.summary()), fit.get_prediction(nmes.head()).summary_frame()
+    fit.remove_data()
+    assert len(pickle.dumps(fit)) < 10_000 and fit.model.endog is None
+    for slim in (fit, again(fit)):
+        assert str(slim.summary()) == text and len(slim.wald_test_terms().table) == 5
+        pd.testing.assert_frame_equal(slim.get_prediction(nmes.head()).summary_frame(), expected)
+        with pytest.raises(ValueError, match="remove_data"):
+            slim.ks_test()
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("aziad_sm._saving.FORMAT", 99)
+        data = pickle.dumps(az.Poisson([1, 2]).fit())
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        pickle.loads(data)

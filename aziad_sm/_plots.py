@@ -75,23 +75,24 @@ def rootogram(
     observed = np.sqrt(np.bincount(np.searchsorted(edges, values), counts, len(edges) + 1))
     expected = np.sqrt(counts.sum() * np.maximum(np.diff(cdf(edges), prepend=0, append=1), 0))
     places, is_zero = np.arange(len(observed)), np.append(edges == 0, False)
-    bars = {"width": 0.9, "color": _MUTED, "edgecolor": "white", "label": "observed"}
-    drawn = ax.bar(places, observed, bottom=expected - observed, **bars)
-    for bar in np.array(drawn)[is_zero & (not discrete)]:
-        bar.set_facecolor(_DATA)
-    line = np.where(is_zero & (not discrete), np.nan, expected)
+    atom, bottom = is_zero & (not discrete), expected - observed
+    for shown, colour, label in ((~atom, _MUTED, "observed"), (atom, _DATA, "observed zeros")):
+        if shown.any():
+            ax.bar(places[shown], observed[shown], 0.85, bottom[shown], color=colour, label=label)
+    line = np.where(atom, np.nan, expected)
     ax.plot(places, line, "o-", color=_FIT, markersize=3, label="expected")
     ax.plot(places[np.isnan(line)], expected[np.isnan(line)], "o", color=_FIT, markersize=3)
     ax.axhline(0, color="black", linewidth=0.8)
     ticks = places[:-1][:: -(-len(edges) // 10)]
-    ticks = ticks[ticks < len(edges) - len(edges) // 14]
+    ticks = ticks[ticks < len(edges) - len(edges) // 9]
     labels = [_short(0 if abs(edge) < 1e-299 else edge) for edge in edges[ticks]]
     ax.set_xticks(
         [*ticks, places[-1]], [*labels, "more"], rotation=45 * (max(map(len, labels)) > 5)
     )
     single = discrete and len(edges) == edges[-1] + 1
     xlabel = name if single else f"{name} (upper end of bin)"
-    ax.use_sticky_edges = False
+    for bar in ax.patches:
+        bar.sticky_edges.y.clear()  # leaves a margin under the lowest bar
     return _finish(ax, xlabel=xlabel, ylabel="square root of frequency", title=title)
 
 
@@ -109,7 +110,7 @@ def cdfs(
     ax = _axes(ax)
     positive = values > 0
     middle = _quantiles(values[positive], counts[positive], 0.5) if positive.any() else 1
-    skewed = values[0] >= 0 and values[-1] > 12 * middle
+    skewed = values[0] >= 0 and values[-1] > max(12 * middle, 30 * discrete)
     start = _quantiles(values[positive], counts[positive], 0.01) if skewed else 0
     grid = (
         np.geomspace(start, values[-1], 300) if skewed else np.linspace(values[0], values[-1], 300)
@@ -204,5 +205,6 @@ def pass_counts(counts: pd.DataFrame, features: int, ax: Any) -> Any:
     ax.bar_label(ax.barh(places, counts["passed"], color=_MUTED, label="passes"), padding=3, size=8)
     ax.barh(places, counts["best"], height=0.4, color=_DATA, label="is the best")
     ax.set_yticks(places, list(counts.index))
+    ax.locator_params(axis="x", integer=True)
     ax.set(xlim=(0, 1.08 * features), ylim=(len(counts) - 0.4, -0.6))
     return _finish(ax, "lower right", xlabel=f"features, of {features}", title="KS tests by model")

@@ -1,5 +1,7 @@
 """Sphinx settings."""
 
+import doctest
+
 import aziad_sm
 
 project = "aziad_sm"
@@ -18,3 +20,4 @@ import aziad_sm
 matplotlib.use("Agg")
 warnings.simplefilter("ignore", aziad_sm.BoundaryWarning)
 """
+doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

@@ -56,14 +56,14 @@ def _count_edges(values: Array, counts: Array) -> Array:
     return np.union1d([0, low - 1], np.rint(spacing(low, high, 30)))
 
 
-def _continuous_edges(values: Array, counts: Array) -> Array:
+def _continuous_edges(values: Array, counts: Array, signed: bool) -> Array:
     nonzero = values != 0
     if not nonzero.any():
         return np.zeros(1)
     low, middle, high = _quantiles(values[nonzero], counts[nonzero], [0.01, 0.5, 0.99])
     bins = int(np.clip(np.sqrt(counts.sum()), 6, 25))
     edges = (np.geomspace if low > 0 and high > 6 * middle else np.linspace)(low, high, bins)
-    return np.union1d(edges, [] if nonzero.all() else [-1e-300, 0] if values[0] < 0 else [0])
+    return np.union1d(edges, [] if nonzero.all() else [-1e-300, 0] if signed else [0])
 
 
 def rootogram(
@@ -71,7 +71,8 @@ def rootogram(
 ) -> Any:
     """``values`` are distinct and sorted. The last bar holds all beyond the last edge."""
     ax = _axes(ax)
-    edges = (_count_edges if discrete else _continuous_edges)(values, counts)
+    signed = cdf(np.array([-1e-300]))[0] > 0
+    edges = _count_edges(values, counts) if discrete else _continuous_edges(values, counts, signed)
     observed = np.sqrt(np.bincount(np.searchsorted(edges, values), counts, len(edges) + 1))
     expected = np.sqrt(counts.sum() * np.maximum(np.diff(cdf(edges), prepend=0, append=1), 0))
     places, is_zero = np.arange(len(observed)), np.append(edges == 0, False)
@@ -85,7 +86,7 @@ def rootogram(
     ax.axhline(0, color="black", linewidth=0.8)
     ticks = places[:-1][:: -(-len(edges) // 10)]
     ticks = ticks[ticks < len(edges) - len(edges) // 9]
-    labels = [_short(0 if abs(edge) < 1e-299 else edge) for edge in edges[ticks]]
+    labels = ["< 0" if edge == -1e-300 else _short(edge) for edge in edges[ticks]]
     ax.set_xticks(
         [*ticks, places[-1]], [*labels, "more"], rotation=45 * (max(map(len, labels)) > 5)
     )

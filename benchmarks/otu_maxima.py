@@ -11,7 +11,9 @@ import pandas as pd
 
 import aziad_sm as az
 
-exact_loglike = runpy.run_path(str(common.RESULTS.parents[1] / "tests" / "cases.py"))["exact_loglike"]
+exact_loglike = runpy.run_path(str(common.RESULTS.parents[1] / "tests" / "cases.py"))[
+    "exact_loglike"
+]
 
 
 def main(table_path: str, listed_path: str) -> None:
@@ -21,7 +23,14 @@ def main(table_path: str, listed_path: str) -> None:
         for name in common.COUNT_MODELS:
             fit = getattr(az, name)(table[feature]).fit()
             error = abs(fit.llf - exact_loglike(name, fit.params.to_numpy(), table[feature]))
-            rows.append([fit.converged, bool(fit.boundary), error, fit.llf - listed[name].get(feature, float("nan"))])
+            rows.append(
+                [
+                    fit.converged,
+                    bool(fit.boundary),
+                    error,
+                    fit.llf - listed[name].get(feature, float("nan")),
+                ]
+            )
     found = pd.DataFrame(rows, columns=["converged", "boundary", "error", "gain"])
     figures = {
         "Fits": len(found),

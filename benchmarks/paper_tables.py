@@ -15,8 +15,18 @@ SAMPLES = pd.read_csv(common.RESULTS.parents[1] / "tests" / "data" / "paper_samp
 SIZES = (10_000, 50_000, 200_000, 1_000_000)
 # The true parameters, then the paper's log-likelihoods with a real and with a whole r or n.
 CONVERGENCE = {
-    "bnb": (az.HurdleBetaNegativeBinomial, [0.3, 5, 8, 3], [-19232.34, -96201.68, -384542.1, -1921040], [-19232.35, -96201.71, -384542.2, -1921041]),
-    "bb": (az.HurdleBetaBinomial, [0.6, 5, 8, 3], [-12572.96, -62688.44, -249962, -1249976], [-12579.31, -62721.29, -250089.3, -1250610]),
+    "bnb": (
+        az.HurdleBetaNegativeBinomial,
+        [0.3, 5, 8, 3],
+        [-19232.34, -96201.68, -384542.1, -1921040],
+        [-19232.35, -96201.71, -384542.2, -1921041],
+    ),
+    "bb": (
+        az.HurdleBetaBinomial,
+        [0.6, 5, 8, 3],
+        [-12572.96, -62688.44, -249962, -1249976],
+        [-12579.31, -62721.29, -250089.3, -1250610],
+    ),
 }
 RATIOS = {
     "geometric": [1, 0.88, 0.79, 0.9, 0, 0.81, 0],
@@ -39,24 +49,33 @@ def convergence() -> None:
                 fit = model(table["value"], freq_weights=table["count"], integer=integer).fit()
                 distance = np.abs(fit.params / truth - 1).sum()
                 estimates = [f"{value:.3f}" for value in (*fit.params, distance)]
-                rows.append([f"{size:,}", integer, *estimates, f"{fit.llf:.2f}", str(printed[integer][i])])
+                rows.append(
+                    [f"{size:,}", integer, *estimates, f"{fit.llf:.2f}", str(printed[integer][i])]
+                )
         columns = ["Rows", "integer", *fit.params.index, "Distance", "Log-likelihood", "Paper's"]
         common.report(f"convergence_{short}", rows, columns)
 
 
 def ratios() -> None:
     visits = az.datasets.load_nmes()["visits"]
-    fits = az.select_model(visits, candidates=list(RATIOS), method="A", n_resamples=99, rng=0).fits.values()
+    fits = az.select_model(
+        visits, candidates=list(RATIOS), method="A", n_resamples=99, rng=0
+    ).fits.values()
     for method in ("A", "parametric"):
         rows = []
         for (name, printed), null in zip(RATIOS.items(), fits):
             found = [null.lr_test(other, method, rng=0, progress=False).pvalue for other in fits]
-            rows.append([name, *(f"{p:.3f}" + f" ({q})" * (method == "A") for p, q in zip(found, printed))])
+            rows.append(
+                [name, *(f"{p:.3f}" + f" ({q})" * (method == "A") for p, q in zip(found, printed))]
+            )
         common.report(f"nmes_ratios_{method}", rows, ["Null", *RATIOS])
 
 
 def passes(path: str) -> None:
-    table, columns = pd.read_csv(path, index_col=0), {"Model": common.COUNT_MODELS, "Paper, A": PASSES}
+    table, columns = (
+        pd.read_csv(path, index_col=0),
+        {"Model": common.COUNT_MODELS, "Paper, A": PASSES},
+    )
     for method in ("A", "parametric"):
         counts = az.screen(table, method=method, n_resamples=200, rng=0, n_jobs=-1).summary_frame()
         columns[method] = counts["passed"].to_list()

@@ -176,6 +176,7 @@ def test_zero_test_with_covariates():
         ("Poisson chronic", "ZeroInflatedNegativeBinomial chronic+age", True),
         ("HurdlePoisson chronic|age", "HurdleBetaNegativeBinomial chronic|age", True),
         ("Poisson 1", "HurdlePoisson 1", True),
+        ("Poisson health", "HurdlePoisson health|health", True),
         ("ZeroInflatedPoisson 1", "HurdlePoisson age", True),
         ("Geometric age", "HurdleGeometric age|age", True),
         ("HurdleExponential age", "ZeroInflatedGamma age", True),

@@ -98,3 +98,8 @@ def test_matplotlib_is_imported_only_when_used():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "ImportError: Plots need matplotlib" in run.stderr
+
+
+def test_the_zero_bar_holds_no_negative_mass(nmes):
+    bar = az.HurdleNormal(nmes.visits).fit().plot_rootogram().axes[0].patches[-1]
+    assert_allclose([bar.get_height() ** 2, bar.get_y()], [683, 0], atol=1e-9)

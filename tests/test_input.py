@@ -189,7 +189,7 @@ BAD = [
     (lambda: MODEL(Y, X).fit().vuong_test(az.Poisson(Y[::-1], X).fit()), "different data"),
     (lambda: MODEL(Y).fit().lr_test(az.HurdleGamma(Y).fit()), "not comparable"),
     (lambda: az.Normal(Y).fit().lr_test(az.HurdleGamma(Y).fit()), "not comparable"),
-    (lambda: MODEL(Y).fit().lr_test(MODEL(Y)), r"Call fit\(\) first"),
+    (lambda: MODEL(Y).fit().lr_test(MODEL(Y)), r"what fit\(\) of an aziad_sm model returns"),
     (lambda: az.HurdleGamma(Y).fit().zero_test(), "zero_test is for count models"),
     (lambda: MODEL(Y, X, X).fit().predict(X), "new rows need exog_infl"),
     (lambda: MODEL(Y, X, exposure=Y + 1).fit().predict(X), "new rows need exposure"),

@@ -119,3 +119,11 @@ def test_bootstrap_intervals_approach_walds_and_follow_clusters():
 def test_wald_intervals_are_cut_to_the_range():
     ends = az.HurdleNegativeBinomial([0, 3, 1, 9, 4, 2, 6, 1]).fit().conf_int()
     assert ends[0, 0] == ends[1, 0] == 0 and ends[2, 1] <= 1
+
+
+def test_bootstrap_intervals_under_separation(nmes):
+    rows = nmes.head(300).assign(never=lambda f: 1 * ((f.visits == 0) & (f.index < 100)))
+    fit = az.HurdlePoisson.from_formula("visits ~ never + age | never", rows).fit()
+    ends = fit.conf_int(method="bootstrap", n_resamples=99, rng=0)
+    assert list(ends.loc["zero_never"]) == list(fit.conf_int(method="profile").loc["zero_never"])
+    assert list(ends.loc["never"]) == [-np.inf, np.inf] and np.isfinite(ends.loc["age"]).all()

@@ -203,3 +203,28 @@ def test_effects_of_a_spline_with_bounded_support(nmes):
         for term in ("bs(school, df=3)", "school + I(school**2) + I(school**3)")
     )
     assert_allclose([smooth.margeff, smooth.margeff_se], [cubic.margeff, cubic.margeff_se], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "term", ["I(age - age.mean())", "I(age / np.max(age))", "nmes.age", "pd.qcut(age, 3)"]
+)
+def test_a_term_that_depends_on_other_rows_is_refused(nmes, term):
+    fit = az.HurdlePoisson.from_formula(f"visits ~ {term} + school", nmes).fit()
+    for call in (fit.get_margeff, lambda: fit.predict(nmes.head(1))):
+        with pytest.raises(ValueError, match=r"depends on other rows.*center\(\)"):
+            call()
+
+
+def test_slopes_that_change_quickly_near_zero(nmes):
+    rows = nmes.assign(cents=1e6 * nmes.income.clip(lower=0))
+    fit = az.Poisson.from_formula("visits ~ np.log1p(cents)", rows).fit()
+    assert_allclose(
+        fit.get_margeff().margeff,
+        (fit.fittedvalues * fit.params.iloc[1] / (1 + rows.cents)).mean(),
+        1e-5,
+    )
+    with pytest.warns(ModelWarning, match="infinite slope in 'chronic'"):
+        effects = (
+            az.Poisson.from_formula("visits ~ np.sqrt(chronic) + age", rows).fit().get_margeff()
+        )
+    assert list(np.isnan(effects.margeff)) == [True, False]

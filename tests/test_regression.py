@@ -310,3 +310,24 @@ def test_diagnostic_equals_statsmodels_and_counts_weights(nmes):
     weighted = az.Poisson.from_formula(formula, rows, freq_weights="w").fit().get_diagnostic()
     theirs = smf.poisson(formula, rows.loc[rows.index.repeat(rows.w)]).fit(disp=0).get_diagnostic()
     assert_allclose(*(x.test_chisquare_prob(edges).statistic for x in (weighted, theirs)), 1e-7)
+
+
+def test_the_default_chi_square_test_keeps_its_size():
+    case = Case("ZeroInflatedNegativeBinomial")
+    tests = [
+        case.regression(case.frame(600, seed)).fit().get_diagnostic().test_chisquare_prob()
+        for seed in range(100)
+    ]
+    assert np.mean([test.pvalue < 0.05 for test in tests]) < 0.12  # three standard errors
+
+
+def test_habits_from_r(nmes):
+    with pytest.warns(ModelWarning, match="exclusive or"):
+        az.Poisson.from_formula("visits ~ I(school^2)", nmes)
+    for terms, message in (
+        ("offset(age)", "Pass offset="),
+        (".", "list the terms"),
+        ("I(age.shift())", "as a lag does"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            az.Poisson.from_formula(f"visits ~ {terms}", nmes)

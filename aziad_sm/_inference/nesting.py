@@ -45,7 +45,8 @@ def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Ar
         return not first.zeros.has_part
     # A hurdle contains the others where its zero part can follow their probability of zero.
     moving = np.vstack([_main(small), inner, _offset(small)])
-    if _spans(ones, moving):
+    patterns = np.unique(np.vstack([moving, outer]), axis=1).shape[1]
+    if _spans(ones, moving) or patterns == len(outer):
         return True
     log_odds_linear = first.baseline == BASELINES["Geometric"] and second.link.name == "logit"
     return log_odds_linear and not first.zeros.has_part and _spans(outer, moving)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._estimation.boundaries import parameter_places, reached_limits
+from .._estimation.boundaries import find_boundary, loads_on, parameter_places, reached_limits
 from .._estimation.design import Design
 from .._estimation.likelihood import Likelihood
 from .._estimation.problem import Problem
@@ -16,20 +18,40 @@ from .bootstrap import Plan
 from .parallel import Seed, chunk_sizes
 from .samples import TableSamples
 
+_SATURATING = 3.0  # a separated coefficient that moves no predictor this far has merely idled
 
-def resampled_estimates(
-    problem: Problem, clusters: Array | None, plan: Plan
-) -> tuple[Array, Array]:
-    """Public parameters by resample, NaN where the fit failed.
 
-    The second array has each parameter that reached a limit replaced by the limit's value.
+@dataclass(frozen=True)
+class Resampled:
+    """Public parameters by resample, NaN where the fit failed or a parameter has no estimate.
+
+    In ``lowest`` and ``highest`` an estimate on its way to a limit is the limit, and one that
+    the resample leaves open is minus and plus infinity.
     """
+
+    estimates: Array
+    lowest: Array
+    highest: Array
+    failed: Array
+
+    def percentile_intervals(self, alpha: float) -> Array:
+        """Order statistics, not interpolated, so that an infinite end stays meaningful."""
+        out = np.full((self.estimates.shape[1], 2), np.nan)
+        for j, (lowest, highest) in enumerate(zip(self.lowest.T, self.highest.T)):
+            known = ~np.isnan(lowest)
+            if known.any():
+                rank = max(int((known.sum() + 1) * alpha / 2 + 1e-9), 1)
+                out[j] = np.sort(lowest[known])[rank - 1], np.sort(highest[known])[-rank]
+        return out
+
+
+def resampled_estimates(problem: Problem, clusters: Array | None, plan: Plan) -> Resampled:
     by_table = problem.solver_design is None and clusters is None
     cells = 4 * (problem.tables.values.shape[1] if by_table else problem.rows.y.shape[1])
     sizes = chunk_sizes(plan.n_resamples, cells)
     tasks = [(problem, clusters, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
-    chunks = list(plan.workers.map(_chunk, tasks, len(tasks), "Resamples"))
-    return np.vstack([finite for finite, _ in chunks]), np.vstack([ends for _, ends in chunks])
+    chunks = plan.workers.map(_chunk, tasks, len(tasks), "Resamples")
+    return Resampled(*map(np.concatenate, zip(*chunks)))
 
 
 def _row_weights(
@@ -47,7 +69,7 @@ def _row_weights(
     return rng.multinomial(count, np.full(count, 1 / count), size)[:, clusters] * (1.0 * weights)
 
 
-def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> tuple[Array, Array]:
+def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> tuple[Array, ...]:
     family, rows, design, rng = (
         problem.family,
         problem.rows,
@@ -77,15 +99,25 @@ def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> t
             for name in places.keys() & limit.ends.keys():
                 if limit.ends[name] is not None:
                     ends[np.ix_(limit.reached & converged, places[name])] = limit.ends[name]
-    return finite, ends
+        lowest, highest = ends, ends.copy()
+        for i in np.flatnonzero(converged & problem.regression):
+            signs = _runaway_signs(problem, likelihood.of_samples([i]), standard[i], finite[i])
+            lowest[i, signs <= 0], highest[i, signs >= 0] = -np.inf, np.inf
+            lowest[i, signs > 0], highest[i, signs < 0] = np.inf, -np.inf
+            finite[i, signs == 0] = np.nan
+    return finite, lowest, highest, ~converged
 
 
-def percentile_intervals(estimates: Array, alpha: float) -> Array:
-    """Order statistics, not interpolated, so that an infinite end stays meaningful."""
-    out = np.full((estimates.shape[1], 2), np.nan)
-    for j, column in enumerate(estimates.T):
-        ordered = np.sort(column[~np.isnan(column)])
-        if ordered.size:
-            rank = max(int((ordered.size + 1) * alpha / 2 + 1e-9), 1)
-            out[j] = ordered[rank - 1], ordered[-rank]
-    return out
+def _runaway_signs(
+    problem: Problem, likelihood: Likelihood, standard: Array, params: Array
+) -> Array:
+    """For a separated coefficient the way it runs, or 0 if no row informs it; else NaN."""
+    signs = np.full(len(params), np.nan)
+    runaway = find_boundary(likelihood, standard, problem.transform, [""] * len(params)).runaway
+    if runaway:
+        directions = np.transpose(runaway) / np.linalg.norm(runaway, axis=1)
+        largest = [np.abs(x[0]).max(axis=1) for x in problem.rows.matrices if x is not None]
+        reach = np.hstack(largest) * params[: sum(map(len, largest))]
+        involved = np.flatnonzero(loads_on(problem.transform, directions))
+        signs[involved] = np.sign(reach[involved]) * (np.abs(reach[involved]) > _SATURATING)
+    return signs

@@ -35,6 +35,7 @@ class Covariates:
         self.places: list[tuple[str, int, str]] = []
         formula, arrays = model._formula, model._data.arrays
         if formula is not None:
+            formula.require_rowwise()
             factors = {
                 code: x
                 for design in formula.designs.values()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import io
+import re
 import tokenize
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from .._checks import warn
 from .._numerics.jets import Array
 from .arrays import Labelled, from_polars, is_number, is_polars
 from .formula_state import describe_design, describe_name, rebuild_design, rebuild_name
@@ -54,11 +56,23 @@ def names_in(code: str) -> list[str]:
 def names_in_part(code: str) -> list[str]:
     try:
         terms = patsy.ModelDesc.from_formula(code).rhs_termlist
-        return list(
-            dict.fromkeys(name for term in terms for f in term.factors for name in names_in(f.code))
-        )
+        names = [name for term in terms for f in term.factors for name in names_in(f.code)]
     except (patsy.PatsyError, SyntaxError) as error:
-        raise ValueError(f"The formula is not valid: {error}") from None
+        hint = " R's '.' is not supported: list the terms." * (
+            "." in code.replace("+", " ").split()
+        )
+        raise ValueError(f"The formula part {code!r} is not valid.{hint} ({error})") from None
+    return list(dict.fromkeys(names))
+
+
+def check_r_habits(code: str, known: Container[str]) -> None:
+    """Catch what means something else in R's formulas. ``known`` are the caller's names."""
+    if re.search(r"(?<![\w.])offset\(", code) and "offset" not in known:
+        raise ValueError(
+            "Pass offset= or exposure= to from_formula in place of offset() in the formula."
+        )
+    if re.search(r"\^\s*\d", re.sub(r"'[^']*'|\"[^\"]*\"", "", code)):
+        warn(f"In {code!r}, ^ is Python's exclusive or. For a power write **, as in I(x**2).")
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -134,7 +148,11 @@ class Formula:
         namespace: dict[str, Any],
         columns: dict[str, str],
     ) -> Formula:
-        designs = {name: describe_design(x.design_info) for name, x in matrices.items()}
+        numbered = frame.reset_index(drop=True)
+        with np.errstate(all="ignore"):
+            designs = {
+                name: describe_design(x.design_info, numbered) for name, x in matrices.items()
+            }
         variables = {
             name: frame[name].cat.categories.tolist() if frame[name].dtype == "category" else None
             for name in _names_used(designs)
@@ -184,6 +202,17 @@ class Formula:
             name: rebuild_design(design, self.namespace) for name, design in self.designs.items()
         }
 
+    def require_rowwise(self) -> None:
+        """Refuse to evaluate on changed rows a term that would then mean something else."""
+        for design in self.designs.values():
+            for code, known in design["factors"].items():
+                if not known["rowwise"]:
+                    raise ValueError(
+                        f"The term {code!r} depends on other rows or on data outside the frame, so "
+                        "predictions for new rows and marginal effects would be wrong. Use "
+                        "center() or standardize(), or make it a column of the data."
+                    )
+
     def build(self, frame: pd.DataFrame) -> dict[str, Array]:
         """The design matrices of complete, tidy rows."""
         try:
@@ -195,6 +224,7 @@ class Formula:
 
     def transform(self, data: pd.DataFrame) -> dict[str, Labelled]:
         """The design matrices of new rows; a row with a missing value is NaN."""
+        self.require_rowwise()
         if absent := [name for name in self.variables if name not in data]:
             raise ValueError(
                 f"The new data lack {', '.join(map(repr, absent))}, which the formula "

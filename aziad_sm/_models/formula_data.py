@@ -11,7 +11,7 @@ import patsy
 
 from .._numerics.jets import Array
 from .arrays import Labelled, as_column, common_rows
-from .formula import Formula, as_frame, evaluate, names_in_part, split_formula, tidy
+from .formula import Formula, as_frame, check_r_habits, evaluate, names_in_part, split_formula, tidy
 from .observations import convert, incomplete_rows
 
 
@@ -45,6 +45,8 @@ def read_formula(
     parts, data = split_formula(text), as_frame(data)
     if "exog_infl" in parts and extras.get("exog_infl") is not None:
         raise ValueError("Give the zero part after '|' in the formula or as exog_infl, not both.")
+    for code in parts.values():
+        check_r_habits(code, names)
     source, namespace = _gather(parts, data, names)
     columns = {name: item for name, item in extras.items() if isinstance(item, str)}
     for name, column in columns.items():
@@ -60,7 +62,7 @@ def read_formula(
         for name in source
     }
     complete = ~incomplete_rows({**flags, **others}, missing, len(kept))
-    while True:
+    for _ in range(3):
         if not complete.any():
             raise ValueError("The data are empty once subset and missing values have been applied.")
         if not complete.all():
@@ -81,6 +83,10 @@ def read_formula(
         if complete.all():
             formula = Formula.learnt(text, matrices, frame, namespace, columns)
             return FormulaData({**arguments, **others}, formula, frame, kept, len(data), missing)
+    raise ValueError(
+        "A term gives new missing values whenever rows are dropped, as a lag does. "
+        "Make it a column of the data."
+    )
 
 
 def _gather(

@@ -12,17 +12,19 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 import patsy
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 
 
-def describe_design(info: patsy.DesignInfo) -> dict[str, Any]:
+def describe_design(info: patsy.DesignInfo, frame: pd.DataFrame) -> dict[str, Any]:
     """All that patsy learnt from the data: levels, contrasts, knots and centres."""
     factors = {
         factor.code: {
             "levels": None if known.categories is None else [_builtin(x) for x in known.categories],
             "width": known.num_columns,
+            "rowwise": factor.code.isidentifier() or _is_rowwise(known, frame),
             "transforms": {name: dict(vars(x)) for name, x in known.state["transforms"].items()},
         }
         for factor, known in info.factor_infos.items()
@@ -47,6 +49,29 @@ def describe_design(info: patsy.DesignInfo) -> dict[str, Any]:
         for term, blocks in info.term_codings.items()
     ]
     return {"columns": list(info.column_names), "factors": factors, "terms": terms}
+
+
+def _is_rowwise(known: patsy.FactorInfo, frame: pd.DataFrame) -> bool:
+    """Whether rows get the same value alone as among the rest, unlike in ``x - x.mean()``."""
+
+    def values(rows: pd.DataFrame) -> Any:
+        result = known.factor.eval(known.state, rows)
+        return np.asarray(result.data if hasattr(result, "contrast") else result)
+
+    try:
+        whole = values(frame)
+        for row in {0, len(frame) // 2, len(frame) - 1}:
+            alone, among = values(frame.iloc[[row]].reset_index(drop=True)), whole[[row]]
+            if alone.size != among.size:
+                return False
+            if known.type == "categorical":
+                if alone.item() != among.item():
+                    return False
+            elif not np.allclose(alone.ravel(), among.ravel(), 1e-9, 1e-12 * np.abs(whole).max()):
+                return False
+    except (patsy.PatsyError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _builtin(level: Any) -> Any:

@@ -105,8 +105,8 @@ class GoodnessOfFit(Estimates):
         other = getattr(other, "_results", other)
         if not isinstance(other, GoodnessOfFit):
             raise TypeError(
-                f"{argument} must be a fitted aziad_sm model, not {type(other).__name__}. Call "
-                "fit() first."
+                f"{argument} must be what fit() of an aziad_sm model returns, "
+                f"not {type(other).__name__}."
             )
         models = self.model, other.model
         if by_row or any(model._problem.solver_design is not None for model in models):

@@ -1,14 +1,12 @@
-"""statsmodels' influence measures and count diagnostics, made right for two parts."""
+"""statsmodels' influence measures, made right for two parts."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.discrete.diagnostic import CountDiagnostic
 from statsmodels.stats.outliers_influence import MLEInfluence
 
 from .._estimation.covariance import free_directions
@@ -16,7 +14,6 @@ from .._estimation.problem import usable
 from .._inference.quantities import quantity
 from .._numerics.jets import Array, Jet, dense
 from .._saving import Saved
-from .estimates import standard_scores
 
 
 class Influence(Saved, MLEInfluence, public=True):
@@ -121,6 +118,12 @@ class Influence(Saved, MLEInfluence, public=True):
                 "na,nak,nk->n", self._by_predictor(mean)[0], self._loadings, self._steps
             )
 
+    @property
+    def d_fittedvalues_scaled(self) -> Array:
+        """``d_fittedvalues`` over the standard error of the fitted mean."""
+        with np.errstate(all="ignore"):
+            return self.d_fittedvalues / self._get_prediction.se
+
     def resid_score(self, joint: bool = True, index: Any = None, studentize: bool = False) -> Array:
         """Score residuals, with statsmodels' arguments."""
         results = self.results
@@ -143,20 +146,3 @@ class Influence(Saved, MLEInfluence, public=True):
         model = self.results.model
         columns = np.column_stack([x for x in (model.exog, model.exog_infl) if x is not None])
         return (columns * np.linalg.pinv(columns).T).sum(axis=1)
-
-
-def count_diagnostic(results: Any, y_max: int | None) -> CountDiagnostic:
-    """statsmodels' class, shown each row as often as it occurs and only the free parameters."""
-    model, bread = results.model, results._record.bread
-    if not model._family.baseline.discrete:
-        raise ValueError(
-            "get_diagnostic is for count models. Use quantile_residuals, plot_qq or ks_test."
-        )
-    copies = np.repeat(np.arange(len(model._data)), model.freq_weights.astype(np.intp))
-    scores = (standard_scores(model, results.params, bread) @ free_directions(bread))[copies]
-    view = SimpleNamespace(
-        params=results.params,
-        model=SimpleNamespace(endog=model.endog[copies], score_obs=lambda params: scores),
-        predict=lambda **options: model.predict(results.params, **options)[copies],
-    )
-    return CountDiagnostic(view, y_max)

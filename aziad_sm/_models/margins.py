@@ -121,7 +121,7 @@ class _Effects:
         at: str,
         method: str,
         which: str,
-        atexog: dict[str, Any],
+        atexog: dict[Any, Any],
     ) -> None:
         self.covariates, self.family, self.params = Covariates(model), model._family, params
         self.method, self.which, self.averaged = method, which, at == "overall"
@@ -130,7 +130,9 @@ class _Effects:
         for name, variable in self.covariates.variables.items():
             if not self.averaged and variable.levels is None:
                 self.base[name] = _typical(variable.values, self.shares, at)
-        for name, value in atexog.items():
+        for key, value in atexog.items():
+            # As in statsmodels, a number is a column of the main design.
+            name = dict(enumerate(model._layout.main_names or [])).get(key, key)
             levels = self.covariates.variables[
                 choose("atexog key", name, self.covariates.variables)
             ].levels
@@ -159,21 +161,51 @@ class _Effects:
         predictors = self._predictors(changes)
         return self._mean(predictors, self._quantity(predictors))
 
+    def _design_slopes(self, name: str, observed: Array, x: Array) -> list[Array] | None:
+        """The derivative of each part's columns by one variable; None if some row has none.
+
+        Each row's step shrinks until its difference quotient settles.
+        """
+        scale = observed.std() or 1.0
+        # Splines are not defined beyond the data.
+        floor = np.where((x < observed.min()) | (not np.ptp(observed)), -np.inf, observed.min())
+        ceiling = np.where(x > observed.max(), np.inf, observed.max())
+
+        def quotient(step: Array) -> Array:
+            low, high = np.maximum(x - step, floor), np.minimum(x + step, ceiling)
+            above, below = (self._predictors({name: end[()]}).matrices for end in (high, low))
+            parts = [a - b for a, b in zip(above, below) if a is not None]
+            return np.concatenate(parts, axis=1) / (high - low)
+
+        step = 1e-4 * scale
+        last = slopes = quotient(step)
+        pending = np.ones(last.shape[-1], dtype=bool)
+        for _ in range(10):
+            step /= 10
+            new = quotient(step)
+            slopes = np.where(pending, new, slopes)
+            slack = 1e-5 * (np.abs(new) + np.abs(new).mean(axis=-1, keepdims=True))
+            pending &= ~(np.abs(new - last) <= slack + 1e-9 * np.abs(new).max()).all(axis=(0, 1))
+            if not pending.any():
+                return np.split(
+                    slopes, [len(self.covariates.model._layout.zero_names or [])], axis=1
+                )
+            last = new
+        return None
+
     def slope(self, name: str, variable: Variable, here: Predictors, jet: Jet) -> Array:
         """Only the design is differenced; the model's own derivatives are exact."""
         observed = variable.values.astype(float)
-        x, scale = np.asarray(self.base.get(name, observed), dtype=float), observed.std() or 1.0
-        step = 1e-5 * (np.clip(x, 1e-4 * scale, scale) if observed.min() > 0 else scale)
-        # Splines are not defined beyond the data.
-        low = np.maximum(
-            x - step,
-            np.where(x < observed.min(), -np.inf, observed.min() - step * (not np.ptp(observed))),
-        )
-        high = np.minimum(x + step, np.where(x > observed.max(), np.inf, observed.max()))
-        per_unit = (x if self.method.endswith("ex") else 1) / (high - low)
-        above, below = (self._predictors({name: end[()]}).matrices for end in (high, low))
-        *zero, main = ((a - b) * per_unit for a, b in zip(above, below) if a is not None)
-        moving = Predictors(self.family, Design(main, *zero))
+        x = np.asarray(self.base.get(name, observed), dtype=float)
+        slopes = self._design_slopes(name, observed, x)
+        if slopes is None:
+            warn(
+                f"The formula has a jump or an infinite slope in {name!r} at some rows, so its "
+                "effect is NaN. Try at='mean', atexog or count=True."
+            )
+            return np.full(len(self.params) + 1, np.nan)
+        zero, main = (part * (x if self.method.endswith("ex") else 1) for part in slopes)
+        moving = Predictors(self.family, Design(main, zero))
         rates = moving.linear(self.params[None])[: here.main_index + 1]
 
         value, first = 0.0, dict.fromkeys(jet.first, 0.0)
@@ -223,7 +255,7 @@ def marginal_effects(
     uncertainty: Uncertainty,
     df: float | None,
     options: dict[str, str],
-    atexog: dict[str, Any],
+    atexog: dict[Any, Any],
     dummy: bool,
     count: bool,
 ) -> MarginalEffects:
@@ -231,12 +263,13 @@ def marginal_effects(
     at, method = choose("at", options["at"], PLACES), choose("method", options["method"], METHODS)
     which = choose("which", options["which"], QUANTITIES[:-1])
     with np.errstate(all="ignore"):
-        found = list(_Effects(model, params, at, method, which, atexog).all(dummy, count))
+        effects_of = _Effects(model, params, at, method, which, atexog)
+        found = list(effects_of.all(dummy, count))
         if not found:
             raise ValueError("Marginal effects need covariates, and this model has none.")
         table = np.array([row for _, row, _ in found])
         effects, jacobian = table[:, 0], uncertainty.without_held(table[:, 1:])
-        if not np.isfinite(effects).any():
+        if not np.isfinite(effects).any() and not np.isfinite(effects_of.level({})[0]):
             warn(
                 f"The predicted {which!r} is infinite or has no log, so it has no marginal "
                 "effects. Try which='linear'."

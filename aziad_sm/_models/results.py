@@ -13,17 +13,18 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import choose, level, strict, warn
+from .._checks import BoundaryWarning, choose, level, strict, warn
 from .._estimation.design import Basis
 from .._estimation.problem import Problem
 from .._inference.profile import profile_intervals
-from .._inference.resampled_fits import percentile_intervals, resampled_estimates
+from .._inference.resampled_fits import Resampled, resampled_estimates
 from .._numerics.jets import Array
 from .._report import Report
 from .._saving import Saved
 from . import summaries
+from .diagnostic import count_diagnostic
 from .goodness import make_plan, report_failures
-from .influence import Influence, count_diagnostic
+from .influence import Influence
 from .observations import design_of
 from .predictions import Predictions
 
@@ -59,6 +60,7 @@ class FitResults(Predictions, public=True):
             on a boundary. ``"profile"`` inverts the likelihood-ratio test and ignores
             ``cov_type``. ``"bootstrap"`` takes percentiles over resampled rows, or clusters if
             the fit has them. The last two hold on a boundary, where an open end is infinite.
+            Where the percentiles both lie on the boundary, the profile interval stands in.
         n_resamples, rng, n_jobs, progress : optional
             For ``"bootstrap"``, as in ``ks_test``.
 
@@ -71,9 +73,10 @@ class FitResults(Predictions, public=True):
         if choose("method", method, ("wald", "profile", "bootstrap")) == "profile":
             return self._profile(alpha)
         if method == "bootstrap":
-            return percentile_intervals(
-                self._resample(n_resamples, rng, n_jobs, progress)[1], alpha
-            )
+            resampled = self._resample(n_resamples, rng, n_jobs, progress)
+            ends = resampled.percentile_intervals(alpha)
+            stuck = (ends[:, 0] == ends[:, 1]) & self._record.affected
+            return np.where(stuck[:, None], self._profile(alpha), ends) if stuck.any() else ends
         family, layout = self.model._family, self.model._layout
         limits = np.tile([-np.inf, np.inf], (len(self.params), 1))
         ranges = family.natural if layout.main_names is None else family.baseline.shapes
@@ -94,7 +97,7 @@ class FitResults(Predictions, public=True):
         if self.cov_type != "nonrobust":
             warn(
                 f"Profile intervals trust the likelihood and ignore cov_type={self.cov_type!r}. "
-                "Use method='bootstrap' for robust ones."
+                "They are not robust."
             )
         with np.errstate(all="ignore"):
             errors = np.sqrt(np.diag(self.normalized_cov_params))
@@ -103,9 +106,7 @@ class FitResults(Predictions, public=True):
             warn("An end of a profile interval could not be found, and is NaN.", ConvergenceWarning)
         return ends
 
-    def _resample(
-        self, count: int, rng: Any, n_jobs: int, progress: bool | None
-    ) -> tuple[Array, Array]:
+    def _resample(self, count: int, rng: Any, n_jobs: int, progress: bool | None) -> Resampled:
         plan, problem, clusters = (
             make_plan("parametric", count, rng, n_jobs, progress),
             self.model._problem,
@@ -116,11 +117,9 @@ class FitResults(Predictions, public=True):
                 "The bootstrap resamples rows or one kind of cluster, which would ignore the "
                 "dependence that cov_type allows for. Use Wald intervals."
             )
-        finite, ends = resampled_estimates(
-            problem, None if clusters is None else clusters[:, 0], plan
-        )
-        report_failures(int(np.isnan(finite).any(axis=1).sum()), count)
-        return finite, ends
+        resampled = resampled_estimates(problem, None if clusters is None else clusters[:, 0], plan)
+        report_failures(int(resampled.failed.sum()), count)
+        return resampled
 
     @strict
     def bootstrap(
@@ -151,7 +150,15 @@ class FitResults(Predictions, public=True):
         mean, std, estimates : ndarray
             A failed refit is a row of NaN in ``estimates``, left out of the rest with a warning.
         """
-        estimates = self._resample(nrep, rng, n_jobs, None)[0]
+        resampled = self._resample(nrep, rng, n_jobs, None)
+        estimates, unbounded = resampled.estimates, np.isinf(resampled.highest).any(axis=0)
+        if unbounded.any():
+            names = ", ".join(np.array(self.model.exog_names)[unbounded])
+            warn(
+                f"Some resamples have no finite estimate of {names}, so the mean and standard "
+                "deviation say little there. Use conf_int(method='bootstrap').",
+                BoundaryWarning,
+            )
         if store:
             self.bootstrap_results = estimates
         known = np.ma.masked_invalid(estimates)
@@ -197,6 +204,13 @@ class FitResults(Predictions, public=True):
         """McFadden's ``1 - llf / llnull``. For a density it depends on the units."""
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
+    @strict
+    def pseudo_rsquared(self, kind: str = "mcf") -> float:
+        """McFadden's (``"mcf"``) or Cox and Snell's (``"cs"``) pseudo R-squared."""
+        if choose("kind", kind, ("mcf", "cs")) == "mcf":
+            return self.prsquared
+        return float(-np.expm1(-self.llr / self.nobs))
+
     def get_influence(self) -> Influence:
         """Leverage, Cook's distance and the other measures of each row's influence.
 
@@ -209,6 +223,8 @@ class FitResults(Predictions, public=True):
     @strict
     def get_diagnostic(self, y_max: int | None = None) -> Any:
         """statsmodels' diagnostics of predicted probabilities, for a count model.
+
+        Without ``bin_edges``, its ``test_chisquare_prob`` pools the counts into well-filled bins.
 
         Parameters
         ----------

@@ -100,7 +100,8 @@ def table_row(
     """One model's entries under ``COLUMNS``; ``test`` is the KS statistic with its null sample."""
     criteria = [2 * size - 2 * llf, np.log(nobs) * size - 2 * llf]
     (statistic, null), phrases = test, "; ".join(boundary)
-    pvalue, failed = p_value(statistic, null, KS_TIE), int(np.isnan(null).sum())
+    pvalue = p_value(statistic, null, KS_TIE)
+    failed = int(np.isnan(null).sum())
     return [llf, size, *criteria, statistic, pvalue, phrases, failed]
 
 

@@ -34,8 +34,11 @@ class Distribution(Saved, public=True):
         self, baseline: Baseline, zeros: Zeros, log_phi: Array, log_rest: Array, canonical: Params
     ) -> None:
         self._baseline, self._zeros = BASELINES[baseline.name], zeros
-        self._log_phi, self._log_rest, self._canonical = log_phi, log_rest, canonical
-        part, jets = ZeroPart(Jet(0.0), log_phi, log_rest, 0.0, 0.0), constants(canonical)
+        self._log_phi = log_phi
+        self._log_rest = log_rest
+        self._canonical = canonical
+        part = ZeroPart(Jet(0.0), log_phi, log_rest, 0.0, 0.0)
+        jets = constants(canonical)
         with np.errstate(all="ignore"):
             logs = zeros.log_zero(baseline, jets, part), zeros.log_nonzero(baseline, jets, part)
         self._mixture = Mixture(self._baseline, logs[0].value, logs[1].value, canonical)
@@ -223,10 +226,8 @@ def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) 
     names = [
         "lam" if parameter.name == "lambda" else parameter.name for parameter in baseline.natural
     ]
-    needed, owner = (
-        ["phi"] * zeros.has_part + names,
-        f"{zeros.prefix}{baseline.name}.distribution()",
-    )
+    needed = ["phi"] * zeros.has_part + names
+    owner = f"{zeros.prefix}{baseline.name}.distribution()"
     check_keywords(owner, given, needed)
     if missing := [name for name in needed if name not in given]:
         raise TypeError(f"{owner} needs {', '.join(needed)}; missing: {', '.join(missing)}.")
@@ -239,7 +240,8 @@ def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) 
             raise ValueError(f"{name} must be {wanted}, not {value[~valid(value)].flat[0]:g}.")
         return value.astype(float)
 
-    phi, natural = number("phi", lambda x: (x >= 0) & (x <= 1), "between 0 and 1"), []
+    phi = number("phi", lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+    natural = []
     for name, limits in zip(names, baseline.natural):
         wanted = f"strictly between {limits.lower:g} and {limits.upper:g}"
         natural.append(number(name, lambda x: (x > limits.lower) & (x < limits.upper), wanted))  # noqa: B023

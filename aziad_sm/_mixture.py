@@ -58,7 +58,9 @@ class Mixture:
         return y if self.baseline.allows_negative else np.maximum(y, 0)
 
     def cdf(self, y: Array) -> Array:
-        within, weight, zero = self._within(y), np.exp(self.log_weight), np.exp(self.log_zero)
+        within = self._within(y)
+        weight = np.exp(self.log_weight)
+        zero = np.exp(self.log_zero)
         baseline = self.baseline
         if not isinstance(baseline, CountBaseline):
             return zero * (y >= 0) + weight * baseline.cdf(within, *self.params)
@@ -111,8 +113,11 @@ class Mixture:
 
     def _bisect(self, q: Array, upper: bool) -> Array:
         shape = np.broadcast_shapes(np.shape(q), self.shape)
-        flat, q = self.map(lambda x: np.broadcast_to(x, shape).ravel()), np.broadcast_to(q, shape)
-        low, high, q = np.full(q.size, -1.0), np.full(q.size, np.inf), q.ravel()
+        flat = self.map(lambda x: np.broadcast_to(x, shape).ravel())
+        q = np.broadcast_to(q, shape)
+        low = np.full(q.size, -1.0)
+        high = np.full(q.size, np.inf)
+        q = q.ravel()
         rows = np.arange(q.size)
         while rows.size:
             part, below, above = flat.map(lambda x: x[rows]), low[rows], high[rows]  # noqa: B023
@@ -124,7 +129,8 @@ class Mixture:
                 enough = part.sf(y) <= q[rows] * (1 + 4e-15)
             else:
                 enough = part.cdf(y) >= q[rows] * (1 - 4e-16)
-            low[rows], high[rows] = np.where(enough, below, y), np.where(enough, y, above)
+            low[rows] = np.where(enough, below, y)
+            high[rows] = np.where(enough, y, above)
             gap = high[rows] - low[rows]
             rows = rows[(gap > np.maximum(1, 1e-15 * low[rows])) & (low[rows] < LARGEST_DRAW)]
         return high.reshape(shape)

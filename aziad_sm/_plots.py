@@ -75,7 +75,8 @@ def rootogram(
     edges = _count_edges(values, counts) if discrete else _continuous_edges(values, counts, signed)
     observed = np.sqrt(np.bincount(np.searchsorted(edges, values), counts, len(edges) + 1))
     expected = np.sqrt(counts.sum() * np.maximum(np.diff(cdf(edges), prepend=0, append=1), 0))
-    places, is_zero = np.arange(len(observed)), np.append(edges == 0, False)
+    places = np.arange(len(observed))
+    is_zero = np.append(edges == 0, False)
     atom, bottom = is_zero & (not discrete), expected - observed
     for shown, colour, label in ((~atom, _MUTED, "observed"), (atom, _DATA, "observed zeros")):
         if shown.any():
@@ -178,7 +179,8 @@ def quantile_quantile(residuals: Array, alpha: float, title: str, ax: Any) -> An
 def model_choice(table: pd.DataFrame, passed: Array, best: str, ax: Any) -> Any:
     """``table`` holds comparable models, sorted by AIC."""
     ax = _axes(ax, 1.4 + 0.3 * len(table))
-    excess, places = (table["aic"] - table["aic"].min()).to_numpy(), np.arange(len(table))
+    excess = (table["aic"] - table["aic"].min()).to_numpy()
+    places = np.arange(len(table))
     ax.hlines(places, 0, excess, color=_MUTED, linewidth=1)
     for rows, colour, label in (
         (passed, _DATA, "passes the KS test"),

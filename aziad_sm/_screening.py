@@ -164,7 +164,8 @@ def screen(
     -------
     Screening
     """
-    alpha, plan = level(alpha), make_plan(method, n_resamples, rng, n_jobs, progress)
+    alpha = level(alpha)
+    plan = make_plan(method, n_resamples, rng, n_jobs, progress)
     chosen = None if candidates is None else named(candidates)
     choose("missing", missing, ("none", "drop", "raise"))
     features, columns = _columns(table)
@@ -230,7 +231,9 @@ def _screen_column(
         names = candidates or [name for name, model in MODELS.items() if model._baseline.discrete]
         return [[name, *_NO_FIT, str(error)] for name in names], None
     candidates = candidates or suited_to(y.values)
-    samples, rows, fits = TableSamples(Tables.from_sample(y.values)), {}, {}
+    samples = TableSamples(Tables.from_sample(y.values))
+    rows = {}
+    fits = {}
     for name, candidate in candidates.items():
         family = candidate.family()
         try:
@@ -258,7 +261,8 @@ def _screen_column(
             rows[name] = [*row, _OK if fit.converged[0] else "the fit did not converge"]
             if row[COLUMNS.index("ks_pvalue")] > alpha:
                 passing[name] = row[COLUMNS.index("bic")]
-    best, families = None, {name: fits[name].family for name in passing}
+    best = None
+    families = {name: fits[name].family for name in passing}
     if passing:
         group = leading_group(families.values(), samples.tables.zeros[0] > 0)
         best = lowest(
@@ -269,7 +273,8 @@ def _screen_column(
 
 def _boundary(fit: TableFit, tables: Tables) -> list[str]:
     likelihood = Likelihood(fit.family, Design(), *tables.cells())
-    params, names = usable(fit.public()[0], likelihood.ranges), [p.name for p in likelihood.ranges]
+    params = usable(fit.public()[0], likelihood.ranges)
+    names = [p.name for p in likelihood.ranges]
     with np.errstate(all="ignore"):
         boundary = find_boundary(likelihood, params, np.eye(len(params)), names)
         # Only with so few distinct values can the parameters fail to be identified.

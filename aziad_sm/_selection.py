@@ -219,7 +219,8 @@ def select_model(
     -------
     ModelChoice
     """
-    alpha, plan = level(alpha), make_plan(method, n_resamples, rng, n_jobs, progress)
+    alpha = level(alpha)
+    plan = make_plan(method, n_resamples, rng, n_jobs, progress)
     fixed_trials = trials if is_scalar(trials) else None
     extras = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
     extras["trials"] = trials if fixed_trials is None else None
@@ -243,10 +244,8 @@ def select_model(
     fits, skipped = builder.fit_all(candidates)
 
     results = [fit._results for fit in fits.values()]
-    samples, fitted = (
-        samples_of(results),
-        dict(zip(fits, _share_designs([fit._fitted() for fit in results]))),
-    )
+    samples = samples_of(results)
+    fitted = dict(zip(fits, _share_designs([fit._fitted() for fit in results])))
     tests = bootstrap.Bootstrap(samples, list(fitted.values()), plan)
     statistics, nulls = tests.ks()
     rows = [

@@ -45,7 +45,8 @@ class Link:
 
 def _logit(x: Array) -> tuple[Array, Array, Array, Array]:
     common = np.log1p(np.exp(-np.abs(x)))
-    log_phi, log_rest = np.minimum(x, 0) - common, -np.maximum(x, 0) - common
+    log_phi = np.minimum(x, 0) - common
+    log_rest = -np.maximum(x, 0) - common
     return log_phi, log_rest, log_phi + log_rest, -np.tanh(x / 2)
 
 
@@ -136,7 +137,9 @@ class Hurdle(Zeros):
 class Inflated(Zeros):
     """``phi`` is the probability of a zero on top of the baseline's own."""
 
-    prefix, label, term = "ZeroInflated", "zero-inflated {}", "inflate_"
+    prefix = "ZeroInflated"
+    label = "zero-inflated {}"
+    term = "inflate_"
     has_part = True
 
     def log_likelihood(
@@ -196,5 +199,8 @@ def _mix(is_zero: Array, density: Jet, zero: ZeroPart | None) -> Jet:
     return compose(Jet(value, {0: slope, 1: share}, second), (zero.predictor, density))
 
 
-PLAIN, INFLATED, HURDLE, TILTED = Zeros(), Inflated(), Hurdle(), Tilted()
+PLAIN = Zeros()
+INFLATED = Inflated()
+HURDLE = Hurdle()
+TILTED = Tilted()
 TREATMENTS = {zeros.prefix: zeros for zeros in (PLAIN, INFLATED, HURDLE)}

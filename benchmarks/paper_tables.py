@@ -72,10 +72,8 @@ def ratios() -> None:
 
 
 def passes(path: str) -> None:
-    table, columns = (
-        pd.read_csv(path, index_col=0),
-        {"Model": common.COUNT_MODELS, "Paper, A": PASSES},
-    )
+    table = pd.read_csv(path, index_col=0)
+    columns = {"Model": common.COUNT_MODELS, "Paper, A": PASSES}
     for method in ("A", "parametric"):
         counts = az.screen(table, method=method, n_resamples=200, rng=0, n_jobs=-1).summary_frame()
         columns[method] = counts["passed"].to_list()

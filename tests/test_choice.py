@@ -153,10 +153,8 @@ def test_bad_columns_get_a_status():
 
 @pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
 def test_sparse_tables_are_never_dense_as_a_whole(kind, monkeypatch):
-    expected, original = (
-        az.screen(counts(), candidates=["zip"], **QUICK).table,
-        sparse.csc_array.toarray,
-    )
+    expected = az.screen(counts(), candidates=["zip"], **QUICK).table
+    original = sparse.csc_array.toarray
 
     def one_column(matrix, *arguments):
         assert matrix.shape[1] == 1

@@ -74,11 +74,9 @@ def test_an_open_end_at_the_poisson_limit():
 def test_intervals_on_the_ridge():
     sample = paper_sample("bnb_hurdle_10000")
     fit = az.HurdleBetaNegativeBinomial(**sample).fit()
-    ends, y, counts = (
-        fit.conf_int(method="profile"),
-        sample["endog"][1:],
-        sample["freq_weights"][1:],
-    )
+    ends = fit.conf_int(method="profile")
+    y = sample["endog"][1:]
+    counts = sample["freq_weights"][1:]
     assert np.isfinite(ends).all() and np.all((ends[:, 0] < fit.params) & (fit.params < ends[:, 1]))
 
     def truncated(r, alpha, beta):

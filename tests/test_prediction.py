@@ -110,11 +110,9 @@ def test_quantile_residuals_are_normal_under_the_model(case, covariates):
         else case.model(case.distribution.rvs(2000, rng=0))
     )
     fit = model.fit()
-    residuals, frozen, y = (
-        np.asarray(fit.quantile_residuals(0)),
-        fit.get_distribution(),
-        model.endog,
-    )
+    residuals = np.asarray(fit.quantile_residuals(0))
+    frozen = fit.get_distribution()
+    y = model.endog
     assert stats.kstest(residuals, "norm").pvalue > 1e-3
     assert np.all(special.ndtr(residuals) <= frozen.cdf(y) + 1e-9)
     assert np.all(special.ndtr(residuals) >= frozen.cdf(y - 1e-9) - 1e-9)

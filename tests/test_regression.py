@@ -18,10 +18,8 @@ import aziad_sm as az
 @pytest.mark.parametrize(("shift", "scale"), [(50_000, 20_000), (1e8, 1), (0, 1e-9)])
 def test_the_scale_of_a_column_does_not_matter(case, shift, scale):
     frame = case.frame(400)
-    fit, moved = (
-        case.regression(frame).fit(),
-        case.regression(frame.assign(x=shift + scale * frame.x)).fit(),
-    )
+    fit = case.regression(frame).fit()
+    moved = case.regression(frame.assign(x=shift + scale * frame.x)).fit()
     assert moved.boundary == fit.boundary
     assert moved.llf == pytest.approx(fit.llf, abs=1e-5)
     assert_allclose(moved.fittedvalues, fit.fittedvalues, 1e-5, 1e-6)
@@ -47,10 +45,8 @@ def test_no_model_scores_below_one_that_it_contains(case):
 @every_model
 def test_constants_alone_give_the_fit_without_covariates(case):
     y = case.distribution.rvs(3000, rng=0)
-    natural, fit = (
-        case.model(y, **case.options).fit(),
-        case.model.from_formula("y ~ 1", {"y": y}, **case.options).fit(information="expected"),
-    )
+    natural = case.model(y, **case.options).fit()
+    fit = case.model.from_formula("y ~ 1", {"y": y}, **case.options).fit(information="expected")
     assert fit.llf == pytest.approx(natural.llf, abs=1e-6)
     assert_allclose(fit.get_prediction().se[0], natural.get_prediction().se[0], 1e-4)
 

@@ -208,7 +208,8 @@ class BetaBinomial(KnownTrials):
         return None if np.all(top == params[2]) else super().sf(top, *params)
 
     def log_pdf(self, y: Array, *params: Array) -> Array:
-        value, missing = super().log_pdf(y, *params), self._missing(*params)
+        value = super().log_pdf(y, *params)
+        missing = self._missing(*params)
         if missing is None:
             return value
         return value - (y > 0) * np.log1p(-missing / self.nonzero(*params))
@@ -228,7 +229,8 @@ class BetaBinomial(KnownTrials):
         fractional = np.flatnonzero(self.top(*params) != params[2])
         if fractional.size:
             rest = [x[fractional] for x in params]
-            chance, share = self.nonzero(*rest), 1 - rng.random(fractional.size)
+            chance = self.nonzero(*rest)
+            share = 1 - rng.random(fractional.size)
             nonzero = rng.random(fractional.size) < chance
             draws[fractional] = nonzero * self._invert_tail(0, chance, share, *rest)
         return draws

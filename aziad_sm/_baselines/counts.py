@@ -126,7 +126,8 @@ class CountBaseline(Baseline):
         if upper:
             first, ratio = y + 1, self.ratio(y + 1, *params)
         else:
-            first, ratio = y, np.where(y > 0, 1 / self.ratio(np.maximum(y - 1, 0), *params), 0)
+            first = y
+            ratio = np.where(y > 0, 1 / self.ratio(np.maximum(y - 1, 0), *params), 0)
         value = self.log_pdf(first, *params) - np.log1p(-np.clip(ratio, 0, 1 - 1e-16))
         return np.where(first > self.top(*params), -np.inf, value)
 
@@ -207,7 +208,10 @@ class CountBaseline(Baseline):
             going = ~found & (high - low > np.maximum(1, 1e-13 * high))
             if not going.any():
                 break
-            rows, target, low, high = rows[going], target[going], low[going], high[going]
+            rows = rows[going]
+            target = target[going]
+            low = low[going]
+            high = high[going]
             y, tail, mass = y[going], tail[going], mass[going]
             params = tuple(x[going] for x in params)
         return out

@@ -98,7 +98,8 @@ class NegativeBinomial(CountBaseline):
         return poisson_draws(rng, rng.standard_gamma(r) * (mean / r))
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
-        excess, mean = moments.excess, moments.untruncated_mean(extent.lift)
+        excess = moments.excess
+        mean = moments.untruncated_mean(extent.lift)
         r = mean / np.maximum(excess - mean, 1e-12)
         level = excess if extent.lift else mean
         return [(np.maximum(level, moments.floor), np.clip(r, extent.small, 3 * extent.large))]

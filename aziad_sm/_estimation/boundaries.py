@@ -33,7 +33,8 @@ def find_boundary(
     likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
 ) -> Boundary:
     """Examine one estimate. ``transform`` takes its parameters to the public ones, ``names``."""
-    boundary, family = Boundary(np.zeros(len(params), dtype=bool)), likelihood.family
+    boundary = Boundary(np.zeros(len(params), dtype=bool))
+    family = likelihood.family
     usable = None
     if likelihood.regression:
         usable = _note_separation(boundary, likelihood, params, transform, names)
@@ -158,7 +159,8 @@ def _phi_vanishes(likelihood: Likelihood, params: Array) -> bool:
 
 def _informative_rows(likelihood: Likelihood, params: Array) -> list[Array]:
     """For the zero part, if any, and the main part: the rows whose likelihood depends on it."""
-    family, parts = likelihood.family, range(likelihood.main_index + 1)
+    family = likelihood.family
+    parts = range(likelihood.main_index + 1)
     found: list[list[Array]] = [[] for _ in parts]
     for _, piece in likelihood.pieces(1):
         terms = piece.terms(params[None], True)

@@ -101,10 +101,8 @@ def finish_at_limits(
     for i, axis in enumerate(chart.axes(), start=1):
         distance = np.maximum(_GAP / np.maximum(np.abs(optimum.gradient[:, i]), 1e-30), _NEAREST)
         pays = (lower[:, i] < upper[:, i]) & (distance < _MARGIN) & optimum.converged
-        down, up = (
-            pays & (x[:, i] <= lower[:, i]) & (not axis.closed),
-            pays & (x[:, i] >= upper[:, i]),
-        )
+        down = pays & (x[:, i] <= lower[:, i]) & (not axis.closed)
+        up = pays & (x[:, i] >= upper[:, i])
         x[:, i] = np.where(down, distance, np.where(up, axis.length - distance, x[:, i]))
         lower[down | up, i] = upper[down | up, i] = x[down | up, i]
         moved |= down | up

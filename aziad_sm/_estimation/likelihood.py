@@ -115,7 +115,9 @@ class Predictors:
 
     def add_sums(self, terms: Jet, weights: Array | None, gradient: Array, hessian: Array) -> None:
         """Add the weighted sums over rows of the derivatives in ``terms``."""
-        matrices, slices, shape = self.matrices, self.slices, terms.value.shape
+        matrices = self.matrices
+        slices = self.slices
+        shape = terms.value.shape
 
         def weighted(part: Array) -> Array:
             part = part if np.shape(part) == shape else np.broadcast_to(part, shape)
@@ -152,7 +154,8 @@ class Likelihood(Predictors):
         if len(self.y) == 1 and (self.weights is None or len(self.weights) == 1):
             return self
         design = self.design.map(lambda x: of_samples(x, samples))
-        y, weights = of_samples(self.y, samples), of_samples(self.weights, samples)
+        y = of_samples(self.y, samples)
+        weights = of_samples(self.weights, samples)
         return Likelihood(self.family, design, y, weights)
 
     def pieces(self, batch: int) -> Iterator[tuple[slice, Likelihood]]:
@@ -193,11 +196,9 @@ class Likelihood(Predictors):
     def evaluate(self, params: Array) -> tuple[Array, Array, Array]:
         """The log-likelihood, its gradient and its Hessian at each row of ``params``."""
         batch, size = params.shape
-        total, gradient, hessian = (
-            np.zeros(batch),
-            np.zeros((batch, size)),
-            np.zeros((batch, size, size)),
-        )
+        total = np.zeros(batch)
+        gradient = np.zeros((batch, size))
+        hessian = np.zeros((batch, size, size))
         for samples, piece in self.pieces(batch):
             terms = piece.terms(params[samples], True)
             total[samples] += piece._total(terms)

@@ -30,7 +30,10 @@ class RegressionFitter:
     def __init__(
         self, design: Design, y: Array, weights: Array | None, maxiter: int = MAXITER
     ) -> None:
-        self.design, self.y, self.weights, self.maxiter = design, y, weights, maxiter
+        self.design = design
+        self.y = y
+        self.weights = weights
+        self.maxiter = maxiter
         self.batch = max(len(y), 1 if weights is None else len(weights))
         self._found: dict[Family, Optimum] = {}
 
@@ -77,7 +80,8 @@ class RegressionFitter:
             )
 
     def _match_simpler_baselines(self, likelihood: Likelihood, best: Optimum) -> None:
-        family, k = likelihood.family, likelihood.slices[likelihood.main_index].stop
+        family = likelihood.family
+        k = likelihood.slices[likelihood.main_index].stop
         for simpler in family.baseline.contains:
             guess = np.column_stack(
                 [best.x[:, :k], *simpler.shape_starts(np.full(self.batch, 0.5))[0]]

@@ -19,7 +19,8 @@ def extent(likelihood: Likelihood, batch: int = 1) -> Extent:
     """The scales of each sample's outcome."""
     y = likelihood.y if likelihood.weights is None else likelihood.y * (likelihood.weights > 0)
     share = np.maximum(np.count_nonzero(y, axis=1), 1) / y.shape[1]
-    largest, share = np.broadcast_to(y.max(axis=1), batch), np.broadcast_to(share, batch)
+    largest = np.broadcast_to(y.max(axis=1), batch)
+    share = np.broadcast_to(share, batch)
     return extent_of(largest, share, likelihood.family.truncated)
 
 
@@ -62,7 +63,8 @@ def _climb_on_chart(
         def objective(x: Array, active: Array) -> tuple[Array, Array, Array]:
             params, inner = to_params(x, rows[active], True)
             value, gradient, hessian = likelihood.of_samples(rows[active]).evaluate(params)
-            gradient, hessian = gradient[:, order], hessian[:, order[:, None], order]
+            gradient = gradient[:, order]
+            hessian = hessian[:, order[:, None], order]
             jacobian = np.stack([slope for slope, _ in inner], axis=1)
             hessian[:, :, :k] = hessian[:, :, :k] @ jacobian
             hessian[:, :k] = jacobian.transpose(0, 2, 1) @ hessian[:, :k]

@@ -33,7 +33,8 @@ class TableFit:
 
     def mixture(self) -> Mixture:
         """The fitted distributions, as a column."""
-        nonzero, params = self.nonzero[:, None], tuple(x[:, None] for x in self.params)
+        nonzero = self.nonzero[:, None]
+        params = tuple(x[:, None] for x in self.params)
         with np.errstate(divide="ignore"):
             return Mixture(self.family.baseline, np.log1p(-nonzero), np.log(nonzero), params)
 
@@ -85,7 +86,9 @@ class TableFitter:
 
     def _zeros_llf(self) -> Array:
         """The log-likelihood of the split into zeros and non-zeros, at its maximum."""
-        zeros, nonzeros, nobs = self.tables.zeros, self.tables.nonzeros, self.tables.nobs
+        zeros = self.tables.zeros
+        nonzeros = self.tables.nonzeros
+        nobs = self.tables.nobs
         return special.xlogy(zeros, zeros / nobs) + special.xlogy(nonzeros, nonzeros / nobs)
 
     def _plain(self, family: Family, best: Peaks) -> TableFit:
@@ -96,14 +99,17 @@ class TableFitter:
         return TableFit(family, phi, nonzero, params, best.value, best.converged, best.iterations)
 
     def _hurdle(self, family: Family, best: Peaks) -> TableFit:
-        tables, params = self.tables.take(best.owner), self._search(family, True).params(best)
+        tables = self.tables.take(best.owner)
+        params = self._search(family, True).params(best)
         llf = best.value + self._zeros_llf()[best.owner]
-        phi, nonzero = tables.zeros / tables.nobs, tables.nonzeros / tables.nobs
+        phi = tables.zeros / tables.nobs
+        nonzero = tables.nonzeros / tables.nobs
         return TableFit(family, phi, nonzero, params, llf, best.converged, best.iterations)
 
     def _inflated(self, family: Family) -> TableFit:
         """Case 1: a truncated maximum that leaves zeros over. Case 2: the plain fit."""
-        search, peaks = self._search(family, True), self._peaks(family, True)
+        search = self._search(family, True)
+        peaks = self._peaks(family, True)
         first = self._hurdle(family, peaks.best())
         fit = self._as_inflated(first)
         rows = np.flatnonzero(fit.phi < 0)
@@ -147,7 +153,8 @@ class TableFitter:
         llf = np.where(counts > 0, terms * counts, 0).sum(axis=1) + two_part * self._zeros_llf()
         llf[degenerate | ~np.isfinite(llf)] = np.nan
         params = tuple(np.where(np.isnan(llf), 1.0, column) for column in params)
-        phi, iterations = two_part * tables.zeros / tables.nobs, np.zeros(len(llf), dtype=int)
+        phi = two_part * tables.zeros / tables.nobs
+        iterations = np.zeros(len(llf), dtype=int)
         return TableFit(family, phi, 1 - phi, params, llf, np.isfinite(llf), iterations)
 
 

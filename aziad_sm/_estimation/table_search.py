@@ -68,7 +68,8 @@ class TableSearch:
 
     def loglike(self, params: Jets, rows: Array) -> Jet:
         """The log-likelihood of the tables at ``rows``, each at its own parameters."""
-        columns, size = values(params), max(_CELLS // self.tables.values.shape[1], 1)
+        columns = values(params)
+        size = max(_CELLS // self.tables.values.shape[1], 1)
         derivatives = bool(params[0].first)
         blocks = [
             self._sum(

@@ -74,7 +74,10 @@ class _Chunk:
     """Some of the resamples, under each null model in turn."""
 
     def __init__(self, data: Samples, method: str, size: int, seed: Seed) -> None:
-        self.data, self.method, self.size, self.seed = data, method, size, seed
+        self.data = data
+        self.method = method
+        self.size = size
+        self.seed = seed
         self._resampled: Samples | None = None
         self._drawn: list[tuple[Mixture, Samples]] = []
 

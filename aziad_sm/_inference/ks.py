@@ -19,11 +19,9 @@ _CELLS = 200_000
 def table_distance(tables: Tables, mixture: Mixture) -> Array:
     """The distance of each table from its own distribution; ``mixture`` is a column."""
     values, nobs = tables.values, tables.nobs[:, None]
-    zeros, zero, nonzero = (
-        tables.zeros[:, None] / nobs,
-        np.exp(mixture.log_zero),
-        np.exp(mixture.log_nonzero),
-    )
+    zeros = tables.zeros[:, None] / nobs
+    zero = np.exp(mixture.log_zero)
+    nonzero = np.exp(mixture.log_nonzero)
     shares, baseline = tables.counts / nobs, mixture.baseline
     # Empirical less fitted cdf: `steps` less the baseline's part, plus `extra` from zero on.
     steps, extra = shares.cumsum(axis=1), zeros - zero
@@ -50,7 +48,8 @@ def _count_distance(
     mixture: Mixture,
 ) -> Array:
     """Small counts take their cdf from summed masses, the rest from the survival function."""
-    used, params = shares > 0, tuple(np.broadcast_to(x, extra.shape)[:, 0] for x in mixture.params)
+    used = shares > 0
+    params = tuple(np.broadcast_to(x, extra.shape)[:, 0] for x in mixture.params)
     far_counts = (values[used][:, None] > _HEAD_SIZES).sum(axis=0)
     size = int(
         min(
@@ -71,7 +70,8 @@ def _count_distance(
         y, own = values[rows, cells], tuple(x[rows] for x in params)
         share = np.broadcast_to(nonzero, extra.shape)[rows, 0]
         weight = share / baseline.nonzero(*params)[rows]
-        tail, jump = weight * baseline.sf(y, *own), weight * np.exp(baseline.log_pdf(y, *own))
+        tail = weight * baseline.sf(y, *own)
+        jump = weight * np.exp(baseline.log_pdf(y, *own))
         # Draws are cut at the largest, which therefore stands for all that lies beyond it.
         cut = y >= LARGEST_DRAW
         at = steps[rows, cells] - share + tail * ~cut
@@ -85,7 +85,9 @@ def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:
     shares = (
         np.full((1, y.shape[1]), 1 / y.shape[1]) if weights is None else weights / weights.sum()
     )
-    distance, first, pending = np.zeros(len(y)), -np.inf, np.ones(len(y), dtype=bool)
+    distance = np.zeros(len(y))
+    first = -np.inf
+    pending = np.ones(len(y), dtype=bool)
     if isinstance(mixture.baseline, CountBaseline):
         distance, first, pending = _walk_counts(y, shares, mixture, mixture.baseline)
     for sample in np.flatnonzero(pending):
@@ -152,7 +154,8 @@ def widest_gap(
         if np.isnan(found[k]):
             return np.nan, place
         if abs(farther[k] - found[k]) > distance:
-            distance, place = abs(farther[k] - found[k]), (points[new[k]], farther[k], found[k])
+            distance = abs(farther[k] - found[k])
+            place = (points[new[k]], farther[k], found[k])
         known = np.flatnonzero(~np.isnan(fitted))
         left, right = known[:-1], known[1:]
         bound = np.maximum(high[right - 1] - fitted[left], fitted[right] - low[left + 1])

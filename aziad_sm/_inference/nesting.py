@@ -34,7 +34,9 @@ def _same_trials(small: Problem, large: Problem) -> bool:
 
 
 def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Array | None) -> bool:
-    first, second, ones = small.family, large.family, np.ones(small.rows.y.shape)
+    first = small.family
+    second = large.family
+    ones = np.ones(small.rows.y.shape)
     if not second.zeros.has_part:
         return not first.zeros.has_part
     inner, outer = (ones if x is None else x[0] for x in (inner, outer))

@@ -63,5 +63,6 @@ class Workers:
         if self.progress is False:
             return results
         interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        delay, interval = (0 if self.progress else 2), (0.2 if interactive else 10)
+        delay = 0 if self.progress else 2
+        interval = 0.2 if interactive else 10
         return iter(tqdm(results, label, total, delay=delay, mininterval=interval))

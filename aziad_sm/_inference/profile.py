@@ -34,14 +34,17 @@ def profile_intervals(
     distance = np.minimum(np.where(step > 0, np.minimum(step, 2), 1)[which], room)
 
     inside, outside = np.zeros(2 * size), np.full(2 * size, np.inf)
-    last, last_root, warm = np.zeros(2 * size), np.zeros(2 * size), profile.estimate[which]
+    last = np.zeros(2 * size)
+    last_root = np.zeros(2 * size)
+    warm = profile.estimate[which]
     found, rows = np.full(2 * size, np.nan), everyone
     for iteration in range(_ROUNDS):
         at = distance[rows]
         value, solution = profile.maximum(which[rows], origin[rows] + side[rows] * at, warm[rows])
         root = np.sqrt(2 * np.maximum(llf - value, 0))
         within = root < z
-        inside[rows[within]], outside[rows[~within]] = at[within], at[~within]
+        inside[rows[within]] = at[within]
+        outside[rows[~within]] = at[~within]
         warm[rows[within]] = solution[within]
         low, high = inside[rows], outside[rows]
         is_open = within & (at >= room[rows])
@@ -90,16 +93,16 @@ class _Profile:
         self.lowest = np.maximum(self.lower, np.minimum(centre - 5, -_FAR / 2))
         self.highest = np.minimum(space.upper - 5, np.maximum(centre + 5, _FAR / 2))
         unbounded = np.isinf(space.upper)
-        self.lowest[unbounded], self.highest[unbounded] = (
-            centre[unbounded] - _FAR,
-            centre[unbounded] + _FAR,
-        )
+        self.lowest[unbounded] = centre[unbounded] - _FAR
+        self.highest[unbounded] = centre[unbounded] + _FAR
 
     def _note_count_parameters(self) -> None:
-        family, baseline = self.likelihood.family, self.likelihood.family.baseline
+        family = self.likelihood.family
+        baseline = self.likelihood.family.baseline
         if self.likelihood.regression or not isinstance(baseline, CountBaseline):
             return
-        first, names = self.likelihood.main_index, [p.name for p in self.likelihood.ranges]
+        first = self.likelihood.main_index
+        names = [p.name for p in self.likelihood.ranges]
         if family.integer:
             self.whole[first], self.floor[first] = True, 1
         else:
@@ -109,7 +112,8 @@ class _Profile:
 
     def _interior(self, params: Array) -> Array:
         """A start away from every limit, where the likelihood is too flat to lead back."""
-        likelihood, baseline = self.likelihood, self.likelihood.family.baseline
+        likelihood = self.likelihood
+        baseline = self.likelihood.family.baseline
         if likelihood.regression:
             fitter = RegressionFitter(likelihood.design, likelihood.y, likelihood.weights)
             return fitter.starts(likelihood.family)[0][0][0]
@@ -131,15 +135,11 @@ class _Profile:
     def maximum(self, which: Array, at: Array, warm: Array) -> tuple[Array, Array]:
         """The profile log-likelihood of parameters ``which`` at ``at``, and where it is reached."""
         count = len(which)
-        start, which, at = (
-            np.vstack([warm, self.interior[which]]),
-            np.tile(which, 2),
-            np.tile(at, 2),
-        )
-        lower, upper = (
-            np.tile(self.lower, (2 * count, 1)),
-            np.tile(self.space.upper, (2 * count, 1)),
-        )
+        start = np.vstack([warm, self.interior[which]])
+        which = np.tile(which, 2)
+        at = np.tile(at, 2)
+        lower = np.tile(self.lower, (2 * count, 1))
+        upper = np.tile(self.space.upper, (2 * count, 1))
         rows = np.arange(2 * count)
         lower[rows, self.pivot[which]] = upper[rows, self.pivot[which]] = at
         if self.pair:

@@ -40,7 +40,8 @@ def quantity(
 def _quantity(
     predictors: Predictors, params: Array, which: str, derivatives: bool, count: float
 ) -> Jet:
-    zeros, baseline = predictors.family.zeros, predictors.family.baseline
+    zeros = predictors.family.zeros
+    baseline = predictors.family.baseline
     canonical, zero = predictors.at(params, derivatives)
     if which == "linear":
         if predictors.regression:

@@ -70,12 +70,10 @@ def _row_weights(
 
 
 def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> tuple[Array, ...]:
-    family, rows, design, rng = (
-        problem.family,
-        problem.rows,
-        problem.solver_design,
-        seed.generator(),
-    )
+    family = problem.family
+    rows = problem.rows
+    design = problem.solver_design
+    rng = seed.generator()
     if design is None:
         if clusters is None:
             tables = TableSamples(problem.tables).resample(rng, size).tables
@@ -84,7 +82,8 @@ def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> t
             tables = Tables.from_rows(np.broadcast_to(rows.y, weights.shape), weights)
         fit = TableFitter(tables).fit(family)
         finite = standard = fit.public()
-        converged, likelihood = fit.converged, Likelihood(family, Design(), *tables.cells())
+        converged = fit.converged
+        likelihood = Likelihood(family, Design(), *tables.cells())
     else:
         weights = _row_weights(rows, clusters, rng, size)
         found = RegressionFitter(design, rows.y, weights).fit(family)
@@ -93,7 +92,8 @@ def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> t
         likelihood = Likelihood(family, problem.standard.design, rows.y, weights)
 
     finite = np.where(converged[:, None], finite, np.nan)
-    ends, places = finite.copy(), parameter_places(likelihood, problem.transform)
+    ends = finite.copy()
+    places = parameter_places(likelihood, problem.transform)
     with np.errstate(all="ignore"):
         for limit in reached_limits(likelihood, standard):
             for name in places.keys() & limit.ends.keys():

@@ -67,7 +67,8 @@ class TableSamples:
         chances = np.hstack([head, np.where(rest > 1e-11, rest, 0)])
         nonzeros = rng.binomial(self.nobs, np.minimum(np.exp(mixture.log_nonzero[:, 0]), 1), size)
         counts = rng.multinomial(nonzeros, chances / chances.sum(axis=1, keepdims=True))
-        beyond, used = counts[:, -1], np.flatnonzero(counts[:, :-1].any(axis=0))
+        beyond = counts[:, -1]
+        used = np.flatnonzero(counts[:, :-1].any(axis=0))
         values, counts = used + 1.0, counts[:, used]
         if beyond.any():
             rows = np.flatnonzero(beyond)

@@ -88,12 +88,11 @@ def as_matrix(name: str, item: Any) -> Labelled:
         item = item.toarray()
     foreign = is_polars(item)
     item = from_polars(item) if foreign else item
-    index, names = (
-        (item.index if isinstance(item, (pd.Series, pd.DataFrame)) and not foreign else None),
-        None,
-    )
+    index = item.index if isinstance(item, (pd.Series, pd.DataFrame)) and not foreign else None
+    names = None
     if isinstance(item, pd.DataFrame):
-        values, names = np.empty(item.shape, order="F"), [str(label) for label in item.columns]
+        values = np.empty(item.shape, order="F")
+        names = [str(label) for label in item.columns]
         for i, label in enumerate(names):
             values[:, i] = as_floats(f"{name}[{label!r}]", item.iloc[:, i])
     else:

@@ -58,7 +58,9 @@ class DataModel(Saved, GenericLikelihoodModel):
 
     @classmethod
     def _family_for(cls, inflation: str, integer: bool | None, trials: Any) -> Family:
-        baseline, link, fixed = cls._baseline, LINKS[choose("inflation", inflation, LINKS)], None
+        baseline = cls._baseline
+        link = LINKS[choose("inflation", inflation, LINKS)]
+        fixed = None
         if integer not in (None, True, False):
             raise ValueError(f"integer must be True, False or None, not {integer!r}.")
         if trials is not None:
@@ -81,7 +83,9 @@ class DataModel(Saved, GenericLikelihoodModel):
 
     def _install(self, family: Family, layout: Layout, observations: Observations | None) -> None:
         """Set up statsmodels' attributes. A model saved without data has no ``observations``."""
-        self._family, self._layout, self._observations = family, layout, observations
+        self._family = family
+        self._layout = layout
+        self._observations = observations
         self._formula: Formula | None = None
         self._cached_problem = None
         arrays = {"endog": np.zeros(1)} if observations is None else observations.arrays
@@ -89,7 +93,8 @@ class DataModel(Saved, GenericLikelihoodModel):
         ones = np.broadcast_to(1.0, (len(endog), 1))
         exog = arrays.get("exog", ones)
         if observations is not None:
-            design, weights = design_of(layout, arrays, len(endog)), arrays.get("freq_weights")
+            design = design_of(layout, arrays, len(endog))
+            weights = arrays.get("freq_weights")
             self._cached_problem = Problem(
                 family, design, endog, weights, bases_of(layout, design, weights)
             )
@@ -103,11 +108,13 @@ class DataModel(Saved, GenericLikelihoodModel):
         GenericLikelihoodModel.__init__(self, endog, exog, hasconst=False)
 
         self.exog_infl = arrays.get("exog_infl", ones if family.zeros.has_part else None)
-        self.offset, self.exposure = arrays.get("offset"), arrays.get("exposure")
+        self.offset = arrays.get("offset")
+        self.exposure = arrays.get("exposure")
         self.freq_weights = arrays.get("freq_weights", ones[:, 0])
         self.trials = arrays.get("trials", family.trials)
         self.inflation, self.integer = family.link.name, family.integer
-        self.data.xnames, self.data.ynames = self._parameter_names(), layout.endog_name
+        self.data.xnames = self._parameter_names()
+        self.data.ynames = layout.endog_name
         self.nobs, self.nparams = layout.nobs, len(self.data.xnames)
         slopes = len(layout.main_names or []) + len(layout.zero_names or []) - sum(layout.constants)
         self.k_constant = self.data.k_constant = int(
@@ -191,13 +198,16 @@ class DataModel(Saved, GenericLikelihoodModel):
     ) -> Self:
         arguments: dict[str, Any] = {"trials": trials, **read.arguments}
         model = cls(**arguments, inflation=inflation, integer=integer, missing=read.missing)
-        model._data.kept, model._data.n_source_rows = read.kept, read.n_source_rows
+        model._data.kept = read.kept
+        model._data.n_source_rows = read.n_source_rows
         model._attach(read.formula, read.frame)
         model.data.design_info = model.data.model_spec = read.formula.infos["exog"]
         return model
 
     def _attach(self, formula: Formula, frame: pd.DataFrame | None) -> None:
-        self._formula, self.formula, self.data.frame = formula, formula.text, frame
+        self._formula = formula
+        self.formula = formula.text
+        self.data.frame = frame
 
     def _with_rows(self: Self, keep: Array) -> Self:
         """This model on some of its rows. A formula learns from those alone."""
@@ -276,11 +286,9 @@ class DataModel(Saved, GenericLikelihoodModel):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        layout, options, observations = (
-            Layout(**state["layout"]),
-            state["options"],
-            state["observations"],
-        )
+        layout = Layout(**state["layout"])
+        options = state["options"]
+        observations = state["observations"]
         trials = [] if "trials" in layout.given else options["trials"]
         family = self._family_for(options["inflation"], options["integer"], trials)
         self._install(

@@ -29,7 +29,9 @@ class PooledDiagnostic(CountDiagnostic):
         y = self.results.model.endog
         counts = np.arange(np.quantile(y, 0.95) + 1)
         expected = self.results.predict(which="prob", y_values=counts).sum(axis=0).cumsum()
-        least, edges, used = max(_LEAST_EXPECTED, len(y) / _MOST_BINS), [0], 0.0
+        least = max(_LEAST_EXPECTED, len(y) / _MOST_BINS)
+        edges = [0]
+        used = 0.0
         for count, total in enumerate(expected):
             if total - used >= least and len(y) - total >= least:
                 edges, used = [*edges, count + 1], total

@@ -63,10 +63,8 @@ def make_record(
         information = (
             "observed" if problem.regression or robustness.kind != "nonrobust" else "expected"
         )
-    likelihood, point = (
-        problem.standard,
-        problem.standardize(usable(estimate.params, problem.rows.ranges)),
-    )
+    likelihood = problem.standard
+    point = problem.standardize(usable(estimate.params, problem.rows.ranges))
     with np.errstate(all="ignore"):
         boundary = find_boundary(likelihood, point, problem.transform, names)
         bread = invert_information(
@@ -112,16 +110,23 @@ class Estimates(Saved, GenericLikelihoodModelResults):
     """Estimates and their covariance, in statsmodels' machinery."""
 
     def __init__(self, model: DataModel, record: Record) -> None:
-        self.model, self._record, self._cache = model, record, dict[str, Any]()
-        self.params, self.scale, self._use_t = record.params, 1.0, record.use_t
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.model = model
+        self._record = record
+        self._cache = dict[str, Any]()
+        self.params = record.params
+        self.scale = 1.0
+        self._use_t = record.use_t
+        self.nobs = model.nobs
+        self.df_model = model.df_model
+        self.df_resid = model.df_resid
         self.k_constant = model.k_constant
         self._uncertainty = Uncertainty(
             record.core, record.transform, record.affected, record.runaway
         )
         self.cov_params_default = self._masked(record.core)
         self.normalized_cov_params = self._masked(record.bread)
-        self.cov_type, self.cov_kwds = record.cov_type, dict(record.cov_options)
+        self.cov_type = record.cov_type
+        self.cov_kwds = dict(record.cov_options)
         if record.n_groups:
             self.n_groups = (
                 record.n_groups[0] if len(record.n_groups) == 1 else tuple(record.n_groups)
@@ -256,7 +261,8 @@ class Estimates(Saved, GenericLikelihoodModelResults):
                 )
             # In units of their errors, constraints on very different scales keep their rank.
             errors = np.where(errors > 0, errors, 1)
-            coefficients, constants = coefficients / errors, constants / errors
+            coefficients = coefficients / errors
+            constants = constants / errors
         return super().wald_test(
             (coefficients, constants), cov_p, invcov, use_f, df_constraints, scalar=scalar
         )
@@ -376,20 +382,16 @@ class Estimates(Saved, GenericLikelihoodModelResults):
             raise ValueError("t_test_pairwise needs a model from a formula with a factor.")
         term = factors[choose("term_name", term_name, factors)]
         code = term["factors"][0]
-        coding, levels = (
-            term["blocks"][0]["contrasts"][code][0],
-            term["design"]["factors"][code]["levels"],
-        )
+        coding = term["blocks"][0]["contrasts"][code][0]
+        levels = term["design"]["factors"][code]["levels"]
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise ValueError(
                 f"factor_labels must have {len(levels)} entries, not {len(factor_labels)}."
             )
         levels = levels if factor_labels is None else factor_labels
         pairs = list(itertools.combinations(range(len(levels)), 2))
-        contrasts, labels = (
-            np.zeros((len(pairs), len(self.params))),
-            [f"{levels[b]}-{levels[a]}" for a, b in pairs],
-        )
+        contrasts = np.zeros((len(pairs), len(self.params)))
+        labels = [f"{levels[b]}-{levels[a]}" for a, b in pairs]
         contrasts[:, term["places"]] = [coding[b] - coding[a] for a, b in pairs]
         known = self._uncertainty.estimable(contrasts)
         if not known.any():

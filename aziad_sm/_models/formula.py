@@ -26,7 +26,9 @@ def split_formula(text: Any) -> dict[str, str]:
     """The code for ``endog``, ``exog`` and, after a top-level bar, ``exog_infl``."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ x | z', not {type(text).__name__}.")
-    line, depth, cuts = " ".join(text.splitlines()).strip(), 0, list[int]()
+    line = " ".join(text.splitlines()).strip()
+    depth = 0
+    cuts = list[int]()
     try:
         for token in tokenize.generate_tokens(io.StringIO(line).readline):
             if token.type == tokenize.OP:
@@ -136,7 +138,10 @@ class Formula:
         columns: dict[str, str],
         names: dict[str, dict[str, Any]] | None = None,
     ) -> None:
-        self.text, self.designs, self.variables, self.columns = text, designs, variables, columns
+        self.text = text
+        self.designs = designs
+        self.variables = variables
+        self.columns = columns
         self._saved_names = names
 
     @classmethod

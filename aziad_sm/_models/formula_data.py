@@ -56,7 +56,8 @@ def read_formula(
     common_rows({"data": Labelled(np.empty(len(data)), data.index), **others})
 
     kept = _subset_rows(data, subset)
-    source, others = source.iloc[kept], {name: x.take(kept) for name, x in others.items()}
+    source = source.iloc[kept]
+    others = {name: x.take(kept) for name, x in others.items()}
     flags = {
         repr(name): Labelled(np.where(source[name].isna(), np.nan, 0), source.index)
         for name in source

@@ -61,7 +61,8 @@ def _is_rowwise(known: patsy.FactorInfo, frame: pd.DataFrame) -> bool:
     try:
         whole = values(frame)
         for row in {0, len(frame) // 2, len(frame) - 1}:
-            alone, among = values(frame.iloc[[row]].reset_index(drop=True)), whole[[row]]
+            alone = values(frame.iloc[[row]].reset_index(drop=True))
+            among = whole[[row]]
             if alone.size != among.size:
                 return False
             if known.type == "categorical":
@@ -80,7 +81,8 @@ def _builtin(level: Any) -> Any:
 
 def rebuild_design(described: dict[str, Any], namespace: dict[str, Any]) -> patsy.DesignInfo:
     """The inverse of ``describe_design``."""
-    environment, make = patsy.EvalEnvironment([namespace]), patsy.EvalFactor
+    environment = patsy.EvalEnvironment([namespace])
+    make = patsy.EvalFactor
     factors = {}
     for code, known in described["factors"].items():
         state: dict[str, Any] = {}

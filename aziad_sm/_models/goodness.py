@@ -227,10 +227,8 @@ class GoodnessOfFit(Estimates):
         -------
         ZeroTest
         """
-        direction, family = (
-            _DIRECTIONS[choose("alternative", alternative, _DIRECTIONS)],
-            self.model._family,
-        )
+        direction = _DIRECTIONS[choose("alternative", alternative, _DIRECTIONS)]
+        family = self.model._family
         if not family.baseline.discrete:
             raise ValueError(
                 f"zero_test is for count models. The {family.baseline.label} baseline is "
@@ -278,7 +276,8 @@ class GoodnessOfFit(Estimates):
         """
         other = self._comparable(other, "other", by_row=True)
         names = [self.model._family.name, other.model._family.name]
-        problems, weights = (self.model._problem, other.model._problem), self.model.freq_weights
+        problems = (self.model._problem, other.model._problem)
+        weights = self.model.freq_weights
         if is_nested(*problems) or is_nested(*problems[::-1]):
             raise ValueError(
                 f"Vuong's test does not apply: {names[0]} and {names[1]} are nested here. Use "

@@ -32,9 +32,13 @@ class Influence(Saved, MLEInfluence, public=True):
     """
 
     def __init__(self, results: Any) -> None:
-        self.results, self.model_class, self.scale = results, type(results.model), 1.0
+        self.results = results
+        self.model_class = type(results.model)
+        self.scale = 1.0
         problem = results.model._problem
-        self.endog, self.exog, self.k_params = results.endog, results.exog, len(results.params)
+        self.endog = results.endog
+        self.exog = results.exog
+        self.k_params = len(results.params)
         self.nobs, self.k_vars = self.exog.shape
         self.cov_params = results.cov_params()
         self._likelihood = problem.standard if problem.regression else problem.rows

@@ -48,12 +48,10 @@ class MarginalEffects(Saved, public=True):
         title: str,
         changes: list[str],
     ) -> None:
-        self.names, self.margeff, self.margeff_cov, self.margeff_options = (
-            names,
-            effects,
-            covariance,
-            options,
-        )
+        self.names = names
+        self.margeff = effects
+        self.margeff_cov = covariance
+        self.margeff_options = options
         self.df, self.title, self.changes = df, title, changes
 
     @property
@@ -84,7 +82,8 @@ class MarginalEffects(Saved, public=True):
         table = np.column_stack(
             [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         )
-        first, letter = METHODS[self.margeff_options["method"]], "z" if self.df is None else "t"
+        first = METHODS[self.margeff_options["method"]]
+        letter = "z" if self.df is None else "t"
         columns = [
             first,
             "Std. Err.",
@@ -123,8 +122,12 @@ class _Effects:
         which: str,
         atexog: dict[Any, Any],
     ) -> None:
-        self.covariates, self.family, self.params = Covariates(model), model._family, params
-        self.method, self.which, self.averaged = method, which, at == "overall"
+        self.covariates = Covariates(model)
+        self.family = model._family
+        self.params = params
+        self.method = method
+        self.which = which
+        self.averaged = at == "overall"
         self.shares = model.freq_weights / model.nobs
         self.base = {}
         for name, variable in self.covariates.variables.items():
@@ -172,7 +175,8 @@ class _Effects:
         ceiling = np.where(x > observed.max(), np.inf, observed.max())
 
         def quotient(step: Array) -> Array:
-            low, high = np.maximum(x - step, floor), np.minimum(x + step, ceiling)
+            low = np.maximum(x - step, floor)
+            high = np.minimum(x + step, ceiling)
             above, below = (self._predictors({name: end[()]}).matrices for end in (high, low))
             parts = [a - b for a, b in zip(above, below) if a is not None]
             return np.concatenate(parts, axis=1) / (high - low)
@@ -260,7 +264,8 @@ def marginal_effects(
     count: bool,
 ) -> MarginalEffects:
     """``options`` has ``at``, ``method`` and ``which``."""
-    at, method = choose("at", options["at"], PLACES), choose("method", options["method"], METHODS)
+    at = choose("at", options["at"], PLACES)
+    method = choose("method", options["method"], METHODS)
     which = choose("which", options["which"], QUANTITIES[:-1])
     with np.errstate(all="ignore"):
         effects_of = _Effects(model, params, at, method, which, atexog)
@@ -268,7 +273,8 @@ def marginal_effects(
         if not found:
             raise ValueError("Marginal effects need covariates, and this model has none.")
         table = np.array([row for _, row, _ in found])
-        effects, jacobian = table[:, 0], uncertainty.without_held(table[:, 1:])
+        effects = table[:, 0]
+        jacobian = uncertainty.without_held(table[:, 1:])
         if not np.isfinite(effects).any() and not np.isfinite(effects_of.level({})[0]):
             warn(
                 f"The predicted {which!r} is infinite or has no log, so it has no marginal "

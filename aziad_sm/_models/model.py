@@ -141,7 +141,8 @@ class Model(DataModel, public=True):
         choose("method", method, optimizers.METHODS)
         if information is not None:
             choose("information", information, ("expected", "observed"))
-        robustness, model = Robustness.read(cov_type, cov_kwds, self._data), self
+        robustness = Robustness.read(cov_type, cov_kwds, self._data)
+        model = self
         if (
             robustness.clusters is not None
             and not (grouped := (robustness.clusters >= 0).all(axis=1)).all()
@@ -155,7 +156,8 @@ class Model(DataModel, public=True):
                     "must have no missing values",
                     "Create the model with missing='drop' to leave such rows out.",
                 )
-            model, robustness.clusters = self._with_rows(grouped), robustness.clusters[grouped]
+            model = self._with_rows(grouped)
+            robustness.clusters = robustness.clusters[grouped]
 
         estimate = model._search(start_params, method, maxiter, options)
         results = model._results(estimate, method, information, robustness, bool(use_t))

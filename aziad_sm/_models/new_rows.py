@@ -68,7 +68,8 @@ def rows_for(model: DataModel, given: dict[str, Any], transform: bool) -> Rows:
     if not (new and arguments):
         own = {name: Labelled(x, model._data.index) for name, x in model._data.arrays.items()}
         arguments = {**own, **arguments}
-    index, rows = common_rows(arguments), len(next(iter(arguments.values())).values)
+    index = common_rows(arguments)
+    rows = len(next(iter(arguments.values())).values)
     arguments.update(
         {name: Labelled(np.full(rows, as_floats(name, x))) for name, x in scalars.items()}
     )

@@ -79,7 +79,8 @@ def incomplete_rows(arguments: dict[str, Labelled], missing: str, rows: int) -> 
 def prepare(family: Family, given: dict[str, Any], missing: str) -> tuple[Layout, Observations]:
     """Check the arguments of a model."""
     arguments = convert(given)
-    index, rows = common_rows(arguments), len(arguments["endog"].values)
+    index = common_rows(arguments)
+    rows = len(arguments["endog"].values)
     if "exog_infl" in arguments and not family.zeros.has_part:
         name = family.baseline.name
         raise ValueError(

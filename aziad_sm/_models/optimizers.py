@@ -48,7 +48,9 @@ class _FreeLikelihood(LikelihoodModel):
 
     def __init__(self, problem: Problem, start: Array, moving: Array) -> None:
         super().__init__(problem.rows.y[0])
-        self.problem, self.space, self.moving = problem, Unconstrained(problem.rows.ranges), moving
+        self.problem = problem
+        self.space = Unconstrained(problem.rows.ranges)
+        self.moving = moving
         self.start = self.space.free(problem.standardize(start))
 
     def _point(self, x: Array) -> Array:
@@ -85,10 +87,8 @@ def refine(
     """Run ``method`` from ``start``, or from ``best``, which is the default search's result."""
     if np.isnan(best.params).any():
         return best
-    begin, moving = (
-        (best.params if start is None else start).copy(),
-        np.ones(len(best.params), dtype=bool),
-    )
+    begin = (best.params if start is None else start).copy()
+    moving = np.ones(len(best.params), dtype=bool)
     # No gradient method can move a whole number, or the end of the support below the data.
     if problem.family.integer or problem.family.baseline.bounded:
         first = problem.rows.main_index
@@ -98,7 +98,9 @@ def refine(
         found = maximize(
             lambda x, _: free.evaluate(x[0]), free.start[moving][None], -np.inf, np.inf, maxiter
         )
-        x, converged, iterations = found.x[0], found.converged[0], found.iterations[0]
+        x = found.x[0]
+        converged = found.converged[0]
+        iterations = found.iterations[0]
     else:
         options = {**options, "skip_hessian": True, "warn_convergence": False, "full_output": True}
         if callback := options.get("callback"):

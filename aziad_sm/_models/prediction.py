@@ -82,12 +82,11 @@ def predict_with_variance(
     found = []
     for jet in _jets(rows, params, which, counts, True):
         with np.errstate(all="ignore"):
-            value, jacobian = (
-                rows.column(jet.value),
-                rows.predictors.by_parameter(jet.first, len(rows)),
-            )
+            value = rows.column(jet.value)
+            jacobian = rows.predictors.by_parameter(jet.first, len(rows))
             if shares is not None:
-                value, jacobian = np.array([shares @ value]), (shares @ jacobian)[None]
+                value = np.array([shares @ value])
+                jacobian = (shares @ jacobian)[None]
             found.append((value, uncertainty.variance(jacobian, value)))
     if counts is None:
         return found[0]
@@ -133,7 +132,9 @@ class Prediction(Saved, public=True):
         df: float | None,
         bounds: tuple[float, float],
     ) -> None:
-        self.predicted, self.var_pred, self.row_labels = predicted, var_pred, row_labels
+        self.predicted = predicted
+        self.var_pred = var_pred
+        self.row_labels = row_labels
         self.df, self.bounds = df, bounds
 
     @property
@@ -164,7 +165,8 @@ class Prediction(Saved, public=True):
         """Wald statistics and p-values; ``alternative`` may also be "larger" or "smaller"."""
         choose("alternative", alternative, ("two-sided", "larger", "smaller"))
         with np.errstate(all="ignore"):
-            statistic, tail = (self.predicted - value) / self.se, reference(self.df).sf
+            statistic = (self.predicted - value) / self.se
+            tail = reference(self.df).sf
         if alternative == "two-sided":
             return statistic, 2 * tail(np.abs(statistic))
         return statistic, tail(statistic if alternative == "larger" else -statistic)

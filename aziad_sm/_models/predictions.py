@@ -123,7 +123,8 @@ class Predictions(GoodnessOfFit):
         Prediction
         """
         rows = self._rows(exog, transform, exog_infl, exposure, offset, trials)
-        counts, shares = counts_for(self.model, rows, which, y_values), None
+        counts = counts_for(self.model, rows, which, y_values)
+        shares = None
         labels = rows.index if row_labels is None else pd.Index(row_labels)
         if agg_weights is not None:
             weights = as_column("agg_weights", agg_weights)
@@ -250,7 +251,8 @@ class Predictions(GoodnessOfFit):
     @property
     def resid_pearson(self) -> Array:
         """``resid`` over the fitted standard deviation; NaN where that is infinite."""
-        resid, variance = self.resid, self.model.predict(self.params, which="var")
+        resid = self.resid
+        variance = self.model.predict(self.params, which="var")
         with np.errstate(all="ignore"):
             return np.where(
                 np.isinf(variance), np.nan, np.where(resid == 0, 0, resid / np.sqrt(variance))

@@ -107,11 +107,9 @@ class FitResults(Predictions, public=True):
         return ends
 
     def _resample(self, count: int, rng: Any, n_jobs: int, progress: bool | None) -> Resampled:
-        plan, problem, clusters = (
-            make_plan("parametric", count, rng, n_jobs, progress),
-            self.model._problem,
-            self._record.clusters,
-        )
+        plan = make_plan("parametric", count, rng, n_jobs, progress)
+        problem = self.model._problem
+        clusters = self._record.clusters
         if self.cov_type == "HAC" or (clusters is not None and clusters.shape[1] > 1):
             raise ValueError(
                 "The bootstrap resamples rows or one kind of cluster, which would ignore the "
@@ -151,7 +149,8 @@ class FitResults(Predictions, public=True):
             A failed refit is a row of NaN in ``estimates``, left out of the rest with a warning.
         """
         resampled = self._resample(nrep, rng, n_jobs, None)
-        estimates, unbounded = resampled.estimates, np.isinf(resampled.highest).any(axis=0)
+        estimates = resampled.estimates
+        unbounded = np.isinf(resampled.highest).any(axis=0)
         if unbounded.any():
             names = ", ".join(np.array(self.model.exog_names)[unbounded])
             warn(

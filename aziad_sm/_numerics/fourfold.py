@@ -34,8 +34,12 @@ def log_table(
     total = top + bottom
     tilt = a * d - b * c
     per_top, per_bottom = tilt / top, tilt / bottom
-    excess_a, excess_c, excess_d = per_top / left, per_bottom / -left, per_bottom / right
-    log_a, log_c, log_d = log_ratio(excess_a), log_ratio(excess_c), log_ratio(excess_d)
+    excess_a = per_top / left
+    excess_c = per_bottom / -left
+    excess_d = per_bottom / right
+    log_a = log_ratio(excess_a)
+    log_c = log_ratio(excess_c)
+    log_d = log_ratio(excess_d)
     s_top, s_bottom, s_left, s_right, s_total, s_a, s_c, s_d = stirling_each(
         [top, bottom, left, right, total, a, c, d], derivatives
     )
@@ -51,7 +55,8 @@ def log_table(
         2: s_bottom[1] - s_d[1] - s_total[1] + s_right[1] - log_d,
     }
     rows, columns, inverse = top / bottom, right / left, 1 / total
-    via_left, via_bottom = s_left[2] - s_total[2], s_bottom[2] - s_total[2]
+    via_left = s_left[2] - s_total[2]
+    via_bottom = s_bottom[2] - s_total[2]
     second = {
         (0, 0): excess_a / a - columns / rows * inverse + (s_top[2] - s_a[2]) + via_left,
         (1, 1): excess_c / c - columns * rows * inverse + (s_bottom[2] - s_c[2]) + via_left,
@@ -103,7 +108,10 @@ def _log_h(a: Array, b: Array, c: Array, d: Array) -> Array:
     small = np.flatnonzero(b < 10)
     lifted = np.where(b < 10, b + 10, b)
     log_h = log_table(a, lifted, c, d, False).value + np.log(lifted)
-    a, c, d, b_j = a[small], c[small], d[small], b[small] + np.arange(10.0)[:, None]
+    a = a[small]
+    c = c[small]
+    d = d[small]
+    b_j = b[small] + np.arange(10.0)[:, None]
     log_h[small] += np.log((a + c + d + b_j) / (a + b_j) * (b_j / (b_j + d))).sum(axis=0)
     return log_h
 

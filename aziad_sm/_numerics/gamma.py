@@ -142,7 +142,8 @@ def _cross_partials(x: Array, s: Array, t: Array, derivatives: bool) -> Jet:
     far = x + _SHIFT
     log_excess = np.log1p(s / far * t / (far + s + t))
     log_s, log_t = np.log1p(s / far), np.log1p(t / far)
-    log_s_after_t, log_t_after_s = np.log1p(s / (far + t)), np.log1p(t / (far + s))
+    log_s_after_t = np.log1p(s / (far + t))
+    log_t_after_s = np.log1p(t / (far + s))
     log_far = np.log(far)
     powers = np.exp(-_POWERS * (log_far + log_s + log_t_after_s))
     crossed = _BY_POWER @ (

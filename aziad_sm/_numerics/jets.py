@@ -106,7 +106,8 @@ class Jet:
         return self.through(np.log1p(self.value), slope, -slope * slope)
 
     def expit(self) -> Jet:
-        value, rest = 1 / (1 + np.exp(-self.value)), 1 / (1 + np.exp(self.value))
+        value = 1 / (1 + np.exp(-self.value))
+        rest = 1 / (1 + np.exp(self.value))
         return self.through(value, value * rest, value * rest * (rest - value))
 
     def log_complement(self) -> Jet:
@@ -162,7 +163,8 @@ def values(jets: Iterable[Jet]) -> tuple[Array, ...]:
 def dense(jet: Jet, size: int) -> tuple[Array, Array]:
     """The gradient and Hessian as arrays, with the variables on the last axes."""
     shape = np.shape(jet.value)
-    gradient, hessian = np.zeros((*shape, size)), np.zeros((*shape, size, size))
+    gradient = np.zeros((*shape, size))
+    hessian = np.zeros((*shape, size, size))
     for i, d in jet.first.items():
         gradient[..., i] = d
     for (i, j), d in jet.second.items():

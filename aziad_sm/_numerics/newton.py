@@ -33,7 +33,9 @@ class Optimum:
 
     def put(self, rows: Array, later: Optimum) -> None:
         """Record that some problems went on to a later optimum."""
-        self.x[rows], self.value[rows], self.gradient[rows] = later.x, later.value, later.gradient
+        self.x[rows] = later.x
+        self.value[rows] = later.value
+        self.gradient[rows] = later.gradient
         self.converged[rows] = later.converged
         self.iterations[rows] += later.iterations
 
@@ -50,9 +52,11 @@ def maximize(
 
     A problem is given up, unconverged, once it plainly cannot reach its value in ``to_beat``.
     """
-    lower, upper = np.broadcast_to(lower, start.shape), np.broadcast_to(upper, start.shape)
+    lower = np.broadcast_to(lower, start.shape)
+    upper = np.broadcast_to(upper, start.shape)
     x = np.clip(start, lower, upper)
-    converged, iterations = np.zeros(len(x), dtype=bool), np.zeros(len(x), dtype=int)
+    converged = np.zeros(len(x), dtype=bool)
+    iterations = np.zeros(len(x), dtype=int)
     radius = np.full(len(x), 1.5)
     with np.errstate(all="ignore"):
         value, gradient, hessian = objective(x, np.arange(len(x)))

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ._checks import choose
 from ._estimation.family import Family
+from ._estimation.table_fit import TableFitter
 from ._estimation.tables import all_whole
 from ._inference.bootstrap import KS_TIE, p_value
-from ._models.arrays import LARGEST_COUNT
+from ._models.arrays import LARGEST_COUNT, common_rows
 from ._models.classes import MODELS
+from ._models.formula_data import FormulaData
 from ._models.model import Model
+from ._models.observations import check_rows, incomplete_rows
+from ._models.results import FitResultsWrapper
 from ._numerics.jets import Array
 
 COLUMNS = ["llf", "k_params", "aic", "bic", "ks_statistic", "ks_pvalue", "boundary", "n_failed"]
@@ -92,6 +96,68 @@ def suited_to(y: Array) -> dict[str, Candidate]:
         return zeros_fit and (baseline.allows_negative or not negative)
 
     return {name: Candidate(model) for name, model in MODELS.items() if suits(model)}
+
+
+@dataclass
+class Builder:
+    """Makes each candidate's model from one reading of the data."""
+
+    arguments: dict[str, Any]
+    read: FormulaData | None
+    trials: Any
+    inflation: str
+    missing: str
+
+    def model(self, candidate: Candidate) -> Model:
+        cls, arguments = candidate.model, dict(self.arguments)
+        trials = self.trials if cls._baseline.bounded else None
+        if not cls._baseline.bounded:
+            arguments.pop("trials", None)
+        if self.read is None:
+            options = {
+                "inflation": self.inflation,
+                "integer": candidate.integer,
+                "missing": self.missing,
+            }
+            return cls(**{"trials": trials, **arguments, **options})
+        formula = self.read.formula
+        if not cls._zeros.has_part:
+            arguments.pop("exog_infl", None)
+        read = replace(self.read, arguments=arguments, formula=formula.only(arguments))
+        return cls._from_read(read, self.inflation, candidate.integer, trials)
+
+    def defaults(self) -> dict[str, Candidate]:
+        common_rows(self.arguments)
+        y = self.arguments["endog"].values
+        y = y[~incomplete_rows(self.arguments, self.missing, len(y))]
+        check_rows({"endog": self.arguments["endog"]})
+        if not y.size:
+            raise ValueError("endog is empty.")
+        regression = self.arguments.keys() & {"exog", "offset", "exposure"}
+        no_trials = regression and self.trials is None and "trials" not in self.arguments
+        return {
+            name: c
+            for name, c in suited_to(y).items()
+            if not (no_trials and c.model._baseline.bounded)
+        }
+
+    def fit_all(self, candidates: Any) -> tuple[dict[str, FitResultsWrapper], dict[str, str]]:
+        """A default candidate without a maximum is left out; a named one is an error."""
+        fits, skipped, fitter = {}, {}, None
+        for name, candidate in (
+            self.defaults() if candidates is None else named(candidates)
+        ).items():
+            model = self.model(candidate)
+            fitter = fitter or TableFitter(model._problem.tables)
+            try:
+                fits[name] = model._conclude(model._estimate(fitter=fitter))
+            except ValueError as error:
+                if candidates is not None:
+                    raise
+                skipped[name] = str(error)
+        if not fits:
+            raise ValueError(next(iter(skipped.values())))
+        return fits, skipped
 
 
 def table_row(

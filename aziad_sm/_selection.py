@@ -10,18 +10,22 @@ import numpy as np
 import pandas as pd
 
 from . import _plots
-from ._candidates import COLUMNS, TIE, Candidate, leading_group, lowest, named, suited_to, table_row
+from ._candidates import (
+    COLUMNS,
+    TIE,
+    Builder,
+    leading_group,
+    lowest,
+    table_row,
+)
 from ._checks import level, strict, warn
 from ._estimation.family import Family
-from ._estimation.table_fit import TableFitter
 from ._inference import bootstrap
 from ._inference.samples import Fitted
-from ._models.arrays import common_rows
 from ._models.data_model import is_scalar
-from ._models.formula_data import FormulaData, caller_names, read_formula
+from ._models.formula_data import caller_names, read_formula
 from ._models.goodness import make_plan, report_failures, samples_of
-from ._models.model import Model
-from ._models.observations import check_rows, convert, incomplete_rows
+from ._models.observations import convert
 from ._models.results import FitResultsWrapper
 from ._report import Grid, Report, number
 from ._saving import Saved
@@ -238,7 +242,7 @@ def select_model(
         )
     else:
         arguments = convert({"endog": endog_or_formula, **extras})
-    builder = _Builder(
+    builder = Builder(
         arguments, read, fixed_trials, inflation, missing or ("drop" if read else "none")
     )
     fits, skipped = builder.fit_all(candidates)
@@ -270,68 +274,6 @@ def select_model(
             f"None of the candidates fits: no model passes the KS test. {best} has the lowest AIC."
         )
     return ModelChoice(table, lr_pvalues, fits, best, skipped, alpha, method, n_resamples)
-
-
-@dataclass
-class _Builder:
-    """Makes each candidate's model from one reading of the data."""
-
-    arguments: dict[str, Any]
-    read: FormulaData | None
-    trials: Any
-    inflation: str
-    missing: str
-
-    def model(self, candidate: Candidate) -> Model:
-        cls, arguments = candidate.model, dict(self.arguments)
-        trials = self.trials if cls._baseline.bounded else None
-        if not cls._baseline.bounded:
-            arguments.pop("trials", None)
-        if self.read is None:
-            options = {
-                "inflation": self.inflation,
-                "integer": candidate.integer,
-                "missing": self.missing,
-            }
-            return cls(**{"trials": trials, **arguments, **options})
-        formula = self.read.formula
-        if not cls._zeros.has_part:
-            arguments.pop("exog_infl", None)
-        read = replace(self.read, arguments=arguments, formula=formula.only(arguments))
-        return cls._from_read(read, self.inflation, candidate.integer, trials)
-
-    def defaults(self) -> dict[str, Candidate]:
-        common_rows(self.arguments)
-        y = self.arguments["endog"].values
-        y = y[~incomplete_rows(self.arguments, self.missing, len(y))]
-        check_rows({"endog": self.arguments["endog"]})
-        if not y.size:
-            raise ValueError("endog is empty.")
-        regression = self.arguments.keys() & {"exog", "offset", "exposure"}
-        no_trials = regression and self.trials is None and "trials" not in self.arguments
-        return {
-            name: c
-            for name, c in suited_to(y).items()
-            if not (no_trials and c.model._baseline.bounded)
-        }
-
-    def fit_all(self, candidates: Any) -> tuple[dict[str, FitResultsWrapper], dict[str, str]]:
-        """A default candidate without a maximum is left out; a named one is an error."""
-        fits, skipped, fitter = {}, {}, None
-        for name, candidate in (
-            self.defaults() if candidates is None else named(candidates)
-        ).items():
-            model = self.model(candidate)
-            fitter = fitter or TableFitter(model._problem.tables)
-            try:
-                fits[name] = model._results(model._estimate(fitter=fitter))
-            except ValueError as error:
-                if candidates is not None:
-                    raise
-                skipped[name] = str(error)
-        if not fits:
-            raise ValueError(next(iter(skipped.values())))
-        return fits, skipped
 
 
 def _share_designs(fits: list[Fitted]) -> list[Fitted]:

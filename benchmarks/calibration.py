@@ -141,6 +141,11 @@ ZERO_CASES = {
     "Poisson(0.8)": (az.Poisson, az.Poisson.distribution(lam=0.8)),
     "NB(2, 0.4)": (az.NegativeBinomial, az.NegativeBinomial.distribution(r=2, p=0.4)),
     "NB at its Poisson(2) limit": (az.NegativeBinomial, az.Poisson.distribution(lam=2)),
+    "Poisson(4), few zeros": (az.Poisson, az.Poisson.distribution(lam=4)),
+    "BNB(3, 1.5, 1)": (
+        az.BetaNegativeBinomial,
+        az.BetaNegativeBinomial.distribution(r=3, alpha=1.5, beta=1),
+    ),
     "Poisson regression": (az.Poisson, None),
 }
 DIRECTIONS = ("two-sided", "greater", "less")

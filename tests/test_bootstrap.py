@@ -197,3 +197,11 @@ def test_vuong_refuses_nested_models(nmes, first, second, nested):
                 one.vuong_test(other)
         else:
             assert np.sign(one.vuong_test(other).statistic) == np.sign(one.llf - other.llf)
+
+
+def test_zero_test_when_few_zeros_are_expected():
+    fit = az.Poisson(np.repeat(range(1, 9), [9, 16, 21, 20, 15, 10, 6, 3])).fit()
+    no_zeros = (1 - np.exp(-fit.params[0])) ** 100
+    assert_allclose(
+        [fit.zero_test("less").pvalue, fit.zero_test().pvalue], [no_zeros, 2 * no_zeros]
+    )

@@ -125,3 +125,25 @@ def test_bootstrap_intervals_under_separation(nmes):
     ends = fit.conf_int(method="bootstrap", n_resamples=99, rng=0)
     assert list(ends.loc["zero_never"]) == list(fit.conf_int(method="profile").loc["zero_never"])
     assert list(ends.loc["never"]) == [-np.inf, np.inf] and np.isfinite(ends.loc["age"]).all()
+
+
+@pytest.mark.parametrize("trials", [3, np.full(54, 3)])
+def test_a_profile_spans_a_second_peak_at_no_inflation(trials):
+    y = [0] * 24 + [2] + [3] * 29
+    fit = az.ZeroInflatedBetaBinomial(y, trials=trials).fit()
+    assert fit.params[0] > 0.4 and fit.llf - az.BetaBinomial(y, trials=3).fit().llf < DROP
+    assert fit.conf_int(method="profile")[0, 0] == 0
+
+
+def test_phi_has_no_error_where_the_baseline_can_take_over_the_zeros():
+    fit = az.ZeroInflatedBetaBinomial([0] * 20 + [5] * 9).fit()
+    assert np.isnan(fit.bse[0]) and fit.conf_int(method="profile")[0, 0] == 0
+
+
+def test_a_profile_spans_both_orders_of_a_whole_r():
+    y = az.BetaNegativeBinomial.distribution(r=2, alpha=8, beta=30).rvs(200, rng=0)
+    fit = az.BetaNegativeBinomial(y, integer=True).fit()
+    ends = fit.conf_int(method="profile")
+    for r in (2, 30):
+        assert deviance_at(fit, 0, r, np.array([[0.5, 200]] * 3)) < DROP
+        assert ends[0, 0] <= r <= ends[0, 1]

@@ -56,9 +56,10 @@ class Extent:
 class Limit:
     """An edge of the parameter space, and which fits of a batch have reached it.
 
-    ``ends`` maps each affected parameter to the value that it tends to, or to None if it has
-    none. Holding those in ``held`` fixed leaves a regular model. Both may name natural and
-    regression parameters alike. ``{model}`` in the advice stands for the class prefix.
+    ``ends`` maps each affected parameter to the value that it tends to, to NaN if any value will
+    do, or to None if it stays where it is. Holding those in ``held`` fixed leaves a regular
+    model. Both may name natural and regression parameters alike. ``{model}`` in the advice stands
+    for the class prefix.
     """
 
     reached: Array

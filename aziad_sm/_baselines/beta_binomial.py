@@ -135,6 +135,8 @@ class KnownTrials(CountBaseline):
         alpha, beta, n = params
         at_top = beta * (1 + np.log(n)) * n < 1e-5 * (alpha + extent.lift)
         two_points = (alpha + beta < 1e-5) & ~at_top
+        # Unless it is truncated, a U-shaped baseline can take over any share of the zeros.
+        either = {} if extent.lift else {"phi": np.nan}
         both = ("alpha", "beta", "rho")
         return [
             Limit(
@@ -142,7 +144,7 @@ class KnownTrials(CountBaseline):
                 "every non-zero count equals n",
                 "The data say nothing about the shape of the baseline.",
                 both,
-                {"alpha": None, "beta": 0.0, "rho": None},
+                {"alpha": np.nan, "beta": 0.0, "rho": np.nan, **either},
             ),
             Limit(
                 two_points,

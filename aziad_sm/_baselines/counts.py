@@ -116,7 +116,7 @@ class CountBaseline(Baseline):
 
     def vanishing_ends(self) -> dict[str, float | None]:
         """What the natural parameters tend to as all mass moves to the lowest count."""
-        return {parameter.name: None for parameter in self.natural}
+        return {parameter.name: np.nan for parameter in self.natural}
 
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         return []

@@ -104,6 +104,14 @@ class Problem:
             self.publish(found.x)[0], found.value[0], found.converged[0], found.iterations[0]
         )
 
+    def peaks(self) -> tuple[Array, Array]:
+        """The public parameters and log-likelihood of each local maximum that the search meets."""
+        rows = self.rows
+        if self.solver_design is None:
+            return TableFitter(self.tables).peaks(self.family)
+        x, value = RegressionFitter(self.solver_design, rows.y, rows.weights).peaks(self.family)
+        return self.publish(x), value
+
 
 def usable(params: Array, ranges: Sequence[Parameter]) -> Array:
     """``params`` with a stand-in for the baseline's, which are NaN when ``phi`` is 1."""

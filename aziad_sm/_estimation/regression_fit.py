@@ -36,10 +36,16 @@ class RegressionFitter:
         self.maxiter = maxiter
         self.batch = max(len(y), 1 if weights is None else len(weights))
         self._found: dict[Family, Optimum] = {}
+        self._visited: list[tuple[Family, Optimum]] = []
 
     def fit(self, family: Family) -> Optimum:
         with np.errstate(all="ignore"):
             return self._fit(family)
+
+    def peaks(self, family: Family) -> tuple[Array, Array]:
+        """For a single sample: the end of every climb, with its value."""
+        found = [self.fit(family), *(end for of, end in self._visited if of == family)]
+        return np.vstack([end.x for end in found]), np.hstack([end.value for end in found])
 
     def _likelihood(self, family: Family) -> Likelihood:
         return Likelihood(family, self.design, self.y, self.weights)
@@ -55,6 +61,7 @@ class RegressionFitter:
                 return probe
         starts, exact = self.starts(family)
         best = climb(likelihood, starts[0], self.maxiter, None)
+        self._visited.append((family, best.take([0])))
         if guess is not None:
             _keep_better(best, np.arange(self.batch), probe)
         for start in starts[1:]:
@@ -75,9 +82,9 @@ class RegressionFitter:
         rows = np.flatnonzero(wanted)
         if rows.size:
             goal = best.value[rows] - _MARGIN / 3
-            _keep_better(
-                best, rows, climb(likelihood.of_samples(rows), start[rows], self.maxiter, goal)
-            )
+            end = climb(likelihood.of_samples(rows), start[rows], self.maxiter, goal)
+            self._visited.append((likelihood.family, end.take([0])))
+            _keep_better(best, rows, end)
 
     def _match_simpler_baselines(self, likelihood: Likelihood, best: Optimum) -> None:
         family = likelihood.family
@@ -140,11 +147,11 @@ class RegressionFitter:
                 likelihood, best, np.hstack([self._zero_start(family, 1.0), main_start]), near
             )
         if self.design.zero_constant:
-            limit = np.hstack([self._constant(family, _NO_INFLATION), plain.x])
+            x = np.hstack([self._constant(family, _NO_INFLATION), plain.x])
+            limit = Optimum(x, plain.value, 0 * x, plain.converged, 0 * near)
+            self._visited.append((family, limit.take([0])))
             rows = np.flatnonzero(plain.value > best.value - 1e-6)
-            best.put(
-                rows, Optimum(limit, plain.value, 0 * limit, plain.converged, 0 * near).take(rows)
-            )
+            best.put(rows, limit.take(rows))
 
     def starts(self, family: Family) -> tuple[list[Array], Array]:
         """Parameter vectors to start from, and which samples lie exactly on a regression line."""

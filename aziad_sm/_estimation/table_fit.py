@@ -65,6 +65,19 @@ class TableFitter:
                 return self._inflated(family)
             return self._plain(family, self._peaks(family, False).best())
 
+    def peaks(self, family: Family) -> tuple[Array, Array]:
+        """For a single table: the parameters of every local maximum, with its value."""
+        fits = [self.fit(family)]
+        with np.errstate(all="ignore"):
+            if family.baseline.discrete and family.zeros.has_part:
+                hurdle = self._hurdle(family, self._peaks(family, True))
+                fits.append(hurdle if family.truncated else self._as_inflated(hurdle))
+            if not (family.truncated or isinstance(family.baseline, ContinuousBaseline)):
+                fits.append(self._plain(family, self._peaks(family, False)))
+            allowed = np.hstack([fit.phi for fit in fits]) >= 0
+            params = np.vstack([fit.public() for fit in fits])
+        return params[allowed], np.hstack([fit.llf for fit in fits])[allowed]
+
     def _search(self, family: Family, truncated: bool) -> TableSearch:
         assert isinstance(family.baseline, CountBaseline)
         return TableSearch(self.tables, family.baseline, truncated, family.trials, self.maxiter)

@@ -11,6 +11,8 @@ from .._estimation.problem import Problem
 from .._zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED, Zeros
 from .samples import RowSamples, Samples, TableSamples
 
+_FEW_ZEROS = 5  # with fewer expected, their number is too coarse for a chi-square
+
 
 @dataclass(frozen=True)
 class ZeroComparison:
@@ -23,7 +25,8 @@ class ZeroComparison:
 def compare_zeros(problem: Problem, alternative: str) -> ZeroComparison:
     """Each alternative adds one parameter to the plain model, so the reference is chi-square(1).
 
-    One-sided, the null lies on the edge, and half of the reference's mass is at zero.
+    One-sided, the null lies on the edge, and half of the reference's mass is at zero. Where
+    few zeros are expected, the p-value is at least the binomial tail of their number.
     """
     rows, design = problem.rows, problem.solver_design
     data: Samples
@@ -39,15 +42,18 @@ def compare_zeros(problem: Problem, alternative: str) -> ZeroComparison:
         replace(family, zeros=INFLATED if alternative == "greater" else two_way), design
     )
 
-    expected = np.exp(plain.mixture.log_zero)
-    expected = np.average(np.broadcast_to(expected, rows.y.shape), weights=rows.weights)
-    statistic = float(2 * (wider.llf[0] - plain.llf[0]))
-    if statistic < 1e-6 or (
-        alternative == "less" and problem.tables.zeros[0] > expected * problem.tables.nobs[0]
-    ):
-        statistic = 0.0
-    share = 1.0 if alternative == "two-sided" or statistic == 0 else 0.5
+    by_row = np.broadcast_to(np.exp(plain.mixture.log_zero), rows.y.shape)
+    chance = float(np.average(by_row, weights=rows.weights))
+    zeros, nobs = problem.tables.zeros[0], problem.tables.nobs[0]
+    fewer = zeros < chance * nobs
     converged = bool(plain.converged[0] and wider.converged[0])
-    return ZeroComparison(
-        statistic, share * float(stats.chi2.sf(statistic, 1)), float(expected), converged
-    )
+    statistic = float(2 * (wider.llf[0] - plain.llf[0]))
+    if statistic < 1e-6 or (alternative == "less" and not fewer):
+        return ZeroComparison(0.0, 1.0, chance, converged)
+
+    tail = stats.chi2.sf(statistic, 1) / 2
+    if chance * nobs < _FEW_ZEROS:
+        count = stats.binom(nobs, chance)
+        tail = max(tail, count.cdf(zeros) if fewer else count.sf(zeros - 1))
+    pvalue = min(2 * tail, 1) if alternative == "two-sided" else tail
+    return ZeroComparison(statistic, float(pvalue), chance, converged)

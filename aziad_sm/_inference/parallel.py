@@ -25,7 +25,12 @@ class Seed:
 
     @classmethod
     def from_rng(cls, rng: Any) -> Seed:
-        return cls(tuple(np.random.default_rng(rng).integers(2**32, size=4).tolist()))
+        try:
+            generator = np.random.default_rng(rng)
+        except (TypeError, ValueError):
+            wanted = "None, a whole number from 0 or a numpy.random.Generator"
+            raise ValueError(f"rng must be {wanted}, not {rng!r}.") from None
+        return cls(tuple(generator.integers(2**32, size=4).tolist()))
 
     def child(self, key: int | str) -> Seed:
         number = zlib.crc32(key.encode()) if isinstance(key, str) else key

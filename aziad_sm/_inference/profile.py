@@ -20,10 +20,22 @@ _ROUNDS = 80
 def profile_intervals(
     problem: Problem, params: Array, llf: float, errors: Array, z: float
 ) -> Array:
-    """Where the signed root of each profile deviance is ``-z`` and ``z``.
+    """The least intervals that hold every value whose profile deviance is below ``z**2``.
 
     ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN.
     """
+    ends, seen = _around(problem, params, llf, errors, z), [llf]
+    for peak, value in zip(*problem.peaks()):
+        outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
+        if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
+            other = _around(problem, peak, llf, errors, z)
+            ends = np.column_stack([np.minimum(ends, other)[:, 0], np.maximum(ends, other)[:, 1]])
+            seen.append(value)
+    return ends
+
+
+def _around(problem: Problem, params: Array, llf: float, errors: Array, z: float) -> Array:
+    """The first crossing on either side of ``params``, for each parameter."""
     profile = _Profile(problem, params)
     size, everyone = len(params), np.arange(2 * len(params))
     which, side = everyone % size, np.repeat([-1.0, 1.0], size)

@@ -26,7 +26,7 @@ class Resampled:
     """Public parameters by resample, NaN where the fit failed or a parameter has no estimate.
 
     In ``lowest`` and ``highest`` an estimate on its way to a limit is the limit, and one that
-    the resample leaves open is minus and plus infinity.
+    the resample leaves open spans its whole range.
     """
 
     estimates: Array
@@ -99,7 +99,9 @@ def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> t
             for name in places.keys() & limit.ends.keys():
                 if limit.ends[name] is not None:
                     ends[np.ix_(limit.reached & converged, places[name])] = limit.ends[name]
-        lowest, highest = ends, ends.copy()
+        undetermined = np.isnan(ends) & converged[:, None]
+        lowest = np.where(undetermined, [p.lower for p in likelihood.ranges], ends)
+        highest = np.where(undetermined, [p.upper for p in likelihood.ranges], ends)
         for i in np.flatnonzero(converged & problem.regression):
             signs = _runaway_signs(problem, likelihood.of_samples([i]), standard[i], finite[i])
             lowest[i, signs <= 0], highest[i, signs >= 0] = -np.inf, np.inf

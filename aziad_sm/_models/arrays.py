@@ -71,7 +71,10 @@ def as_floats(name: str, item: Any) -> Array:
                     "Convert it with pandas.to_numeric, or use a formula for a factor."
                 )
         raw = np.where(missing, np.nan, raw.astype(object))
-    values = raw.astype(float)
+    try:
+        values = raw.astype(float)
+    except OverflowError:
+        raise ValueError(f"{name} has a number too large for floating point.") from None
     if raw.dtype.kind in "iuO" and raw.size and np.fmax.reduce(values, axis=None) >= LARGEST_COUNT:
         with np.errstate(invalid="ignore"):
             values = np.where(

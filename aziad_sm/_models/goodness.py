@@ -114,11 +114,13 @@ class GoodnessOfFit(Estimates):
         else:
             parts = [model._problem.tables.cells() for model in models]
         if not all(map(np.array_equal, *parts)):
-            raise ValueError(
-                f"{argument} was fitted to different data ({other.nobs} observations against "
-                f"{self.nobs}). Both fits need the same data in the same rows; check what "
-                "missing values dropped."
-            )
+            detail = f"{other.nobs} observations against {self.nobs}; were missing values dropped?"
+            if other.nobs == self.nobs and len(other.endog) == len(self.endog):
+                differ = (other.endog != self.endog) | (
+                    models[0].freq_weights != models[1].freq_weights
+                )
+                detail = f"the first difference is at position {differ.argmax()}"
+            raise ValueError(f"{argument} was fitted to different data ({detail}).")
         first, second = (model._family for model in models)
         if first.group != second.group:
             raise ValueError(

@@ -160,7 +160,7 @@ class Model(DataModel, public=True):
             robustness.clusters = robustness.clusters[grouped]
 
         estimate = model._search(start_params, method, maxiter, options)
-        results = model._results(estimate, method, information, robustness, bool(use_t))
+        results = model._conclude(estimate, method, information, robustness, bool(use_t))
         if disp:
             print(
                 f"{self._family.name}: log-likelihood {results.llf:.6f} after "
@@ -220,7 +220,7 @@ class Model(DataModel, public=True):
             )
         return estimate
 
-    def _results(
+    def _conclude(
         self,
         estimate: Estimate,
         method: str = "newton",

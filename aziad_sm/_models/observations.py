@@ -192,6 +192,8 @@ def check_outcome(family: Family, arguments: dict[str, Labelled]) -> None:
             f"must be positive for {name}",
             f"For data with zeros use Hurdle{name} or ZeroInflated{name}.",
         )
+    if not baseline.discrete and (size := np.abs(y).max()) and not 1e-60 < size < 1e60:
+        raise ValueError(f"endog reaches {size:.3g}, too extreme a scale for {name}. Rescale it.")
     if baseline.known_trials:
         trials = arguments["trials"].values if "trials" in arguments else family.trials
         require(

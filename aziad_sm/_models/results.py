@@ -22,14 +22,15 @@ from .._numerics.jets import Array
 from .._report import Report
 from .._saving import Saved
 from . import summaries
+from .by_row import Predictions
 from .diagnostic import count_diagnostic
 from .goodness import make_plan, report_failures
 from .influence import Influence
 from .observations import design_of
-from .predictions import Predictions
+from .wald import WaldTests
 
 
-class FitResults(Predictions, public=True):
+class FitResults(Predictions, WaldTests, public=True):
     """The results of fitting any model of this package.
 
     Everything that statsmodels' likelihood results have is here too: ``params``, ``bse``,

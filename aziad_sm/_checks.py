@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
+import joblib
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -83,6 +84,8 @@ def level(alpha: Any) -> float:
 
 
 def job_count(n_jobs: Any) -> int:
+    if n_jobs is None:
+        return joblib.effective_n_jobs(None)
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     return int(n_jobs)

@@ -44,10 +44,13 @@ def main() -> None:
     y = model.distribution(**LARGE[model.__name__]).rvs(MILLION, rng=0)
     counting = common.timed(lambda: np.unique(y, return_counts=True), 9)[0]
     fitting = common.timed(lambda: model(y).fit().bse, 9)[0]
+    values, counts = np.unique(y, return_counts=True)
+    from_table = common.timed(lambda: model(values, freq_weights=counts).fit().bse, 9)[0]
     rows.append(["numpy.unique of a million counts", counting, ""])
     rows.append(
         ["hurdle BNB fit of those, with errors", fitting, f"{fitting / counting:.1f} times that"]
     )
+    rows.append(["the same fit, from their frequency table", from_table, ""])
     common.report(
         "speed_tests", [[a, f"{b:.3g}", c] for a, b, c in rows], ["Task", "Seconds", "Comparison"]
     )

@@ -13,6 +13,7 @@ from cases import DATA, every_model
 from numpy.testing import assert_allclose
 
 import aziad_sm as az
+from aziad_sm._estimation.design import Basis
 
 FIXTURE = runpy.run_path(str(DATA / "make_saved.py"))
 
@@ -131,3 +132,16 @@ def test_a_newer_format_is_refused(monkeypatch):
         data = pickle.dumps(az.Poisson([1, 2]).fit())
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         pickle.loads(data)
+
+
+def test_a_fit_saved_under_another_standardisation(zinb, monkeypatch):
+    data, original, flip = pickle.dumps(zinb), Basis.of, np.array([1, -1, 1, -1, 1, 1, 1, 1])
+
+    def other(matrix):
+        basis, signs = original(matrix), flip[: matrix.shape[1]]
+        return Basis(basis.transform * signs, basis.inverse * signs[:, None], basis.has_constant)
+
+    monkeypatch.setattr(Basis, "of", other)
+    loaded = pickle.loads(data)
+    assert_allclose(loaded.bse, zinb.bse)
+    assert_allclose(loaded.get_influence().d_params, zinb.get_influence().d_params, 1e-6, 1e-12)

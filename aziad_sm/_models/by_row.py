@@ -191,10 +191,11 @@ class Predictions(GoodnessOfFit):
         self,
         at: str = "overall",
         method: str = "dydx",
-        atexog: dict[str, Any] | None = None,
         dummy: bool = False,
-        count: bool = False,
         which: str = "mean",
+        *,
+        atexog: dict[Any, Any] | None = None,
+        count: bool = False,
     ) -> MarginalEffects:
         """The marginal effect of each variable, through both parts.
 
@@ -211,14 +212,14 @@ class Predictions(GoodnessOfFit):
         method : {"dydx", "eyex", "dyex", "eydx"}
             The derivative, the elasticity or a semi-elasticity. A discrete change is one in the
             log of the prediction for "eyex" and "eydx", and in the prediction otherwise.
-        atexog : dict, optional
-            Values at which to hold some variables, by name.
         dummy : bool
             Give numeric variables of zeros and ones the change from 0 to 1.
-        count : bool
-            Give other variables of whole numbers half the change from one below to one above.
         which : str
             What is affected: any choice of ``predict`` but ``"prob"``.
+        atexog : dict, optional
+            Values at which to hold some variables, by name or by column of the main design.
+        count : bool
+            Give other variables of whole numbers half the change from one below to one above.
 
         Returns
         -------

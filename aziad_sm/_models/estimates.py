@@ -145,7 +145,13 @@ class Estimates(Saved, GenericLikelihoodModelResults):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        Estimates.__init__(self, state["model"], Record(**state["record"]))
+        model, record = state["model"], Record(**state["record"])
+        # Another machine or version may standardise the design along other axes.
+        if model._observations and not np.array_equal(record.transform, model._problem.transform):
+            turn = model._problem.inverse @ record.transform
+            record.bread, record.core = (turn @ x @ turn.T for x in (record.bread, record.core))
+            record.transform = model._problem.transform
+        Estimates.__init__(self, model, record)
         if state["bootstrap_results"] is not None:
             self.bootstrap_results = state["bootstrap_results"]
 

@@ -216,7 +216,8 @@ def interval_trial(
         for method in methods
     ]
     return [
-        np.where(np.isnan(low + high), np.nan, (low <= true) & (true <= high)) for low, high in ends
+        np.where(np.isnan(low) | np.isnan(high), np.nan, (low <= true) & (true <= high))
+        for low, high in ends
     ]
 
 

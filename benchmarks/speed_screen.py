@@ -24,7 +24,8 @@ def main(path: str) -> None:
         ("the same, two workers", 1, 1, {**paper, "n_jobs": 2}),
         ("every tenth OTU (23), method A, 200", 10, 1, paper),
         ("those ten times over (230)", 10, 10, paper),
-        ("229 OTUs, parametric, 999 resamples (the defaults)", 1, 1, {}),
+        ("229 OTUs, parametric, 200", 1, 1, {"n_resamples": 200}),
+        ("every tenth OTU, parametric, 999 (the defaults)", 10, 1, {}),
     ):
         seconds, _, peak = common.in_fresh_process(run, path, step, copies, options)
         memory = "" if "n_jobs" in options else f"{peak:.0f}"

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from cases import every_model
+from cases import every_model, paper_sample
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -103,3 +103,11 @@ def test_matplotlib_is_imported_only_when_used():
 def test_the_zero_bar_holds_no_negative_mass(nmes):
     bar = az.HurdleNormal(nmes.visits).fit().plot_rootogram().axes[0].patches[-1]
     assert_allclose([bar.get_height() ** 2, bar.get_y()], [683, 0], atol=1e-9)
+
+
+def test_the_summary_warns_near_the_ridge():
+    near, far = (
+        az.HurdleBetaNegativeBinomial(**paper_sample(f"bnb_hurdle_{rows}")).fit()
+        for rows in (50_000, 1_000_000)
+    )
+    assert "poorly told apart" in str(near.summary()) and "poorly" not in str(far.summary())

@@ -70,7 +70,20 @@ def notes(results: Any) -> list[str]:
         if alpha <= 2:
             missing = "mean and variance do" if alpha <= 1 else "variance does"
             out.append(f"With alpha = {alpha:.3g} the {missing} not exist (infinite).")
+        if results.model._layout.main_names is None and _near_ridge(results):
+            out.append(
+                "r and beta are poorly told apart, so their Wald intervals are too narrow. "
+                "Use conf_int(method='profile')."
+            )
     return out
+
+
+def _near_ridge(results: Any) -> bool:
+    """Whether log(r / beta) is within four standard errors of zero."""
+    r, _, beta = results.params[-3:]
+    slope = np.zeros(len(results.params))
+    slope[-3], slope[-1] = 1 / r, -1 / beta
+    return bool(np.log(r / beta) ** 2 < 16 * results.cov_params(slope))
 
 
 def _columns(results: Any, alpha: float) -> Any:

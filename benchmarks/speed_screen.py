@@ -4,6 +4,7 @@ import common  # isort: skip
 import sys
 
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 import aziad_sm as az
 
@@ -12,6 +13,7 @@ def run(path: str, step: int, copies: int, options: dict) -> float:
     table = pd.read_csv(path, index_col=0).iloc[:, ::step]
     table = pd.concat([table] * copies, axis=1, ignore_index=True)
     seconds, found = common.timed(lambda: az.screen(table, rng=0, progress=False, **options))
+    get_reusable_executor().shutdown()  # idle workers would hold this process for five minutes
     assert (found.table["status"] == "ok").all()
     print(f"{found.table['n_failed'].sum()} refits failed", flush=True)
     return seconds

@@ -46,6 +46,11 @@ def of_samples(x: Array, samples: Array) -> Array:
     return x if x is None or len(x) == 1 else x[samples]
 
 
+def repeated_rows(weights: Array) -> Array:
+    """The number of each row, as often as its frequency weight says."""
+    return np.repeat(np.arange(len(weights)), weights.astype(np.intp))
+
+
 class Collinear(ValueError):
     """The ``columns`` of a design are linearly dependent."""
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._estimation.boundaries import find_boundary, loads_on, parameter_places, reached_limits
-from .._estimation.design import Design
+from .._estimation.design import Design, repeated_rows
 from .._estimation.likelihood import Likelihood
 from .._estimation.problem import Problem
 from .._estimation.regression_fit import RegressionFitter
@@ -60,7 +60,7 @@ def _row_weights(
     weights = np.ones(rows.y.shape[1], dtype=np.intp) if rows.weights is None else rows.weights[0]
     if clusters is None:
         # Drawn copy by copy, so that frequency weights give what the repeated rows would.
-        owner = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
+        owner = repeated_rows(weights)
         drawn = (owner[rng.integers(len(owner), size=len(owner))] for _ in range(size))
         return np.array(
             [np.bincount(index, minlength=len(weights)) for index in drawn], dtype=float

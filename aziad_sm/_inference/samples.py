@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._baselines import CountBaseline
-from .._estimation.design import Design
+from .._estimation.design import Design, repeated_rows
 from .._estimation.family import Family
 from .._estimation.likelihood import Predictors
 from .._estimation.regression_fit import RegressionFitter
@@ -110,7 +110,7 @@ class RowSamples:
         """Spell out frequency weights: each copy of a row needs a draw of its own."""
         if self.weights is None:
             return self, fitted
-        index = np.repeat(np.arange(self.y.shape[1]), self.weights[0].astype(np.intp))
+        index = repeated_rows(self.weights[0])
         mixture = fitted.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, index])
         expanded = Fitted(fitted.family, fitted.design, mixture, fitted.llf, fitted.converged)
         return RowSamples(self.y[:, index], None, index[None]), expanded

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _plots
 from .._checks import level, strict
 from .._distribution import Distribution
+from .._estimation.design import repeated_rows
 from .._inference.ks import mean_cdf, widest_gap
 from .._inference.parallel import Seed
 from .._inference.residuals import quantile_residuals
@@ -348,9 +349,7 @@ class Predictions(GoodnessOfFit):
         -------
         matplotlib.figure.Figure
         """
-        copies = np.repeat(
-            np.arange(len(self.model._data)), self.model.freq_weights.astype(np.intp)
-        )
+        copies = repeated_rows(self.model.freq_weights)
         mixture = self._mixture().map(lambda x: x if x.shape[1] == 1 else x[:, copies])
         with np.errstate(all="ignore"):
             residuals = quantile_residuals(

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.discrete.diagnostic import CountDiagnostic
 
 from .._estimation.covariance import free_directions
+from .._estimation.design import repeated_rows
 from .._numerics.jets import Array
 from .estimates import standard_scores
 
@@ -50,7 +51,7 @@ def count_diagnostic(results: Any, y_max: int | None) -> CountDiagnostic:
         raise ValueError(
             "get_diagnostic is for count models. Use quantile_residuals, plot_qq or ks_test."
         )
-    copies = np.repeat(np.arange(len(model._data)), model.freq_weights.astype(np.intp))
+    copies = repeated_rows(model.freq_weights)
     scores = (standard_scores(model, results.params, bread) @ free_directions(bread))[copies]
     view = SimpleNamespace(
         params=results.params,

@@ -2,7 +2,7 @@
 
 from . import datasets
 from ._checks import BoundaryWarning
-from ._distribution import Distribution
+from ._distributions.frozen import Distribution
 from ._models.classes import (
     BetaBinomial,
     BetaNegativeBinomial,

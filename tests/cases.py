@@ -232,3 +232,11 @@ def exact_loglike(name, params, y):
         else:
             total += int(count) * mpmath.log(phi if prefix == "Hurdle" else phi + weight * own_zero)
     return float(total)
+
+
+def levels_frame():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.repeat(list("abc"), 200), "x": rng.normal(size=600)})
+    return frame.assign(
+        y=rng.negative_binomial(3, 3 / (3 + np.exp(1 + 0.4 * frame.x))) * (rng.random(600) > 0.3)
+    )

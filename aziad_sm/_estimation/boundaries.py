@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._baselines import INTERCEPT, Limit
+from .._distributions.baselines import INTERCEPT, Limit
 from .._numerics.jets import Array, values
 from .likelihood import Likelihood
 from .regression_search import extent

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._baselines import CountBaseline, Extent, Jets, Params
+from .._distributions.baselines import CountBaseline, Extent, Jets, Params
 from .._numerics.jets import Array, Jet, variables
 from .._numerics.newton import Optimum
 

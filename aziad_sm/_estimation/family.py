@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._baselines import Baseline, Parameter
-from .._zeros import LINKS, Link, Zeros
+from .._distributions.baselines import Baseline, Parameter
+from .._distributions.zeros import LINKS, Link, Zeros
 
 PHI = Parameter("phi", upper=1.0)
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._baselines import Jets, Parameter
-from .._mixture import Mixture
+from .._distributions.baselines import Jets, Parameter
+from .._distributions.mixture import Mixture
+from .._distributions.zeros import IDENTITY, ZeroPart
 from .._numerics.jets import Array, Jet, compose, values, variables
-from .._zeros import IDENTITY, ZeroPart
 from .design import Design, of_samples
 from .family import Family
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .._baselines import Parameter
+from .._distributions.baselines import Parameter
 from .._numerics.jets import Array, constants, values
 from .._numerics.newton import MAXITER
 from .design import Basis, Design

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._baselines import CountBaseline
+from .._distributions.baselines import CountBaseline
+from .._distributions.zeros import PLAIN, TILTED
 from .._numerics.jets import Array, constants, values
 from .._numerics.newton import MAXITER, Optimum
-from .._zeros import PLAIN, TILTED
 from .design import Design
 from .family import Family
 from .likelihood import Likelihood

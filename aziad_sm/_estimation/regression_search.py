@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._baselines import CountBaseline, Extent
+from .._distributions.baselines import CountBaseline, Extent
 from .._numerics.jets import Array, constants, dense, values
 from .._numerics.newton import Optimum, maximize
 from . import unconstrained

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._baselines import ContinuousBaseline, CountBaseline, Params
-from .._mixture import Mixture
+from .._distributions.baselines import ContinuousBaseline, CountBaseline, Params
+from .._distributions.mixture import Mixture
 from .._numerics.jets import Array, constants
 from .._numerics.newton import MAXITER
 from .family import Family

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .._baselines import CountBaseline, Jets, Params
+from .._distributions.baselines import CountBaseline, Jets, Params
 from .._numerics.jets import Array, Jet, compose, constants, dense, values
 from .._numerics.newton import Optimum, maximize
 from .charts import Chart, finish_at_limits

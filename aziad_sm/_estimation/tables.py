@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._baselines import Extent, Moments
+from .._distributions.baselines import Extent, Moments
 from .._numerics.jets import Array
 
 _BLOCK = 32_768  # on long samples, temporaries of this size stay in the processor's cache

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._baselines import Parameter
+from .._distributions.baselines import Parameter
 from .._numerics.jets import Array
 from .._numerics.newton import MAXITER, Optimum, maximize
 from .likelihood import Likelihood

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._mixture import Mixture
+from .._distributions.mixture import Mixture
 from .._numerics.jets import Array
 from .parallel import Seed, Workers, chunk_sizes
 from .samples import Fitted, Samples

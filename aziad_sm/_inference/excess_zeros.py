@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
+from .._distributions.zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED, Zeros
 from .._estimation.problem import Problem
-from .._zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED, Zeros
 from .samples import RowSamples, Samples, TableSamples
 
 _FEW_ZEROS = 5  # with fewer expected, their number is too coarse for a chi-square

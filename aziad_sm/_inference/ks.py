@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._baselines import LARGEST_DRAW, CountBaseline
+from .._distributions.baselines import LARGEST_DRAW, CountBaseline
+from .._distributions.mixture import Mixture
 from .._estimation.design import of_samples
 from .._estimation.tables import Tables
-from .._mixture import Mixture
 from .._numerics.jets import Array
 
 _HEAD_SIZES = np.array([64, 128, 256, 512, 1024, 2048, 4096])

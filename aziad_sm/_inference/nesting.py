@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._baselines import BASELINES, Baseline
+from .._distributions.baselines import BASELINES, Baseline
 from .._estimation.problem import Problem
 from .._numerics.jets import Array
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._baselines import CountBaseline
+from .._distributions.baselines import CountBaseline
 from .._estimation.covariance import predictor_unit
 from .._estimation.problem import Problem
 from .._estimation.regression_fit import RegressionFitter

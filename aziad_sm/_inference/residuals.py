@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .._mixture import Mixture
+from .._distributions.mixture import Mixture
 from .._numerics.jets import Array
 
 

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._baselines import CountBaseline
+from .._distributions.baselines import CountBaseline
+from .._distributions.mixture import Mixture
 from .._estimation.design import Design, repeated_rows
 from .._estimation.family import Family
 from .._estimation.likelihood import Predictors
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.table_fit import TableFitter
 from .._estimation.tables import Tables
-from .._mixture import Mixture
 from .._numerics.jets import Array
 from .ks import row_distance, table_distance
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _plots
 from .._checks import level, strict
-from .._distribution import Distribution
+from .._distributions.frozen import Distribution
 from .._estimation.design import repeated_rows
 from .._inference.ks import mean_cdf, widest_gap
 from .._inference.parallel import Seed

@@ -5,8 +5,8 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from .._baselines import BASELINES
-from .._zeros import HURDLE, INFLATED, PLAIN, Zeros
+from .._distributions.baselines import BASELINES
+from .._distributions.zeros import HURDLE, INFLATED, PLAIN, Zeros
 from .model import Model
 
 MODELS: dict[str, type[Model]] = {}

@@ -10,13 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from .._baselines import KNOWN_TRIALS, Baseline, CountBaseline
 from .._checks import choose, strict
+from .._distributions.baselines import KNOWN_TRIALS, Baseline, CountBaseline
+from .._distributions.zeros import LINKS, Zeros
 from .._estimation.family import Family
 from .._estimation.problem import Problem, usable
 from .._numerics.jets import Array
 from .._saving import Saved
-from .._zeros import LINKS, Zeros
 from .arrays import Labelled, as_floats
 from .formula import Formula
 from .formula_data import FormulaData, caller_names, read_formula

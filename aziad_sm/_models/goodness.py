@@ -11,6 +11,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import choose, job_count, level, strict, warn, whole_number
+from .._distributions.mixture import Mixture
 from .._estimation.problem import usable
 from .._inference import bootstrap
 from .._inference.bootstrap import Bootstrap, Plan
@@ -18,7 +19,6 @@ from .._inference.excess_zeros import compare_zeros
 from .._inference.nesting import is_nested
 from .._inference.parallel import Seed, Workers
 from .._inference.samples import Fitted, RowSamples, Samples, TableSamples
-from .._mixture import Mixture
 from .._numerics.jets import Array
 from .estimates import Estimates
 from .outcomes import BootstrapTest, VuongTest, ZeroTest

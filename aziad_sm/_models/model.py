@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import BoundaryWarning, check_keywords, choose, strict, warn, whole_number
-from .._distribution import Distribution, from_natural
+from .._distributions.frozen import Distribution, from_natural
 from .._estimation.design import Design
 from .._estimation.likelihood import Predictors
 from .._estimation.problem import Estimate

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from .._checks import choose, level, strict, warn
-from .._distribution import Distribution
+from .._distributions.frozen import Distribution
 from .._estimation.problem import usable
 from .._inference.quantities import QUANTITIES, Uncertainty, quantity
 from .._numerics.jets import Array, Jet, values

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .._numerics.gamma import factorial_remainder, log_ratio
-from .._numerics.jets import Array, Jet
+from ..._numerics.gamma import factorial_remainder, log_ratio
+from ..._numerics.jets import Array, Jet
 from .base import Parameter, Params
 from .counts import CountBaseline, Moments, poisson_draws
 

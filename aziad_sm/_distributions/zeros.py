@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ._baselines import Baseline, CountBaseline, Jets
-from ._numerics.jets import Array, Jet, compose, log_complement
+from .._numerics.jets import Array, Jet, compose, log_complement
+from .baselines import Baseline, CountBaseline, Jets
 
 
 @dataclass(frozen=True)

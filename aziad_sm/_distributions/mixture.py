@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ._baselines import LARGEST_DRAW, Baseline, ContinuousBaseline, CountBaseline, Params
-from ._numerics.jets import Array, constants
+from .._numerics.jets import Array, constants
+from .baselines import LARGEST_DRAW, Baseline, ContinuousBaseline, CountBaseline, Params
 
 _UNDERFLOW = 1e-290
 

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._numerics.fourfold import beta_exceeds, log_table
-from .._numerics.gamma import cross_difference
-from .._numerics.jets import Array, Jet
+from ..._numerics.fourfold import beta_exceeds, log_table
+from ..._numerics.gamma import cross_difference
+from ..._numerics.jets import Array, Jet
 from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params
 from .counts import CountBaseline, Moments, poisson_draws
 from .negative_binomial import NEGATIVE_BINOMIAL

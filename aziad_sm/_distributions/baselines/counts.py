@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics.jets import Array, Jet, constants
-from .._numerics.summation import summation_rule
+from ..._numerics.jets import Array, Jet, constants
+from ..._numerics.summation import summation_rule
 from .base import Baseline, Extent, Jets, Limit, Params
 
 LARGEST_DRAW = 1e100  # heavier tails are cut here, so that products of counts stay finite

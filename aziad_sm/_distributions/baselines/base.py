@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics.jets import Array, Jet, compose, constants, values
+from ..._numerics.jets import Array, Jet, compose, constants, values
 
 Params = tuple[Array, ...]
 Jets = tuple[Jet, ...]

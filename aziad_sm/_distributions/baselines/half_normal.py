@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .._numerics.jets import Array, Jet
+from ..._numerics.jets import Array, Jet
 from .base import Parameter, Params
 from .continuous import ContinuousBaseline, average
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._numerics.jets import Array, Jet
+from ..._numerics.jets import Array, Jet
 from .base import Jets, Parameter, Params
 from .counts import CountBaseline, Moments
 

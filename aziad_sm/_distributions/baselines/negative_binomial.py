@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._numerics.gamma import factorial_remainder, log_ratio, stirling_step
-from .._numerics.jets import Array, Jet
+from ..._numerics.gamma import factorial_remainder, log_ratio, stirling_step
+from ..._numerics.jets import Array, Jet
 from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params
 from .counts import CountBaseline, Moments, poisson_draws
 from .geometric import GEOMETRIC

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._numerics.gamma import stirling
-from .._numerics.jets import Array, Jet
+from ..._numerics.gamma import stirling
+from ..._numerics.jets import Array, Jet
 from .base import Baseline, Jets, Parameter, Params
 from .continuous import ContinuousBaseline, average
 from .exponential import EXPONENTIAL

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._baselines import BASELINES, Baseline, CountBaseline, Params
-from ._checks import check_keywords, strict
-from ._mixture import Mixture
-from ._numerics.jets import Array, Jet, constants, log_complement, values
-from ._saving import Saved
-from ._zeros import HURDLE, INFLATED, TREATMENTS, ZeroPart, Zeros
+from .._checks import check_keywords, strict
+from .._numerics.jets import Array, Jet, constants, log_complement, values
+from .._saving import Saved
+from .baselines import BASELINES, Baseline, CountBaseline, Params
+from .mixture import Mixture
+from .zeros import HURDLE, INFLATED, TREATMENTS, ZeroPart, Zeros
 
 
 class Distribution(Saved, public=True):

@@ -6,7 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._numerics.jets import Array, Jet
+from ..._numerics.jets import Array, Jet
 from .base import Baseline, Params
 
 

@@ -1,0 +1,1 @@
+"""The baselines, how a mass at zero joins one, and the frozen distribution."""

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numerics.jets import Array, constants
+from .._numerics.jets import constants
+from .._numerics.types import Array, Real
 from .baselines import LARGEST_DRAW, Baseline, ContinuousBaseline, CountBaseline, Params
 
 _UNDERFLOW = 1e-290
@@ -67,7 +68,7 @@ class Mixture:
         own_zero = np.exp(baseline.log_zero(*constants(self.params)).value)
         # Subtract from whichever of P(0) and P(Y > 0) is smaller.
         rare = own_zero < 0.5
-        between: Array = 0.0
+        between: Real = 0.0
         if np.any(rare):
             between = baseline.cdf(within, *self.params) - own_zero
         if not np.all(rare):
@@ -102,7 +103,7 @@ class Mixture:
         if isinstance(baseline, ContinuousBaseline):
             zero, nonzero = np.exp(self.log_zero), np.exp(self.log_nonzero)
             tail, invert = (baseline.sf, baseline.isf) if upper else (baseline.cdf, baseline.ppf)
-            near_side = nonzero * tail(np.float64(0), *self.params)
+            near_side = nonzero * tail(np.zeros(()), *self.params)
             share = np.clip(np.where(q <= near_side, q, q - zero) / nonzero, 0, 1)
             on_atom = (q >= near_side) & (q <= near_side + zero) & (zero > 0)
             return np.where(on_atom, 0.0, invert(share, *self.params))

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._numerics.jets import Array, Jet, compose, log_complement
+from .._numerics.jets import Jet, compose, log_complement
+from .._numerics.types import Array, Mask, Real
 from .baselines import Baseline, CountBaseline, Jets
 
 
@@ -19,10 +20,10 @@ class ZeroPart:
     predictor: Jet
     log_phi: Array
     log_rest: Array  # log(1 - phi)
-    log_slope: Array  # log of the derivative of phi by the predictor
-    bend: Array  # second derivative over first
+    log_slope: Real  # log of the derivative of phi by the predictor
+    bend: Real  # second derivative over first
 
-    def side(self, is_zero: Array) -> Jet:
+    def side(self, is_zero: Mask | bool) -> Jet:
         """``log(phi)`` where ``is_zero``, and ``log(1 - phi)`` elsewhere."""
         value = np.where(is_zero, self.log_phi, self.log_rest)
         if not self.predictor.first:
@@ -36,26 +37,26 @@ class Link:
     """A map from a predictor to ``phi``, and its inverse."""
 
     name: str
-    logs: Callable[[Array], tuple[Array, Array, Array, Array]]
+    logs: Callable[[Array], tuple[Array, Array, Real, Real]]
     predictor: Callable[[Array], Array]
 
     def __call__(self, predictor: Jet) -> ZeroPart:
         return ZeroPart(predictor, *self.logs(predictor.value))
 
 
-def _logit(x: Array) -> tuple[Array, Array, Array, Array]:
+def _logit(x: Array) -> tuple[Array, Array, Real, Real]:
     common = np.log1p(np.exp(-np.abs(x)))
     log_phi = np.minimum(x, 0) - common
     log_rest = -np.maximum(x, 0) - common
     return log_phi, log_rest, log_phi + log_rest, -np.tanh(x / 2)
 
 
-def _probit(x: Array) -> tuple[Array, Array, Array, Array]:
+def _probit(x: Array) -> tuple[Array, Array, Real, Real]:
     x = np.clip(x, -1e4, 1e4)
     return special.log_ndtr(x), special.log_ndtr(-x), -0.5 * (x * x + np.log(2 * np.pi)), -x
 
 
-def _cloglog(x: Array) -> tuple[Array, Array, Array, Array]:
+def _cloglog(x: Array) -> tuple[Array, Array, Real, Real]:
     x = np.minimum(x, 300)
     rate = np.exp(x)
     return np.where(x < -40, x, log_complement(-rate)), -rate, x - rate, 1 - rate
@@ -65,7 +66,7 @@ def _cloglog_predictor(phi: Array) -> Array:
     return np.log(-np.log1p(-phi))
 
 
-def _identity(phi: Array) -> tuple[Array, Array, Array, Array]:
+def _identity(phi: Array) -> tuple[Array, Array, Real, Real]:
     return np.log(phi), np.log1p(-phi), 0.0, 0.0
 
 
@@ -156,7 +157,7 @@ class Inflated(Zeros):
     def log_zero(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
         if not isinstance(baseline, CountBaseline):
             return HURDLE.log_zero(baseline, params, zero)
-        return _mix(np.True_, baseline.log_zero(*params), zero)
+        return _mix(True, baseline.log_zero(*params), zero)
 
 
 class Tilted(Zeros):
@@ -177,7 +178,7 @@ class Tilted(Zeros):
         return HURDLE.log_likelihood(baseline, y, params, LINKS["logit"](odds))
 
 
-def _mix(is_zero: Array, density: Jet, zero: ZeroPart | None) -> Jet:
+def _mix(is_zero: Mask | bool, density: Jet, zero: ZeroPart | None) -> Jet:
     """``log(phi * is_zero + (1 - phi) * exp(density))``."""
     assert zero is not None
     at_zero = np.where(is_zero, density.value, 0.0)

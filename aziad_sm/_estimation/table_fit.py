@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
 from .._distributions.baselines import ContinuousBaseline, CountBaseline, Params
 from .._distributions.mixture import Mixture
-from .._numerics.jets import Array, constants
+from .._numerics.jets import constants
 from .._numerics.newton import MAXITER
+from .._numerics.types import Array, Ints, Mask
 from .family import Family
 from .table_search import Peaks, TableSearch
 from .tables import Tables
+
+_Column = TypeVar("_Column", bound=np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,8 @@ class TableFit:
     nonzero: Array
     params: Params
     llf: Array
-    converged: Array
-    iterations: Array
+    converged: Mask
+    iterations: Ints
 
     def mixture(self) -> Mixture:
         """The fitted distributions, as a column."""
@@ -171,8 +175,8 @@ class TableFitter:
         return TableFit(family, phi, 1 - phi, params, llf, np.isfinite(llf), iterations)
 
 
-def _overwrite(fit: TableFit, rows: Array, other: TableFit) -> TableFit:
-    def merged(old: Array, new: Array) -> Array:
+def _overwrite(fit: TableFit, rows: Ints, other: TableFit) -> TableFit:
+    def merged(old: _Column, new: _Column) -> _Column:
         out = old.copy()
         out[rows] = new
         return out

@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from .._distributions.baselines import CountBaseline, Jets, Params
-from .._numerics.jets import Array, Jet, compose, constants, dense, values
+from .._distributions.baselines import CountBaseline, Jets, Params, Start
+from .._numerics.jets import Jet, compose, constants, dense, values
 from .._numerics.newton import Optimum, maximize
+from .._numerics.types import Array, Ints, Mask, Selection
 from .charts import Chart, finish_at_limits
 from .tables import Tables
 
@@ -22,13 +23,13 @@ _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's 
 class Peaks:
     """Local maxima. ``owner`` is the table of each; a table has one or more, simplest first."""
 
-    owner: Array
+    owner: Ints
     search: Array  # one row of search parameters for each
     value: Array
-    converged: Array
-    iterations: Array
+    converged: Mask
+    iterations: Ints
 
-    def take(self, rows: Array) -> Peaks:
+    def take(self, rows: Selection) -> Peaks:
         return Peaks(*(part[rows] for part in vars(self).values()))
 
     def join(self, other: Peaks) -> Peaks:
@@ -66,7 +67,7 @@ class TableSearch:
             return params
         return (*params, Jet(np.full(len(params[0].value), self.trials)))
 
-    def loglike(self, params: Jets, rows: Array) -> Jet:
+    def loglike(self, params: Jets, rows: Ints) -> Jet:
         """The log-likelihood of the tables at ``rows``, each at its own parameters."""
         columns = values(params)
         size = max(_CELLS // self.tables.values.shape[1], 1)
@@ -83,7 +84,7 @@ class TableSearch:
             return total + log_zero.log_complement() * -self.tables.nonzeros[rows]
         return total + log_zero * self.tables.zeros[rows]
 
-    def _sum(self, rows: Array, at: Params, derivatives: bool) -> Jet:
+    def _sum(self, rows: Ints, at: Params, derivatives: bool) -> Jet:
         """The baseline's log-density summed over the non-zero observations of some tables."""
         total = Jet(0.0)
         for start in range(0, self.tables.lengths[rows].max(), _CELLS):
@@ -109,7 +110,7 @@ class TableSearch:
         released = np.vstack([_stack(starts[:-1]), tight.search])
         return self.climb(np.tile(rows, len(starts)), released).join(tight)
 
-    def climb(self, owner: Array, start: Array, pinned: bool = False) -> Peaks:
+    def climb(self, owner: Ints, start: Array, pinned: bool = False) -> Peaks:
         """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
         wanted = ~np.isnan(start[:, 0])
         owner, start = owner[wanted], start[wanted]
@@ -120,8 +121,8 @@ class TableSearch:
         if pinned:
             lower[:, whole] = upper[:, whole] = x[:, whole]
 
-        def run(rows: Array, begin: Array, low: Array, high: Array) -> Optimum:
-            def objective(points: Array, active: Array) -> tuple[Array, Array, Array]:
+        def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
+            def objective(points: Array, active: Ints) -> tuple[Array, Array, Array]:
                 params = self._with_trials(chart.take(rows[active]).params(points, True))
                 total = self.loglike(params, owner[rows[active]])
                 return total.value, *dense(total, points.shape[1])
@@ -157,7 +158,7 @@ class TableSearch:
         return kept.join(self.climb(owner, np.vstack(starts), pinned=True)) if owner.size else kept
 
 
-def _stack(starts: Sequence[Params]) -> Array:
+def _stack(starts: Sequence[Start]) -> Array:
     return np.vstack([np.column_stack(np.broadcast_arrays(*start)) for start in starts])
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._distributions.baselines import Extent, Moments
-from .._numerics.jets import Array
+from .._numerics.types import Array, Ints, Mask, Selection
 
 _BLOCK = 32_768  # on long samples, temporaries of this size stay in the processor's cache
 
@@ -32,7 +32,7 @@ class Tables:
     @classmethod
     def from_sample(cls, y: Array, weights: Array | None = None) -> Tables:
         """The table of one sample."""
-        counts: Array
+        counts: Array | Ints
         if y.min() >= 0 and (size := y.max() + 1) <= min(4 * len(y), _BLOCK) and all_whole(y):
             values, counts = np.arange(size), np.zeros(int(size))
             for start in range(0, len(y), _BLOCK):
@@ -56,7 +56,7 @@ class Tables:
         return cls.from_sorted(*(np.take_along_axis(x, order, axis=1) for x in (y, weights)))
 
     @classmethod
-    def from_sorted(cls, values: Array, counts: Array) -> Tables:
+    def from_sorted(cls, values: Array, counts: Array | Ints) -> Tables:
         """From sorted rows in which a value may repeat."""
         last = np.ones(values.shape, dtype=bool)
         last[:, :-1] = values[:, 1:] != values[:, :-1]
@@ -64,7 +64,7 @@ class Tables:
         return cls.from_cells(values, np.diff(running, axis=1, prepend=0))
 
     @classmethod
-    def from_cells(cls, values: Array, counts: Array) -> Tables:
+    def from_cells(cls, values: Array, counts: Array | Ints) -> Tables:
         """From sorted cells, of which those with a count are distinct; ``values`` may be shared."""
         values = np.broadcast_to(values, counts.shape)
         is_zero = values == 0
@@ -80,7 +80,7 @@ class Tables:
     def __len__(self) -> int:
         return len(self.zeros)
 
-    def take(self, rows: Array) -> Tables:
+    def take(self, rows: Selection) -> Tables:
         return Tables(self.values[rows], self.counts[rows], self.zeros[rows])
 
     @cached_property
@@ -88,7 +88,7 @@ class Tables:
         return self.counts.sum(axis=1)
 
     @cached_property
-    def lengths(self) -> Array:
+    def lengths(self) -> Ints:
         """How many cells of each row are in use, and at least one."""
         return np.maximum(np.count_nonzero(self.counts, axis=1), 1)
 
@@ -101,7 +101,7 @@ class Tables:
         first = np.where(self.zeros > 0, 0.0, self.values[:, 0])
         return np.column_stack([first, self.values]), np.column_stack([self.zeros, self.counts])
 
-    def total(self, terms: Array) -> Array:
+    def total(self, terms: Array | Mask) -> Array:
         """The sum of ``terms`` over each sample's non-zero observations."""
         return np.einsum("bv,bv->b", np.broadcast_to(terms, self.counts.shape), self.counts)
 

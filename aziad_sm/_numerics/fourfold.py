@@ -13,7 +13,8 @@ from __future__ import annotations
 import numpy as np
 
 from .gamma import factorial_remainder, log_ratio, stirling_each
-from .jets import Array, Jet
+from .jets import Jet
+from .types import Array
 
 _EXACT_STEPS = np.arange(6.0)[:, None]
 _BLOCK = np.arange(1.0, 7.0)[:, None]

@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .jets import Array, Jet, compose
+from .jets import Jet, compose
+from .types import Array, Ints, Real
 
 _SHIFT = 10  # from here on, six terms of Stirling's series reach double precision
 _AT_ONCE = 100_000  # bounds the memory of the shifts
@@ -46,7 +47,7 @@ def _asymptotic(x: Array, rows: int) -> Array:
     return out
 
 
-def stirling(x: Array, derivatives: bool = True) -> Array:
+def stirling(x: Real, derivatives: bool = True) -> Array:
     """The remainder ``s(x)``, stacked on a new first axis with two derivatives if asked."""
     flat = np.array(x, dtype=float).ravel()
     if flat.size > _AT_ONCE:
@@ -80,7 +81,7 @@ def stirling_each(arrays: list[Array], derivatives: bool) -> list[Array]:
     return parts
 
 
-def _short_range(y: Array) -> Array | None:
+def _short_range(y: Array) -> Ints | None:
     """``y`` as indices, if it holds many repeats of a few small whole numbers."""
     if np.size(y) < 256 or not 0 <= y.max() < y.shape[-1] / 4:
         return None

@@ -6,13 +6,15 @@ rule from there to whichever coordinates are wanted, so that each formula exists
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
-# A NumPy array or a scalar that broadcasts like one.
-Array: TypeAlias = Any
+from .types import Array, Mask, Real
+
+_Key = TypeVar("_Key")
+_ONE = np.ones(())  # the slope of a variable by itself; products with it are skipped
 
 
 class Jet:
@@ -26,11 +28,11 @@ class Jet:
 
     def __init__(
         self,
-        value: Array,
+        value: Real,
         first: dict[int, Array] | None = None,
         second: dict[tuple[int, int], Array] | None = None,
     ) -> None:
-        self.value = value
+        self.value: Array = np.asarray(value)
         self.first = first or {}
         self.second = second or {}
 
@@ -45,7 +47,7 @@ class Jet:
                     _add(second, (i, j), _times(bent, by_j))
         return Jet(value, first, second)
 
-    def map(self, linear: Any) -> Jet:
+    def map(self, linear: Callable[[Array], Array]) -> Jet:
         """Apply one linear operation, such as a weighted sum, to the value and derivatives."""
         return Jet(
             linear(self.value),
@@ -53,11 +55,11 @@ class Jet:
             {key: linear(d) for key, d in self.second.items()},
         )
 
-    def where(self, keep: Array) -> Jet:
+    def where(self, keep: Mask) -> Jet:
         """This jet where ``keep`` holds and zero elsewhere, whatever it held there."""
         return self.map(lambda part: np.where(keep, part, 0.0))
 
-    def __add__(self, other: Jet | Array) -> Jet:
+    def __add__(self, other: Jet | Real) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.first, self.second)
         first, second = dict(self.first), dict(self.second)
@@ -67,25 +69,25 @@ class Jet:
             _add(second, key, d)
         return Jet(self.value + other.value, first, second)
 
-    def __mul__(self, other: Jet | Array) -> Jet:
+    def __mul__(self, other: Jet | Real) -> Jet:
         if not isinstance(other, Jet):
             return self.map(lambda part: part * other)
-        product = Jet(self.value * other.value, {0: other.value, 1: self.value}, {(0, 1): 1.0})
+        product = Jet(self.value * other.value, {0: other.value, 1: self.value}, {(0, 1): _ONE})
         return compose(product, (self, other))
 
     def __neg__(self) -> Jet:
         return self.map(lambda part: -part)
 
-    def __sub__(self, other: Jet | Array) -> Jet:
+    def __sub__(self, other: Jet | Real) -> Jet:
         return self + -other
 
-    def __rsub__(self, other: Array) -> Jet:
+    def __rsub__(self, other: Real) -> Jet:
         return -self + other
 
-    def __truediv__(self, other: Jet | Array) -> Jet:
+    def __truediv__(self, other: Jet | Real) -> Jet:
         return self * (1.0 / other)
 
-    def __rtruediv__(self, other: Array) -> Jet:
+    def __rtruediv__(self, other: Real) -> Jet:
         value = other / self.value
         slope = -value / self.value
         return self.through(value, slope, -2 * slope / self.value)
@@ -147,12 +149,12 @@ def compose(outer: Jet, inputs: Sequence[Jet]) -> Jet:
     return Jet(outer.value, first, second)
 
 
-def variables(arrays: Iterable[Array], derivatives: bool = True) -> tuple[Jet, ...]:
+def variables(arrays: Iterable[Real], derivatives: bool = True) -> tuple[Jet, ...]:
     """Independent variables, numbered from zero."""
-    return tuple(Jet(x, {i: 1.0} if derivatives else None) for i, x in enumerate(arrays))
+    return tuple(Jet(x, {i: _ONE} if derivatives else None) for i, x in enumerate(arrays))
 
 
-def constants(arrays: Iterable[Array]) -> tuple[Jet, ...]:
+def constants(arrays: Iterable[Real]) -> tuple[Jet, ...]:
     return variables(arrays, derivatives=False)
 
 
@@ -173,10 +175,8 @@ def dense(jet: Jet, size: int) -> tuple[Array, Array]:
 
 
 def _times(a: Array, b: Array) -> Array:
-    if type(b) is float and b == 1.0:
-        return a
-    return b if type(a) is float and a == 1.0 else a * b
+    return a if b is _ONE else b if a is _ONE else a * b
 
 
-def _add(terms: dict[Any, Array], key: Any, term: Array) -> None:
+def _add(terms: dict[_Key, Array], key: _Key, term: Array) -> None:
     terms[key] = terms[key] + term if key in terms else term

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .jets import Array
+from .types import Array, Ints, Mask, Real, Selection
 
 # Takes points and the numbers of their problems; gives values, gradients and Hessians.
-Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
+Objective = Callable[[Array, Ints], tuple[Array, Array, Array]]
 
 MAXITER = 200
 _TOLERANCE = 1e-8  # stop when a step promises no more log-likelihood than this
@@ -25,13 +25,13 @@ class Optimum:
     x: Array
     value: Array
     gradient: Array
-    converged: Array
-    iterations: Array
+    converged: Mask
+    iterations: Ints
 
-    def take(self, rows: Array) -> Optimum:
+    def take(self, rows: Selection) -> Optimum:
         return Optimum(*(part[rows] for part in vars(self).values()))
 
-    def put(self, rows: Array, later: Optimum) -> None:
+    def put(self, rows: Selection, later: Optimum) -> None:
         """Record that some problems went on to a later optimum."""
         self.x[rows] = later.x
         self.value[rows] = later.value
@@ -43,8 +43,8 @@ class Optimum:
 def maximize(
     objective: Objective,
     start: Array,
-    lower: Array,
-    upper: Array,
+    lower: Real,
+    upper: Real,
     maxiter: int = MAXITER,
     to_beat: Array | None = None,
 ) -> Optimum:
@@ -100,13 +100,13 @@ def maximize(
     return Optimum(x, np.where(np.isnan(value), -np.inf, value), gradient, converged, iterations)
 
 
-def _finite(value: Array, gradient: Array, hessian: Array) -> Array:
+def _finite(value: Array, gradient: Array, hessian: Array) -> Mask:
     return np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
 
 
 def _bounded_step(
-    gradient: Array, hessian: Array, at_lower: Array, at_upper: Array, radius: Array
-) -> tuple[Array, ...]:
+    gradient: Array, hessian: Array, at_lower: Mask, at_upper: Mask, radius: Array
+) -> tuple[Array, Array, Array, Mask]:
     """The step that holds each coordinate whose gradient or step points out of the box."""
     held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
     found = _step(gradient, hessian, held, radius)
@@ -121,7 +121,9 @@ def _bounded_step(
     return found
 
 
-def _step(gradient: Array, hessian: Array, held: Array, radius: Array) -> tuple[Array, ...]:
+def _step(
+    gradient: Array, hessian: Array, held: Mask, radius: Array
+) -> tuple[Array, Array, Array, Mask]:
     """Newton's step along each eigenvector, or a step of ``radius`` where that is shorter.
 
     Also gives the predicted gain, the gain that the gradient promises at a unit radius, and

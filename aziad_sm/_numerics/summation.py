@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .jets import Array
+from .types import Array
 
 _EDGE = np.arange(1.0, 39.0)
 _WINDOW = np.arange(10.0, 39.0, 4.0)

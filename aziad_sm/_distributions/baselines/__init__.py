@@ -1,6 +1,6 @@
 """The baseline distributions, one file each."""
 
-from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params
+from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
 from .beta_binomial import BETA_BINOMIAL, KNOWN_TRIALS
 from .beta_negative_binomial import BETA_NEGATIVE_BINOMIAL
 from .continuous import ContinuousBaseline
@@ -44,4 +44,5 @@ __all__ = [
     "Moments",
     "Parameter",
     "Params",
+    "Start",
 ]

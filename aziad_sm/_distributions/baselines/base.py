@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._numerics.jets import Array, Jet, compose, constants, values
+from ..._numerics.jets import Jet, compose, constants, values
+from ..._numerics.types import Array, Mask, Real, Selection
 
 Params = tuple[Array, ...]
 Jets = tuple[Jet, ...]
+Start = tuple[Real, ...]  # parameters of which some may be the same for a whole batch
 
 INTERCEPT = "intercept"  # in a Limit, the constant of the main part under whatever name
 
@@ -42,13 +44,13 @@ class Extent:
     largest: Array
     lift: float
 
-    def take(self, rows: Array) -> Extent:
+    def take(self, rows: Selection) -> Extent:
         return Extent(self.small[rows], self.large[rows], self.largest[rows], self.lift)
 
-    def tiny(self, shape: Array) -> Array:
+    def tiny(self, shape: Array) -> Mask:
         return shape < 1e-5 * self.small
 
-    def huge(self, shape: Array) -> Array:
+    def huge(self, shape: Array) -> Mask:
         return shape > 1e5 * self.large
 
 
@@ -62,13 +64,13 @@ class Limit:
     for the class prefix.
     """
 
-    reached: Array
+    reached: Mask
     phrase: str
     advice: str
     held: tuple[str, ...]
     ends: dict[str, float | None]
 
-    def unless(self, excluded: Array) -> Limit:
+    def unless(self, excluded: Mask) -> Limit:
         return replace(self, reached=self.reached & ~excluded)
 
 
@@ -112,7 +114,7 @@ class Baseline(ABC):
         """The log of the mass or density at values within the support."""
         return self.partials(y, params, False).value
 
-    def in_support(self, y: Array, *params: Array) -> Array:
+    def in_support(self, y: Array, *params: Array) -> Mask:
         return np.isfinite(y) & (self.allows_negative | (y > 0) | (self.allows_zero & (y == 0)))
 
     @abstractmethod
@@ -159,7 +161,7 @@ class Baseline(ABC):
         """Regression starts for the shapes, given the working response's residual spread."""
         return [()]
 
-    def embed(self, simpler: Baseline, *shapes: Array) -> Params:
+    def embed(self, simpler: Baseline, *shapes: Array) -> Start:
         """The shapes with which this baseline is the one in ``contains`` that has ``shapes``."""
         raise NotImplementedError
 

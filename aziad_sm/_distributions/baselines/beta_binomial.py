@@ -13,8 +13,9 @@ import numpy as np
 
 from ..._numerics.fourfold import beta_exceeds, log_table
 from ..._numerics.gamma import cross_difference
-from ..._numerics.jets import Array, Jet
-from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array, Mask, Real
+from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params, Start
 from .counts import CountBaseline, Moments, poisson_draws
 from .negative_binomial import NEGATIVE_BINOMIAL
 
@@ -118,11 +119,11 @@ class KnownTrials(CountBaseline):
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(np.clip(spread**2 / 10, 0.01, 0.5),)]
 
-    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         assert moments.trials is not None
         return [self._moment_start(moments, extent, moments.trials)]
 
-    def _moment_start(self, moments: Moments, extent: Extent, n: Array) -> Params:
+    def _moment_start(self, moments: Moments, extent: Extent, n: Real) -> Params:
         """The odds and ``alpha`` that match the mean and the second factorial moment."""
         share = np.clip(moments.untruncated_mean(extent.lift) / n, 0, 1 - 1e-3 / n)
         given_one = np.minimum(moments.excess / np.maximum(n - 1, 1), 1 - 1e-3 / n)
@@ -194,8 +195,8 @@ class BetaBinomial(KnownTrials):
         alpha, beta, n = params
         return n * (alpha + lift) / beta, alpha, n
 
-    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
-        def at(n: Array, wanted: Array) -> Params:
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
+        def at(n: Array, wanted: Mask | bool) -> Start:
             odds, alpha = self._moment_start(moments, extent, n)
             return np.where(wanted, n * odds, np.nan), alpha, n
 
@@ -204,7 +205,7 @@ class BetaBinomial(KnownTrials):
         between = largest + 1 + np.maximum(largest - moments.mean, 0)
         return [(*simpler, np.inf), at(between, simpler[1] > 5), at(largest, True)]
 
-    def _missing(self, *params: Array) -> Array:
+    def _missing(self, *params: Array) -> Array | None:
         """The mass that a fractional ``n`` leaves out, or None if every ``n`` is whole."""
         top = self.top(*params)
         return None if np.all(top == params[2]) else super().sf(top, *params)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._numerics.fourfold import beta_exceeds, log_table
 from ..._numerics.gamma import cross_difference
-from ..._numerics.jets import Array, Jet
-from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array, Mask, Real
+from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
 from .counts import LARGEST_DRAW, CountBaseline, Moments, poisson_draws
 from .negative_binomial import NEGATIVE_BINOMIAL
 
@@ -83,14 +84,14 @@ class BetaNegativeBinomial(CountBaseline):
         r, alpha, beta = (rng.standard_gamma(shape) for shape in params)
         return poisson_draws(rng, r * beta / np.maximum(alpha, LARGEST_DRAW**-2))
 
-    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         # Maxima lie toward the negative binomial limit or toward r = beta: start at both.
         # Sparse or tiny samples can have another, with a tail so heavy that there is no mean.
         level, size = simpler
         lift, informative = extent.lift, level > 10 * moments.floor
         typical = moments.typical * np.sqrt(1 - lift * moments.ones)
 
-        def on_ridge(alpha: Array, typical: Array, wanted: Array) -> Params:
+        def on_ridge(alpha: Real, typical: Array, wanted: Mask | bool) -> Start:
             both = np.sqrt(typical * alpha)
             return np.where(wanted, (both + lift) ** 2 / alpha, np.nan), 1.05 * both, both
 
@@ -104,7 +105,7 @@ class BetaNegativeBinomial(CountBaseline):
         size = np.clip(0.5 / spread**2, 0.5, 50)
         return [(2 + 2 * size, size), (2 + 2 * size, 10 + 10 * size)]
 
-    def embed(self, simpler: Baseline, *shapes: Array) -> Params:
+    def embed(self, simpler: Baseline, *shapes: Array) -> Start:
         return 1e60, 1 / shapes[0]
 
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
@@ -159,7 +160,7 @@ class BetaNegativeBinomial(CountBaseline):
         ]
 
 
-def _infinite_unless(exists: Array, moment: Jet) -> Jet:
+def _infinite_unless(exists: Mask, moment: Jet) -> Jet:
     """``moment`` where it exists; elsewhere infinity, with derivatives of NaN."""
     masked = moment.map(lambda part: np.where(exists, part, np.nan))
     return Jet(np.where(exists, moment.value, np.inf), masked.first, masked.second)

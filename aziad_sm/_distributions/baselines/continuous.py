@@ -6,7 +6,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..._numerics.jets import Array, Jet
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
 from .base import Baseline, Params
 
 

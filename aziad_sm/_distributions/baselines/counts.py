@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._numerics.jets import Array, Jet, constants
+from ..._numerics.jets import Jet, constants
 from ..._numerics.summation import summation_rule
-from .base import Baseline, Extent, Jets, Limit, Params
+from ..._numerics.types import Array, Ints, Mask
+from .base import Baseline, Extent, Jets, Limit, Params, Start
 
 LARGEST_DRAW = 1e100  # heavier tails are cut here, so that products of counts stay finite
 _REJECTION_FLOOR = 0.04  # below this chance of success, inversion is quicker than rejection
@@ -62,7 +63,7 @@ class CountBaseline(Baseline):
         """The maximum, where it needs no search."""
         return None
 
-    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         """Starts in search parameters, the simplest first.
 
         An infinite shape starts on a limit. A level of NaN skips the start for that sample.
@@ -90,13 +91,13 @@ class CountBaseline(Baseline):
 
     def top(self, *params: Array) -> Array:
         """The end of the support."""
-        return np.inf
+        return np.array(np.inf)
 
     def bulk(self, *params: Array) -> tuple[Array, Array]:
         """Where the non-zero mass lies, and its relative width."""
         raise NotImplementedError
 
-    def in_support(self, y: Array, *params: Array) -> Array:
+    def in_support(self, y: Array, *params: Array) -> Mask:
         return np.isfinite(y) & (y >= 0) & (y == np.floor(y)) & (y <= self.top(*params))
 
     def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
@@ -164,10 +165,10 @@ class CountBaseline(Baseline):
         return {(i, j): out[i, j].reshape(shape) for i in range(size) for j in range(i, size)}
 
     def sample_above(
-        self, rng: np.random.Generator, floor: int, owner: Array, *params: Array
+        self, rng: np.random.Generator, floor: int, owner: Ints, *params: Array
     ) -> Array:
         """Exact draws given Y > ``floor``. Draw ``i`` has the parameters at ``owner[i]``."""
-        chance = self.nonzero(*params) if floor == 0 else self.sf(np.float64(floor), *params)
+        chance = self.nonzero(*params) if floor == 0 else self.sf(np.array(float(floor)), *params)
         draws = np.empty(len(owner))
         rare = (chance < _REJECTION_FLOOR)[owner]
         if rare.any():

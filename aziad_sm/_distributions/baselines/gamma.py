@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.gamma import stirling
-from ..._numerics.jets import Array, Jet
-from .base import Baseline, Jets, Parameter, Params
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
+from .base import Baseline, Jets, Parameter, Params, Start
 from .continuous import ContinuousBaseline, average
 from .exponential import EXPONENTIAL
 
@@ -95,7 +96,7 @@ class Gamma(ContinuousBaseline):
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(1 / spread**2 + 0.5 / spread,)]
 
-    def embed(self, simpler: Baseline, *shapes: Array) -> Params:
+    def embed(self, simpler: Baseline, *shapes: Array) -> Start:
         return (1.0,)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._numerics.jets import Array, Jet
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array, Ints
 from .base import Jets, Parameter, Params
 from .counts import CountBaseline, Moments
 
@@ -50,7 +51,7 @@ class Geometric(CountBaseline):
         return np.floor(rng.standard_exponential(len(params[0])) / np.log1p(1 / params[0]))
 
     def sample_above(
-        self, rng: np.random.Generator, floor: int, owner: Array, *params: Array
+        self, rng: np.random.Generator, floor: int, owner: Ints, *params: Array
     ) -> Array:
         return floor + 1 + self.sample(rng, params[0][owner])
 

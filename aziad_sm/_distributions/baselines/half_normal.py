@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._numerics.jets import Array, Jet
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
 from .base import Parameter, Params
 from .continuous import ContinuousBaseline, average
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._numerics.jets import Array, Jet
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
 from .base import Params
 from .normal import Normal
 

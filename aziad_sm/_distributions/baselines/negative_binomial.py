@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.gamma import factorial_remainder, log_ratio, stirling_step
-from ..._numerics.jets import Array, Jet
-from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
+from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
 from .counts import CountBaseline, Moments, poisson_draws
 from .geometric import GEOMETRIC
 from .poisson import POISSON
@@ -97,7 +98,7 @@ class NegativeBinomial(CountBaseline):
         mean, r = params
         return poisson_draws(rng, rng.standard_gamma(r) * (mean / r))
 
-    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Params]:
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         excess = moments.excess
         mean = moments.untruncated_mean(extent.lift)
         r = mean / np.maximum(excess - mean, 1e-12)
@@ -107,7 +108,7 @@ class NegativeBinomial(CountBaseline):
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(np.clip(4 * spread**2, 0.05, 3),)]
 
-    def embed(self, simpler: Baseline, *shapes: Array) -> Params:
+    def embed(self, simpler: Baseline, *shapes: Array) -> Start:
         return (1.0 if simpler == GEOMETRIC else 1e-30,)
 
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..._numerics.jets import Array, Jet
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
 from .base import Jets, Parameter, Params
 from .continuous import ContinuousBaseline, average
 

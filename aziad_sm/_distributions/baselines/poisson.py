@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.gamma import factorial_remainder, log_ratio
-from ..._numerics.jets import Array, Jet
+from ..._numerics.jets import Jet
+from ..._numerics.types import Array
 from .base import Parameter, Params
 from .counts import CountBaseline, Moments, poisson_draws
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numerics.jets import constants
+from .._numerics.jets import constants, log_complement
 from .._numerics.types import Array, Real
 from .baselines import LARGEST_DRAW, Baseline, ContinuousBaseline, CountBaseline, Params
 
@@ -86,16 +86,25 @@ class Mixture:
 
     def log_tail(self, y: Array, upper: bool) -> Array:
         """The log of ``sf`` or ``cdf``, finite wherever the probability is not exactly zero."""
-        tail = self.sf(y) if upper else self.cdf(y)
-        if not np.any(tail < _UNDERFLOW):
-            return np.log(tail)
-        far = self.log_weight + self.baseline.log_far_tail(self._within(y), upper, *self.params)
-        beyond = np.isinf(y) | ((y < 0) & (not self.baseline.allows_negative))
-        if self.baseline.discrete:
-            beyond = beyond | ((y < 1) & (not upper))
+        near, other = (self.sf, self.cdf) if upper else (self.cdf, self.sf)
+        tail = near(y)
+        out = np.log(tail)
+        if np.any(tail > 0.99):
+            out = np.where(tail > 0.99, np.log1p(-other(y)), out)
+        if np.any(tail < _UNDERFLOW):
+            out = np.where(tail < _UNDERFLOW, self._log_far_tail(y, upper), out)
+        return out
+
+    def _log_far_tail(self, y: Array, upper: bool) -> Array:
+        baseline = self.baseline
+        far = baseline.log_far_tail(self._within(y), upper, *self.params)
+        beyond = np.isinf(y) | ((y < 0) & (not baseline.allows_negative))
+        if isinstance(baseline, CountBaseline) and not upper:
+            far = far + log_complement(baseline.log_zero(*constants(self.params)).value - far)
+            beyond = beyond | (y < 1)
+        far = far + self.log_weight
         atom = np.where(y < 0 if upper else y >= 0, self.log_zero, -np.inf)
-        far = np.logaddexp(np.where(beyond | np.isnan(far), -np.inf, far), atom)
-        return np.where(tail < _UNDERFLOW, far, np.log(tail))
+        return np.logaddexp(np.where(beyond | np.isnan(far), -np.inf, far), atom)
 
     def quantile(self, q: Array, upper: bool) -> Array:
         """The least ``y`` with ``cdf(y) >= q``, or with ``sf(y) <= q`` if ``upper``."""
@@ -133,7 +142,7 @@ class Mixture:
             low[rows] = np.where(enough, below, y)
             high[rows] = np.where(enough, y, above)
             gap = high[rows] - low[rows]
-            rows = rows[(gap > np.maximum(1, 1e-15 * low[rows])) & (low[rows] < LARGEST_DRAW)]
+            rows = rows[(gap > np.maximum(1, 2.3e-16 * low[rows])) & (low[rows] < LARGEST_DRAW)]
         return high.reshape(shape)
 
     def moments(self) -> tuple[Array, Array]:

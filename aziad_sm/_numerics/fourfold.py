@@ -10,16 +10,9 @@ survival functions are the chance that a Beta(a, b) variate exceeds a Beta(c, d)
 
 from __future__ import annotations
 
-import numpy as np
-
 from .gamma import factorial_remainder, log_ratio, stirling_each
 from .jets import Jet
 from .types import Array
-
-_EXACT_STEPS = np.arange(6.0)[:, None]
-_BLOCK = np.arange(1.0, 7.0)[:, None]
-_AT_ONCE = 4096
-_MAX_TERMS = 3_000_000
 
 
 def log_table(
@@ -67,83 +60,3 @@ def log_table(
         (1, 2): rows * inverse + via_bottom,
     }
     return Jet(value, first, second)
-
-
-def beta_exceeds(a: Array, b: Array, c: Array, d: Array) -> Array:
-    """The chance that a Beta(a, b) variate exceeds an independent Beta(c, d) variate."""
-    a, b, c, d = np.broadcast_arrays(a, b, c, d)
-    shape = a.shape
-    a, b, c, d = a.ravel(), b.ravel(), c.ravel(), d.ravel()
-    direct = (b + 1) * (c + 1) >= (a + 1) * (d + 1)
-    falling = np.where(direct, b, a), np.where(direct, c, d)
-    rising = np.where(direct, a, b), np.where(direct, d, c)
-    cells = rising[0], np.minimum(*falling), np.maximum(*falling), rising[1]
-    tail = np.empty(len(a))
-    for start in range(0, len(a), _AT_ONCE):
-        block = slice(start, start + _AT_ONCE)
-        tail[block] = _small_side(*(cell[block] for cell in cells))
-    return np.clip(np.where(direct, tail, 1 - tail), 0, 1).reshape(shape)
-
-
-def _small_side(a: Array, b: Array, c: Array, d: Array) -> Array:
-    """Raising ``b`` by one lowers the chance by ``h / b``, and likewise ``c``: sum those losses.
-
-    A few exact steps make ``b`` and ``c`` large enough for the continued fraction to be quick.
-    """
-    b_j, c_j = b + _EXACT_STEPS, c + _EXACT_STEPS
-    total = a + d + b_j + c_j
-    after_b = (a + b_j) / total * ((b_j + d) / b_j)
-    after_both = after_b * ((a + c_j) / (total + 1)) * ((c_j + d) / c_j)
-    growth = np.cumprod(after_both, axis=0)
-    losses = 1 / b_j + after_b / c_j
-    head = losses[0] + (growth[:-1] * losses[1:]).sum(axis=0)
-
-    log_h = _log_h(a, b, c, d)
-    b, c = b + len(_EXACT_STEPS), c + len(_EXACT_STEPS)
-    rest = growth[-1] / b * (a + b + c + d - 1) / _continued_fraction(a, b, c, d)
-    return np.exp(log_h + np.log(head + rest))
-
-
-def _log_h(a: Array, b: Array, c: Array, d: Array) -> Array:
-    """``log_table`` takes a fractional count only from ten on: go there and step back."""
-    small = np.flatnonzero(b < 10)
-    lifted = np.where(b < 10, b + 10, b)
-    log_h = log_table(a, lifted, c, d, False).value + np.log(lifted)
-    a = a[small]
-    c = c[small]
-    d = d[small]
-    b_j = b[small] + np.arange(10.0)[:, None]
-    log_h[small] += np.log((a + c + d + b_j) / (a + b_j) * (b_j / (b_j + d))).sum(axis=0)
-    return log_h
-
-
-def _continued_fraction(a: Array, b: Array, c: Array, d: Array) -> Array:
-    """The fraction, from the recurrence of Hahn's polynomials, that sums the losses over ``b``.
-
-    It becomes the usual fraction of the incomplete beta function as ``c`` and ``d`` grow.
-    Evaluated by Steed's method, a block of terms at a time.
-    """
-    out = c - (a - 1) * (d - 1) / (b + 1)
-    rows = np.arange(len(out))
-    ratio, change = np.zeros_like(out), np.zeros_like(out)
-    for done in range(0, _MAX_TERMS, len(_BLOCK)):
-        n = done + _BLOCK
-        n_b, middle = n + b, 2 * n + b
-        below = middle - 1
-        numerators = (n_b - 1) / (below - 1) * ((n_b + (a - 1)) / below) * (n_b + (d - 1))
-        numerators *= n * (n - a) / below * ((n - d) / middle)
-        denominators = n * n_b * (b + 2 * (a + d) - 3) - (b - 1) * (a - 1) * (d - 1)
-        denominators = denominators / (below * (middle + 1)) + c
-        total = out[rows]
-        for k, (numerator, denominator) in enumerate(zip(numerators, denominators)):
-            carried = numerator * ratio
-            ratio = 1 / (denominator + carried)
-            change = numerator * ratio if done + k == 0 else -change * carried * ratio
-            total += change
-        out[rows] = total
-        going = np.abs(change) > 1e-15 * np.abs(total)
-        if not going.any():
-            return out
-        rows, ratio, change = rows[going], ratio[going], change[going]
-        a, b, c, d = a[going], b[going], c[going], d[going]
-    raise ArithmeticError("the continued fraction of a beta family's cdf did not converge")

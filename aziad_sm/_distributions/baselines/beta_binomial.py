@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._numerics.fourfold import beta_exceeds, log_table
+from ..._numerics.exceedance import beta_exceeds, log_beta_exceeds
+from ..._numerics.fourfold import log_table
 from ..._numerics.gamma import cross_difference
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, constants, log_complement
 from ..._numerics.types import Array, Mask, Real
 from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params, Start
 from .counts import CountBaseline, Moments, poisson_draws
@@ -104,6 +105,13 @@ class KnownTrials(CountBaseline):
         inside = y < n
         y = np.where(inside, y, 0)
         return np.where(inside, beta_exceeds(alpha, beta, y + 1, n - y), 0.0)
+
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        alpha, beta, n = params
+        inside = y < self.top(*params)
+        y = np.where(inside, y, 0)
+        cells = (alpha, beta, y + 1, n - y) if upper else (y + 1, n - y, alpha, beta)
+        return np.where(inside, log_beta_exceeds(*cells), -np.inf if upper else 0.0)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         alpha, beta, n = params
@@ -224,8 +232,22 @@ class BetaBinomial(KnownTrials):
         return np.maximum(tail - missing, 0) / (1 - missing / self.nonzero(*params))
 
     def cdf(self, y: Array, *params: Array) -> Array:
-        whole = np.all(self.top(*params) == params[2])
-        return super().cdf(y, *params) if whole else 1 - self.sf(y, *params)
+        below, missing = super().cdf(y, *params), self._missing(*params)
+        if missing is None:
+            return below
+        zero = np.exp(self.log_zero(*constants(params)).value)
+        return np.minimum(zero + (below - zero) / (1 - missing / self.nonzero(*params)), 1)
+
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        value, missing = super().log_tail(y, upper, *params), self._missing(*params)
+        if missing is None:
+            return value
+        alpha, beta, n = params
+        if upper:
+            top = self.top(*params)
+            beyond = np.where(top < n, log_beta_exceeds(alpha, beta, top + 1, n - top), -np.inf)
+            value = np.where(y < top, value + log_complement(beyond - value), -np.inf)
+        return value - np.log1p(-missing / self.nonzero(*params))
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         draws = super().sample(rng, *params)

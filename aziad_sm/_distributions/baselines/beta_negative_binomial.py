@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._numerics.fourfold import beta_exceeds, log_table
+from ..._numerics.exceedance import beta_exceeds, log_beta_exceeds
+from ..._numerics.fourfold import log_table
 from ..._numerics.gamma import cross_difference
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Mask, Real
@@ -79,6 +80,11 @@ class BetaNegativeBinomial(CountBaseline):
     def sf(self, y: Array, *params: Array) -> Array:
         r, alpha, beta = params
         return beta_exceeds(r, y + 1, alpha, beta)
+
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        r, alpha, beta = params
+        cells = (r, y + 1, alpha, beta) if upper else (y + 1, r, beta, alpha)
+        return log_beta_exceeds(*cells)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         r, alpha, beta = (rng.standard_gamma(shape) for shape in params)

@@ -122,14 +122,20 @@ class CountBaseline(Baseline):
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         return []
 
+    @abstractmethod
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        """The log of ``sf`` or ``cdf``. It may be NaN at counts so vast that products overflow."""
+
     def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
-        # So far out the ratio of neighbouring masses hardly changes: sum a geometric series.
+        exact = self.log_tail(y, upper, *params)
+        # Where that overflows, the ratio of neighbouring masses is steady: sum a geometric series.
         if upper:
             first, ratio = y + 1, self.ratio(y + 1, *params)
         else:
             first = y
             ratio = np.where(y > 0, 1 / self.ratio(np.maximum(y - 1, 0), *params), 0)
         value = self.log_pdf(first, *params) - np.log1p(-np.clip(ratio, 0, 1 - 1e-16))
+        value = np.where(np.isfinite(exact), exact, value)
         return np.where(first > self.top(*params), -np.inf, value)
 
     def nonzero_head(self, size: int, *params: Array) -> Array:
@@ -219,8 +225,9 @@ class CountBaseline(Baseline):
 
 
 def poisson_draws(rng: np.random.Generator, rate: Array) -> Array:
-    """Poisson draws as floats, also at rates beyond NumPy's limit."""
-    huge = rate > 1e15
+    """Poisson draws as floats, at any rate."""
+    # Beyond this NumPy's test of acceptance loses its digits, and the normal cdf is within 2e-7.
+    huge = rate > 1e11
     draws = rng.poisson(np.where(huge, 0, rate)).astype(float)
     if huge.any():
         large = np.minimum(rate[huge], 2 * LARGEST_DRAW)

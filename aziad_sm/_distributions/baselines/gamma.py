@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from ..._numerics.gamma import stirling
+from ..._numerics.incomplete import gamma_quantile, gamma_tail, log_gamma_tail
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array
 from .base import Baseline, Jets, Parameter, Params, Start
@@ -52,24 +52,26 @@ class Gamma(ContinuousBaseline):
 
     def cdf(self, y: Array, *params: Array) -> Array:
         mean, shape = params
-        return special.gammainc(shape, y * (shape / mean))
+        return gamma_tail(shape, y * (shape / mean), upper=False)
 
     def sf(self, y: Array, *params: Array) -> Array:
         mean, shape = params
-        return special.gammaincc(shape, y * (shape / mean))
+        return gamma_tail(shape, y * (shape / mean), upper=True)
 
     def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
-        # So far out the log-density is nearly straight in log(y).
         mean, shape = params
-        return self.log_pdf(y, *params) + np.log(y) - np.log(shape * np.abs(y / mean - 1))
+        exact = log_gamma_tail(shape, y * (shape / mean), upper)
+        # Where that overflows, the log-density is straight in log(y).
+        straight = self.log_pdf(y, *params) + np.log(y) - np.log(shape * np.abs(y / mean - 1))
+        return np.where(np.isfinite(exact), exact, straight)
 
     def ppf(self, q: Array, *params: Array) -> Array:
         mean, shape = params
-        return special.gammaincinv(shape, q) * (mean / shape)
+        return gamma_quantile(shape, q, upper=False) * (mean / shape)
 
     def isf(self, q: Array, *params: Array) -> Array:
         mean, shape = params
-        return special.gammainccinv(shape, q) * (mean / shape)
+        return gamma_quantile(shape, q, upper=True) * (mean / shape)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         mean, shape = params

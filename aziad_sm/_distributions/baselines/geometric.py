@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, log_complement
 from ..._numerics.types import Array, Ints
 from .base import Jets, Parameter, Params
 from .counts import CountBaseline, Moments
@@ -46,6 +46,10 @@ class Geometric(CountBaseline):
 
     def sf(self, y: Array, *params: Array) -> Array:
         return np.exp(-(y + 1) * np.log1p(1 / params[0]))
+
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        log_sf = -(y + 1) * np.log1p(1 / params[0])
+        return log_sf if upper else log_complement(log_sf)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         return np.floor(rng.standard_exponential(len(params[0])) / np.log1p(1 / params[0]))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from ..._numerics.gamma import factorial_remainder, log_ratio, stirling_step
+from ..._numerics.incomplete import beta_tail, log_beta_tail
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array
 from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
@@ -88,11 +88,15 @@ class NegativeBinomial(CountBaseline):
 
     def cdf(self, y: Array, *params: Array) -> Array:
         mean, r = params
-        return _incomplete_beta(r, y + 1, r / (r + mean), mean / (r + mean))
+        return beta_tail(y + 1, r, mean, r, upper=True)
 
     def sf(self, y: Array, *params: Array) -> Array:
         mean, r = params
-        return _incomplete_beta(y + 1, r, mean / (r + mean), r / (r + mean))
+        return beta_tail(y + 1, r, mean, r, upper=False)
+
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        mean, r = params
+        return log_beta_tail(y + 1, r, mean, r, not upper)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         mean, r = params
@@ -130,15 +134,6 @@ class NegativeBinomial(CountBaseline):
                 {"r": 0.0, "alpha": np.inf, INTERCEPT: -np.inf},
             ),
         ]
-
-
-def _incomplete_beta(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """``betainc(a, b, x)``, taken from ``rest = 1 - x`` where ``x`` has lost its digits."""
-    a, b, x, rest = np.broadcast_arrays(a, b, x, rest)
-    out, near_one = np.empty(x.shape), rest < 1e-5
-    out[~near_one] = special.betainc(a[~near_one], b[~near_one], x[~near_one])
-    out[near_one] = special.betaincc(b[near_one], a[near_one], rest[near_one])
-    return out
 
 
 NEGATIVE_BINOMIAL = NegativeBinomial()

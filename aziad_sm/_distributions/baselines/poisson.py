@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.gamma import factorial_remainder, log_ratio
+from ..._numerics.incomplete import gamma_tail, log_gamma_tail
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array
 from .base import Parameter, Params
@@ -34,10 +35,13 @@ class Poisson(CountBaseline):
     var = mean
 
     def cdf(self, y: Array, *params: Array) -> Array:
-        return special.gammaincc(y + 1, params[0])
+        return gamma_tail(y + 1, params[0], upper=True)
 
     def sf(self, y: Array, *params: Array) -> Array:
-        return special.gammainc(y + 1, params[0])
+        return gamma_tail(y + 1, params[0], upper=False)
+
+    def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        return log_gamma_tail(y + 1, params[0], not upper)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         return poisson_draws(rng, params[0])

@@ -1,0 +1,153 @@
+"""The chance that one beta variate exceeds another, with its relative accuracy in both tails.
+
+The cells ``a, b, c, d`` and the function ``h`` are those of ``fourfold``. The chance rises with
+``a`` and ``d``, falls with ``b`` and ``c``, and is unchanged when either pair swaps.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .fourfold import log_table
+from .gamma import cross_difference
+from .jets import constants, log_complement
+from .types import Array, Real
+
+_EXACT_STEPS = np.arange(6.0)[:, None]
+_BLOCK = np.arange(1.0, 7.0)[:, None]
+_AT_ONCE = 4096
+_MAX_TERMS = 30_000
+_TINY = 1e-3  # a rising cell this small makes the chance small even on its large side
+_BELL = 1e4  # with all cells above this, the fraction is slow near the centre
+_NORMAL = 1e20  # with all cells above this, their rounding matters more than the skewness
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(28)
+_SERIES_TERMS = np.arange(1.0, 57.0)[:, None]
+
+
+def beta_exceeds(a: Real, b: Real, c: Real, d: Real) -> Array:
+    """The chance that a Beta(a, b) variate exceeds an independent Beta(c, d) variate."""
+    return np.exp(log_beta_exceeds(a, b, c, d))
+
+
+def log_beta_exceeds(a: Real, b: Real, c: Real, d: Real) -> Array:
+    """The log of ``beta_exceeds``, also where that underflows."""
+    cells = np.broadcast_arrays(a, b, c, d)
+    flat = [cell.ravel() for cell in cells]
+    out = np.empty(cells[0].size)
+    with np.errstate(all="ignore"):
+        for start in range(0, len(out), _AT_ONCE):
+            block = slice(start, start + _AT_ONCE)
+            out[block] = _either_side(*(cell[block] for cell in flat))
+    return out.reshape(cells[0].shape)
+
+
+def _either_side(a: Array, b: Array, c: Array, d: Array) -> Array:
+    a, b, c, d = np.maximum(a, d), np.minimum(b, c), np.maximum(b, c), np.minimum(a, d)
+    direct = ((b + 1) * (c + 1) >= (a + 1) * (d + 1)) | ((d < _TINY) & (a < 100))
+    cells = np.where(direct, [a, b, c, d], [b, d, a, c])
+    out = np.empty(len(a))
+    tiny = ~direct & (d < _TINY)
+    bell = np.minimum(b, d) > _BELL
+    if bell.any():
+        # The second test keeps the fraction from a centre that rounding hides.
+        bell &= (np.abs(_score(a, b, c, d)) < 4) | (np.abs(a / b * (d / c) - 1) < 1e-10)
+    for rows, method in ((~tiny & ~bell, _by_fraction), (bell, _by_integral)):
+        if rows.any():
+            out[rows] = method(*cells[:, rows])
+    out = np.minimum(out, 0)
+    out = np.where(direct, out, log_complement(out))
+    if tiny.any():
+        out[tiny] = _by_series(a[tiny], b[tiny], c[tiny], d[tiny])
+    return out
+
+
+def _score(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The log odds ratio over its standard error."""
+    return np.log(a / b * (d / c)) / np.sqrt(1 / a + 1 / b + 1 / c + 1 / d)
+
+
+def _by_integral(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The losses over ``b`` form a wide bell: integrate, with Euler and Maclaurin's end terms."""
+    half = b * np.expm1(9 * np.sqrt(1 / a + 1 / b + 1 / c + 1 / d)) / 2
+    nodes = np.vstack([b - 0.5 + half * (1 + _POINTS[:, None]), b + np.arange(-2.0, 2)[:, None]])
+    losses = np.exp(log_table(a, nodes, c, d, False).value)
+    ends = np.array([17.0, -291, 291, -17]) / 5760
+    total = half * (_WEIGHTS @ losses[:-4]) + ends @ losses[-4:]
+    normal = np.minimum(np.minimum(a, d), b) > _NORMAL
+    return np.where(normal, special.log_ndtr(_score(a, b, c, d)), np.log(total))
+
+
+def _by_series(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """For a tiny ``d``: the other side is a factor near one times ``1 + d * series``."""
+    k = _SERIES_TERMS
+    terms = np.cumprod((k - b) / k * ((c + d + (k - 1)) / (a + c + d + (k - 1))), axis=0)
+    log_factor = (
+        np.sign(b - 1) * cross_difference(*constants([np.minimum(b, 1), np.abs(b - 1), d])).value
+    )
+    log_factor -= cross_difference(*constants([c, a, d])).value
+    return log_complement(log_factor + np.log1p(d * (terms / (k + d)).sum(axis=0)))
+
+
+def _by_fraction(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Raising ``b`` by one lowers the chance by ``h / b``, and likewise ``c``: sum those losses.
+
+    A few exact steps make ``b`` and ``c`` large enough for the continued fraction to be quick.
+    """
+    b_j, c_j = b + _EXACT_STEPS, c + _EXACT_STEPS
+    total = a + d + b_j + c_j
+    after_b = (a + b_j) / total * ((b_j + d) / b_j)
+    after_both = after_b * ((a + c_j) / (total + 1)) * ((c_j + d) / c_j)
+    growth = np.cumprod(after_both, axis=0)
+    losses = 1 / b_j + after_b / c_j
+    head = losses[0] + (growth[:-1] * losses[1:]).sum(axis=0)
+
+    log_h = _log_h(a, b, c, d)
+    b, c = b + len(_EXACT_STEPS), c + len(_EXACT_STEPS)
+    rest = growth[-1] / b * (a + b + c + d - 1) / _continued_fraction(a, b, c, d)
+    return log_h + np.log(head + rest)
+
+
+def _log_h(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """``log_table`` takes a fractional count only from ten on: go there and step back."""
+    small = np.flatnonzero(b < 10)
+    lifted = np.where(b < 10, b + 10, b)
+    log_h = log_table(a, lifted, c, d, False).value + np.log(lifted)
+    a = a[small]
+    c = c[small]
+    d = d[small]
+    b_j = b[small] + np.arange(10.0)[:, None]
+    log_h[small] += np.log((a + c + d + b_j) / (a + b_j) * (b_j / (b_j + d))).sum(axis=0)
+    return log_h
+
+
+def _continued_fraction(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The fraction, from the recurrence of Hahn's polynomials, that sums the losses over ``b``.
+
+    It becomes the usual fraction of the incomplete beta function as ``c`` and ``d`` grow.
+    Evaluated by Steed's method, a block of terms at a time.
+    """
+    out = c - (a - 1) * (d - 1) / (b + 1)
+    rows = np.arange(len(out))
+    ratio, change = np.zeros_like(out), np.zeros_like(out)
+    for done in range(0, _MAX_TERMS, len(_BLOCK)):
+        n = done + _BLOCK
+        n_b, middle = n + b, 2 * n + b
+        below = middle - 1
+        numerators = (n_b - 1) / (below - 1) * ((n_b + (a - 1)) / below) * (n_b + (d - 1))
+        numerators *= n * (n - a) / below * ((n - d) / middle)
+        denominators = n * n_b * (b + 2 * (a + d) - 3) - (b - 1) * (a - 1) * (d - 1)
+        denominators = denominators / (below * (middle + 1)) + c
+        total = out[rows]
+        for k, (numerator, denominator) in enumerate(zip(numerators, denominators)):
+            carried = numerator * ratio
+            ratio = 1 / (denominator + carried)
+            change = numerator * ratio if done + k == 0 else -change * carried * ratio
+            total += change
+        out[rows] = total
+        going = np.abs(change) > 1e-15 * np.abs(total)
+        if not going.any():
+            return out
+        rows, ratio, change = rows[going], ratio[going], change[going]
+        a, b, c, d = a[going], b[going], c[going], d[going]
+    raise ArithmeticError("the continued fraction of a beta family's cdf did not converge")

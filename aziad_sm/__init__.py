@@ -2,6 +2,8 @@
 
 from . import datasets
 from ._checks import BoundaryWarning
+from ._choice.screening import Screening, screen
+from ._choice.selection import ModelChoice, select_model
 from ._distributions.frozen import Distribution
 from ._models.classes import (
     BetaBinomial,
@@ -35,14 +37,13 @@ from ._models.classes import (
     ZeroInflatedNormal,
     ZeroInflatedPoisson,
 )
-from ._models.influence import Influence
-from ._models.margins import MarginalEffects
 from ._models.model import Model
-from ._models.outcomes import BootstrapTest, VuongTest, ZeroTest
-from ._models.prediction import Prediction
-from ._models.results import FitResults, FitResultsWrapper
-from ._screening import Screening, screen
-from ._selection import ModelChoice, select_model
+from ._results.hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
+from ._results.influence import Influence
+from ._results.margins import MarginalEffects
+from ._results.prediction import Prediction
+from ._results.results import FitResults
+from ._results.wrapper import FitResultsWrapper
 
 __version__ = "0.1.0"
 

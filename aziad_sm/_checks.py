@@ -7,10 +7,11 @@ import functools
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
 import joblib
+import numpy as np
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,6 +26,15 @@ class BoundaryWarning(ModelWarning):
     __module__ = "aziad_sm"
 
 
+class DataRemoved(ValueError, AttributeError):
+    """What is asked for needs rows that are gone. ``hasattr`` takes it for an absence."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "This needs the data, which remove_data() has deleted. Fit the model again."
+        )
+
+
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     """Warn at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
@@ -32,6 +42,15 @@ def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def no_effect(names: Iterable[str], reason: str) -> None:
+    """For arguments that released programs pass, so that an error would break them.
+
+    The category is the one that statsmodels gives to options without an effect.
+    """
+    if listed := ", ".join(names):
+        warn(f"No effect of {listed}: {reason}", FutureWarning)
 
 
 def _listing(value: Any, choices: Iterable[Any]) -> str:
@@ -69,6 +88,44 @@ def strict(function: Function) -> Function:
         return function(*args, **kwargs)
 
     return cast(Function, checked)
+
+
+def also_in_order(
+    names: Sequence[str], when: Callable[[dict[str, Any]], bool]
+) -> Callable[[Function], Function]:
+    """Let a method take its positional arguments in statsmodels' order, told apart by type."""
+
+    def decorate(method: Function) -> Function:
+        @functools.wraps(method)
+        def reordered(self: Any, *args: Any, **kwargs: Any) -> Any:
+            if len(args) <= len(names) and when(dict(zip(names, args))):
+                return method(self, **dict(zip(names, args)), **kwargs)
+            return method(self, *args, **kwargs)
+
+        return cast(Function, reordered)
+
+    return decorate
+
+
+def is_flag(value: Any) -> bool:
+    return isinstance(value, (numbers.Integral, np.bool_)) and value in (0, 1)
+
+
+def flag(name: str, value: Any) -> bool:
+    if value is not None and not is_flag(value):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    if isinstance(rng, np.random.RandomState):
+        # NumPy does this itself from version 2.2 on.
+        rng = cast(Any, rng)._bit_generator  # noqa: SLF001
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        wanted = "None, a whole number from 0 or a numpy.random.Generator"
+        raise ValueError(f"rng must be {wanted}, not {rng!r}.") from None
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

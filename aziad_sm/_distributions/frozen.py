@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_keywords, strict
-from .._numerics.jets import Array, Jet, constants, log_complement, values
+from .._checks import check_keywords, generator, strict, warn
+from .._numerics.jets import Jet, constants, log_complement, values
+from .._numerics.rounding import snap_to_whole
+from .._numerics.types import Array, Mask
 from .._saving import Saved
 from .baselines import BASELINES, Baseline, CountBaseline, Params
 from .mixture import Mixture
@@ -31,7 +33,13 @@ class Distribution(Saved, public=True):
     """
 
     def __init__(
-        self, baseline: Baseline, zeros: Zeros, log_phi: Array, log_rest: Array, canonical: Params
+        self,
+        baseline: Baseline,
+        zeros: Zeros,
+        log_phi: Array,
+        log_rest: Array,
+        canonical: Params,
+        mean_caveat: str = "",
     ) -> None:
         self._baseline, self._zeros = BASELINES[baseline.name], zeros
         self._log_phi = log_phi
@@ -42,6 +50,8 @@ class Distribution(Saved, public=True):
         with np.errstate(all="ignore"):
             logs = zeros.log_zero(baseline, jets, part), zeros.log_nonzero(baseline, jets, part)
         self._mixture = Mixture(self._baseline, logs[0].value, logs[1].value, canonical)
+        self._mean_caveat = mean_caveat
+        self._note_built()
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -50,12 +60,18 @@ class Distribution(Saved, public=True):
             "log_phi": self._log_phi,
             "log_one_minus_phi": self._log_rest,
             "canonical": self._canonical,
+            "mean_caveat": self._mean_caveat,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         kind = BASELINES[state["baseline"]], TREATMENTS[state["zeros"]]
         Distribution.__init__(
-            self, *kind, state["log_phi"], state["log_one_minus_phi"], state["canonical"]
+            self,
+            *kind,
+            state["log_phi"],
+            state["log_one_minus_phi"],
+            state["canonical"],
+            state["mean_caveat"],
         )
 
     @property
@@ -85,7 +101,10 @@ class Distribution(Saved, public=True):
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The log of ``pdf``."""
-        return self._apply(self._mixture.log_pdf, x)
+        x = np.asarray(x, dtype=float)
+        return self._apply(
+            self._mixture.log_pdf, snap_to_whole(x) if self._baseline.discrete else x
+        )
 
     def pdf(self, x: ArrayLike) -> Any:
         """The mass or density at ``x``. With a mass at zero, its value at zero is that mass."""
@@ -137,13 +156,18 @@ class Distribution(Saved, public=True):
         """The quantiles that leave equal tails around ``confidence``."""
         return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
 
+    def _moment(self, which: int) -> Any:
+        if self._mean_caveat:
+            warn(self._mean_caveat)
+        return self._apply(lambda _: self._mixture.moments()[which], 0.0)
+
     def mean(self) -> Any:
         """The mean; infinite where it does not exist."""
-        return self._apply(lambda _: self._mixture.moments()[0], 0.0)
+        return self._moment(0)
 
     def var(self) -> Any:
         """The variance; infinite where it does not exist."""
-        return self._apply(lambda _: self._mixture.moments()[1], 0.0)
+        return self._moment(1)
 
     def std(self) -> Any:
         """The standard deviation."""
@@ -173,21 +197,24 @@ class Distribution(Saved, public=True):
         """
         if rng is not None and random_state is not None:
             raise TypeError("Give rng or random_state, not both.")
-        generator = np.random.default_rng(random_state if rng is None else rng)
+        source = generator(random_state if rng is None else rng)
         own = self._mixture.shape
         shape = own if size is None else tuple(np.atleast_1d(size).tolist())
         if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
             raise ValueError(f"size={size} does not end in the parameters' shape, {own}.")
         with np.errstate(all="ignore"):
-            draws = self._mixture.sample(generator, shape)
+            draws = self._mixture.sample(source, shape)
         countable = self._baseline.discrete and np.all(draws < 2.0**63)
         return (draws.astype(np.int64) if countable else draws)[()]
 
     def to_hurdle(self) -> Distribution:
         """The same distribution as a hurdle, whose ``phi`` is the whole probability of zero."""
         mixture = self._mixture
+        return self._as(HURDLE, mixture.log_zero, mixture.log_nonzero)
+
+    def _as(self, zeros: Zeros, log_phi: Array, log_rest: Array) -> Distribution:
         return Distribution(
-            self._baseline, HURDLE, mixture.log_zero, mixture.log_nonzero, self._canonical
+            self._baseline, zeros, log_phi, log_rest, self._canonical, self._mean_caveat
         )
 
     def to_inflated(self) -> Distribution:
@@ -199,9 +226,7 @@ class Distribution(Saved, public=True):
             If there are fewer zeros than the baseline has by itself.
         """
         if not self._zeros.truncates:
-            return Distribution(
-                self._baseline, INFLATED, self._log_phi, self._log_rest, self._canonical
-            )
+            return self._as(INFLATED, self._log_phi, self._log_rest)
         log_rest = self._mixture.log_weight
         if np.any(log_rest > 1e-12):
             assert isinstance(self._baseline, CountBaseline)
@@ -215,9 +240,7 @@ class Distribution(Saved, public=True):
                 "add zeros, so this hurdle has no zero-inflated form."
             )
         log_rest = np.minimum(log_rest, 0)
-        return Distribution(
-            self._baseline, INFLATED, log_complement(log_rest), log_rest, self._canonical
-        )
+        return self._as(INFLATED, log_complement(log_rest), log_rest)
 
 
 def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) -> Distribution:
@@ -232,7 +255,7 @@ def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) 
     if missing := [name for name in needed if name not in given]:
         raise TypeError(f"{owner} needs {', '.join(needed)}; missing: {', '.join(missing)}.")
 
-    def number(name: str, valid: Callable[[Array], Array], wanted: str) -> Array:
+    def number(name: str, valid: Callable[[Array], Mask], wanted: str) -> Array:
         value = np.array(given.get(name, 0.0))
         if value.dtype.kind not in "iuf":
             raise TypeError(f"{name} must be a number or an array of numbers, not {given[name]!r}.")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from .._numerics.jets import Array
+from .._numerics.types import Array
 from .boundaries import Boundary, loads_on
 from .likelihood import Likelihood
 from .unconstrained import Unconstrained

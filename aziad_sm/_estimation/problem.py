@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from .._distributions.baselines import Parameter
-from .._numerics.jets import Array, constants, values
+from .._numerics.jets import constants, values
 from .._numerics.newton import MAXITER
+from .._numerics.types import Array
 from .design import Basis, Design
 from .family import Family
 from .likelihood import Likelihood
@@ -21,13 +22,15 @@ from .tables import Tables
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """The outcome of a fit, in public parameters. ``llf`` is NaN if no maximum exists."""
+class Maximum:
+    """The outcome of a search, in public parameters. ``llf`` is NaN if no maximum exists."""
 
     params: Array
     llf: float
     converged: bool
     iterations: int
+    method: str = "newton"
+    search: dict[str, Any] = field(default_factory=dict)
 
 
 class Problem:
@@ -40,8 +43,8 @@ class Problem:
         self.rows = Likelihood(family, design, y[None], None if weights is None else weights[None])
         self.regression = self.rows.regression
         shapes = np.eye(len(self.rows.ranges) - sum(len(basis.transform) for basis in bases))
-        self.transform = linalg.block_diag(*(basis.transform for basis in bases), shapes)
-        self.inverse = linalg.block_diag(*(basis.inverse for basis in bases), shapes)
+        self.transform = _block_diagonal([*(basis.transform for basis in bases), shapes])
+        self.inverse = _block_diagonal([*(basis.inverse for basis in bases), shapes])
 
     @cached_property
     def tables(self) -> Tables:
@@ -76,6 +79,15 @@ class Problem:
         """The quickest likelihood that takes public parameters."""
         return self.rows if self.regression else self.standard
 
+    @property
+    def by_row(self) -> Likelihood:
+        """The best-conditioned likelihood that keeps the rows apart."""
+        return self.standard if self.regression else self.rows
+
+    def point(self, params: Array) -> Array:
+        """Estimates as ``standard`` and ``by_row`` take them."""
+        return self.standardize(usable(params, self.rows.ranges))
+
     def standardize(self, params: Array) -> Array:
         return self.inverse @ params if self.regression else params
 
@@ -91,18 +103,17 @@ class Problem:
             columns.insert(0, np.where(phi * self.tables.nobs < 1e-6, 0, phi))
         return np.column_stack(columns)
 
-    def fit(self, maxiter: int = MAXITER, fitter: TableFitter | None = None) -> Estimate:
-        """``fitter`` may bring searches that other families have made on the same table."""
-        rows = self.rows
+    def fit(self, maxiter: int = MAXITER, shared: Searches | None = None) -> Maximum:
+        """``shared`` may bring searches that other families have made on the same data."""
+        rows, shared = self.rows, shared or Searches()
         if self.solver_design is None:
-            fit = (fitter or TableFitter(self.tables, maxiter)).fit(self.family)
-            return Estimate(fit.public()[0], fit.llf[0], fit.converged[0], fit.iterations[0])
+            fit = shared.for_table(self, maxiter).fit(self.family)
+            return Maximum(fit.public()[0], fit.llf[0], fit.converged[0], fit.iterations[0])
         if not self.regression and self.family.zeros.has_part and not self.tables.nonzeros[0]:
-            return Estimate(np.array([1.0] + [np.nan] * (len(rows.ranges) - 1)), 0.0, True, 0)
-        found = RegressionFitter(self.solver_design, rows.y, rows.weights, maxiter).fit(self.family)
-        return Estimate(
-            self.publish(found.x)[0], found.value[0], found.converged[0], found.iterations[0]
-        )
+            return Maximum(np.array([1.0] + [np.nan] * (len(rows.ranges) - 1)), 0.0, True, 0)
+        found = shared.for_design(self, self.solver_design, maxiter).fit(self.family)
+        params = self.publish(found.x)[0]
+        return Maximum(params, found.value[0], found.converged[0], found.iterations[0])
 
     def peaks(self) -> tuple[Array, Array]:
         """The public parameters and log-likelihood of each local maximum that the search meets."""
@@ -111,6 +122,38 @@ class Problem:
             return TableFitter(self.tables).peaks(self.family)
         x, value = RegressionFitter(self.solver_design, rows.y, rows.weights).peaks(self.family)
         return self.publish(x), value
+
+
+class Searches:
+    """The solvers for one data set, which remember the fits that nested families have in common.
+
+    Problems that share it have the same rows, and the same columns in the parts that they have.
+    """
+
+    def __init__(self) -> None:
+        self._table: TableFitter | None = None
+        self._regressions: dict[tuple[bool, bool], RegressionFitter] = {}
+
+    def for_table(self, problem: Problem, maxiter: int) -> TableFitter:
+        self._table = self._table or TableFitter(problem.tables, maxiter)
+        return self._table
+
+    def for_design(self, problem: Problem, design: Design, maxiter: int) -> RegressionFitter:
+        with_trials = design.trials is not None
+        for key in (with_trials, True), (with_trials, design.zero is not None):
+            if key in self._regressions:
+                return self._regressions[key]
+        fitter = RegressionFitter(design, problem.rows.y, problem.rows.weights, maxiter)
+        return self._regressions.setdefault(key, fitter)
+
+
+def _block_diagonal(blocks: list[Array]) -> Array:
+    """scipy's takes longer than a small fit."""
+    ends = np.cumsum([len(block) for block in blocks])
+    out = np.zeros((ends[-1], ends[-1]))
+    for block, end in zip(blocks, ends):
+        out[end - len(block) : end, end - len(block) : end] = block
+    return out
 
 
 def usable(params: Array, ranges: Sequence[Parameter]) -> Array:

@@ -11,11 +11,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._checks import choose, job_count, warn, whole_number
 from .._distributions.mixture import Mixture
-from .._numerics.jets import Array
+from .._fitting.record import Fit
+from .._numerics.types import Array
 from .parallel import Seed, Workers, chunk_sizes
-from .samples import Fitted, Samples
+from .samples import Fitted, RowSamples, Samples, TableSamples
 
 METHODS = ("parametric", "A", "B")
 KS_TIE = 1e-7  # differences this small come from stopping a search, not from the data
@@ -30,6 +33,60 @@ class Plan:
     n_resamples: int
     seed: Seed
     workers: Workers
+
+    @classmethod
+    def checked(
+        cls, method: str, n_resamples: int, rng: Any, n_jobs: int, progress: bool | None
+    ) -> Plan:
+        return cls(
+            choose("method", method, METHODS),
+            whole_number("n_resamples", n_resamples),
+            Seed.from_rng(rng),
+            Workers(job_count(n_jobs), progress),
+        )
+
+
+def report_failures(failed: int, total: int) -> None:
+    if failed:
+        warn(
+            f"{failed} of {total} refits failed: a resample had no maximum, or its fit did not "
+            "converge. The result rests on the others.",
+            ConvergenceWarning,
+        )
+
+
+def warn_if_unconverged(fits: Sequence[Fit]) -> None:
+    for fit in fits:
+        if not fit.estimates.converged:
+            message = f"The {fit.family.name} fit did not converge, so this test is not reliable."
+            warn(message, ConvergenceWarning)
+
+
+def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[Fitted]]:
+    """The data that these fits share, as a table if all can do with one, and each as a batch.
+
+    Fits with the ``same_designs`` get one object for it, so that their refits share searches.
+    """
+    designs = [fit.problem.solver_design for fit in fits]
+    if same_designs:
+        widest = sorted(filter(None, designs), key=lambda design: design.zero is not None)
+        shared = {design.trials is None: design for design in widest}
+        designs = [design and shared[design.trials is None] for design in designs]
+    fitted = [
+        Fitted(
+            fit.family,
+            design,
+            fit.mixture(),
+            np.array([fit.estimates.llf]),
+            np.array([fit.estimates.converged]),
+        )
+        for fit, design in zip(fits, designs)
+    ]
+    rows = next((fit.problem.rows for fit, design in zip(fits, designs) if design), None)
+    data = (
+        TableSamples(fits[0].problem.tables) if rows is None else RowSamples(rows.y, rows.weights)
+    )
+    return data, fitted
 
 
 def p_value(statistic: float, null: Array, tie: float) -> float:
@@ -85,7 +142,7 @@ class _Chunk:
         """The fit to simulate from: the original, or that of each resample."""
         data, fit = self.data.for_simulation(fit)
         if self.method == "parametric":
-            return data, replace(fit, converged=np.True_)
+            return data, replace(fit, converged=np.ones(1, dtype=bool))
         if self._resampled is None:
             self._resampled = data.resample(self.seed.child("resample").generator(), self.size)
         return self._resampled, self._resampled.fit(fit.family, fit.design)

@@ -8,7 +8,7 @@ from .._distributions.baselines import LARGEST_DRAW, CountBaseline
 from .._distributions.mixture import Mixture
 from .._estimation.design import of_samples
 from .._estimation.tables import Tables
-from .._numerics.jets import Array
+from .._numerics.types import Array, Mask
 
 _HEAD_SIZES = np.array([64, 128, 256, 512, 1024, 2048, 4096])
 _CDF_COST = 60  # one value of a survival function, in steps of the recurrence for the mass
@@ -29,12 +29,12 @@ def table_distance(tables: Tables, mixture: Mixture) -> Array:
         return _count_distance(values, shares, steps + extra, extra, nonzero, baseline, mixture)
     at = steps + extra * (values > 0) - nonzero * baseline.cdf(values, *mixture.params)
     below_zero = (shares * (values < 0)).sum(axis=1, keepdims=True)
-    below_zero -= nonzero * baseline.cdf(np.float64(0), *mixture.params)
+    below_zero -= nonzero * baseline.cdf(np.zeros(()), *mixture.params)
     around_zero = np.maximum(np.abs(below_zero), np.abs(below_zero + extra))[:, 0]
     return np.maximum(_largest(at, at - shares, shares > 0), around_zero)
 
 
-def _largest(at: Array, below: Array, used: Array) -> Array:
+def _largest(at: Array, below: Array, used: Mask) -> Array:
     return (np.maximum(np.abs(at), np.abs(below)) * used).max(axis=1)
 
 
@@ -91,14 +91,14 @@ def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:
     if isinstance(mixture.baseline, CountBaseline):
         distance, first, pending = _walk_counts(y, shares, mixture, mixture.baseline)
     for sample in np.flatnonzero(pending):
-        own = mixture.map(lambda x: of_samples(x, [sample]))  # noqa: B023
+        own = mixture.map(lambda x: of_samples(x, np.array([sample])))  # noqa: B023
         distance[sample] = widest_gap(y[sample], shares[0], own, first, distance[sample])[0]
     return distance
 
 
 def _walk_counts(
     y: Array, shares: Array, mixture: Mixture, baseline: CountBaseline
-) -> tuple[Array, float, Array]:
+) -> tuple[Array, float, Mask]:
     """Step through the small counts until the mass that is left cannot widen any distance."""
     last = int(min(y.max(), _ROW_STEPS))
     index = np.minimum(y, last + 1).astype(np.intp) + (last + 2) * np.arange(len(y))[:, None]
@@ -116,7 +116,7 @@ def _walk_counts(
         pending = 1 - np.minimum(fitted, empirical[:, count]) > distance
         if not pending.any():
             break
-        mass = mass * baseline.ratio(np.float64(count), *mixture.params)
+        mass = mass * baseline.ratio(np.array(float(count)), *mixture.params)
     return distance, last, pending & (y.max(axis=1) > last)
 
 

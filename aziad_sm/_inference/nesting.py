@@ -6,7 +6,7 @@ import numpy as np
 
 from .._distributions.baselines import BASELINES, Baseline
 from .._estimation.problem import Problem
-from .._numerics.jets import Array
+from .._numerics.types import Array
 
 
 def is_nested(small: Problem, large: Problem) -> bool:

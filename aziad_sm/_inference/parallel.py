@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,8 @@ from typing import Any
 import joblib
 import numpy as np
 from tqdm.auto import tqdm
+
+from .._checks import generator
 
 _CELLS = 600_000  # numbers in one chunk of resamples, which bounds the memory
 _LARGEST_CHUNK = 250
@@ -25,12 +28,7 @@ class Seed:
 
     @classmethod
     def from_rng(cls, rng: Any) -> Seed:
-        try:
-            generator = np.random.default_rng(rng)
-        except (TypeError, ValueError):
-            wanted = "None, a whole number from 0 or a numpy.random.Generator"
-            raise ValueError(f"rng must be {wanted}, not {rng!r}.") from None
-        return cls(tuple(generator.integers(2**32, size=4).tolist()))
+        return cls(tuple(generator(rng).integers(2**32, size=4).tolist()))
 
     def child(self, key: int | str) -> Seed:
         number = zlib.crc32(key.encode()) if isinstance(key, str) else key
@@ -63,11 +61,21 @@ class Workers:
         if self.n_jobs is None:
             results = (function(*task) for task in tasks)
         else:
-            parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
-            results = parallel(joblib.delayed(function)(*task) for task in tasks)
+            results = _in_parallel((joblib.delayed(function)(*task) for task in tasks), self.n_jobs)
         if self.progress is False:
             return results
         interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         delay = 0 if self.progress else 2
         interval = 0.2 if interactive else 10
         return iter(tqdm(results, label, total, delay=delay, mininterval=interval))
+
+
+def _in_parallel(calls: Iterator[Any], n_jobs: int) -> Iterator[Any]:
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend that cannot stream, such as multiprocessing, works in batches
+        with joblib.Parallel(n_jobs=n_jobs) as parallel:
+            while batch := list(itertools.islice(calls, 16 * joblib.effective_n_jobs(n_jobs))):
+                yield from parallel(batch)
+    else:
+        yield from parallel(calls)

@@ -10,8 +10,9 @@ from .._estimation.problem import Problem
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.regression_search import extent
 from .._estimation.unconstrained import Unconstrained
-from .._numerics.jets import Array, constants, values
+from .._numerics.jets import constants, values
 from .._numerics.newton import maximize
+from .._numerics.types import Array, Ints
 
 _FAR = 60.0  # on a log or predictor scale, an end beyond this is open
 _ROUNDS = 80
@@ -144,7 +145,7 @@ class _Profile:
             )
         return inside
 
-    def maximum(self, which: Array, at: Array, warm: Array) -> tuple[Array, Array]:
+    def maximum(self, which: Ints, at: Array, warm: Array) -> tuple[Array, Array]:
         """The profile log-likelihood of parameters ``which`` at ``at``, and where it is reached."""
         count = len(which)
         start = np.vstack([warm, self.interior[which]])
@@ -159,7 +160,7 @@ class _Profile:
             upper[which == larger, smaller] = at[which == larger]
             lower[which == smaller, larger] = at[which == smaller]
 
-        def objective(x: Array, active: Array) -> tuple[Array, Array, Array]:
+        def objective(x: Array, active: Ints) -> tuple[Array, Array, Array]:
             back = self.back[which[active]]
             value, gradient, hessian = self.space.evaluate(
                 self.likelihood, (back @ x[:, :, None])[:, :, 0]

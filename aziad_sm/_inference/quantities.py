@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._estimation.likelihood import Predictors
 from .._estimation.problem import usable
-from .._numerics.jets import Array, Jet
+from .._numerics.jets import Jet
+from .._numerics.types import Array
 
 QUANTITIES = (
     "mean",
@@ -46,7 +45,8 @@ def _quantity(
     if which == "linear":
         if predictors.regression:
             return Jet(
-                predictors.linear(params)[predictors.main_index], {predictors.main_index: 1.0}
+                predictors.linear(params)[predictors.main_index],
+                {predictors.main_index: np.ones(())},
             )
         return baseline.to_regression(*canonical)[0]
     if which == "prob-main":
@@ -61,7 +61,7 @@ def _quantity(
         )
     log_weight = zeros.log_weight(baseline, canonical, zero)
     if which == "prob":
-        inside = baseline.in_support(count, *(jet.value for jet in canonical))
+        inside = baseline.in_support(np.array(count), *(jet.value for jet in canonical))
         density = baseline.log_density(np.where(inside, count, np.ones((1, 1))), canonical)
         return (density + log_weight).exp().where(inside)
     mean = baseline.mean(*canonical)
@@ -90,42 +90,3 @@ def _normalised(
         "mean-nonzero": mean / np.exp(mixture.log_nonzero),
         "prob": np.exp(mixture.log_pdf(np.full((1, 1), count))),
     }.get(which, value)
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """A covariance ``transform @ core @ transform.T``, kept apart for accuracy.
-
-    It is zero along the directions that a boundary holds fixed. The rows of ``runaway`` are
-    those, in public parameters, along which the estimates have no finite value.
-    """
-
-    core: Array
-    transform: Array
-    affected: Array
-    runaway: Array
-
-    def between(self, left: Array, right: Array) -> Array:
-        """The covariance of two sets of linear combinations, given as rows."""
-        return (left @ self.transform) @ self.core @ (right @ self.transform).T
-
-    def without_held(self, jacobian: Array) -> Array:
-        """A derivative by a parameter that is held at its edge may be infinite: drop it."""
-        held = ~(self.transform @ self.core).any(axis=1)
-        return np.where(held & ~np.isfinite(jacobian), 0, jacobian)
-
-    def variance(self, jacobian: Array, value: Array) -> Array:
-        """By the delta method; NaN for a value that moves with a runaway estimate."""
-        jacobian = self.without_held(jacobian)
-        standard = jacobian @ self.transform
-        variance = np.einsum("ij,ij->i", standard @ self.core, standard)
-        drift = np.abs(jacobian @ self.runaway.T).max(axis=1, initial=0)
-        return np.where((drift > 1e-4 * np.abs(value)) | ~np.isfinite(value), np.nan, variance)
-
-    def estimable(self, contrasts: Array) -> Array:
-        """Which linear combinations, given as rows, have a standard error."""
-        size = np.abs(self.runaway).max(axis=0, initial=0)
-        at_limit = self.affected & (size <= 1e-7 * np.linalg.norm(self.transform, axis=1))
-        drift = np.abs(contrasts @ self.runaway.T).max(axis=1, initial=0)
-        scale = np.linalg.norm(contrasts @ self.transform, axis=1)
-        return ~contrasts[:, at_limit].any(axis=1) & (drift <= 1e-7 * scale)

@@ -13,7 +13,7 @@ from .._estimation.problem import Problem
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.table_fit import TableFitter
 from .._estimation.tables import Tables
-from .._numerics.jets import Array
+from .._numerics.types import Array, Ints, Mask
 from .bootstrap import Plan
 from .parallel import Seed, chunk_sizes
 from .samples import TableSamples
@@ -32,7 +32,7 @@ class Resampled:
     estimates: Array
     lowest: Array
     highest: Array
-    failed: Array
+    failed: Mask
 
     def percentile_intervals(self, alpha: float) -> Array:
         """Order statistics, not interpolated, so that an infinite end stays meaningful."""
@@ -45,7 +45,7 @@ class Resampled:
         return out
 
 
-def resampled_estimates(problem: Problem, clusters: Array | None, plan: Plan) -> Resampled:
+def resampled_estimates(problem: Problem, clusters: Ints | None, plan: Plan) -> Resampled:
     by_table = problem.solver_design is None and clusters is None
     cells = 4 * (problem.tables.values.shape[1] if by_table else problem.rows.y.shape[1])
     sizes = chunk_sizes(plan.n_resamples, cells)
@@ -55,9 +55,9 @@ def resampled_estimates(problem: Problem, clusters: Array | None, plan: Plan) ->
 
 
 def _row_weights(
-    rows: Likelihood, clusters: Array | None, rng: np.random.Generator, size: int
+    rows: Likelihood, clusters: Ints | None, rng: np.random.Generator, size: int
 ) -> Array:
-    weights = np.ones(rows.y.shape[1], dtype=np.intp) if rows.weights is None else rows.weights[0]
+    weights = np.ones(rows.y.shape[1]) if rows.weights is None else rows.weights[0]
     if clusters is None:
         # Drawn copy by copy, so that frequency weights give what the repeated rows would.
         owner = repeated_rows(weights)
@@ -66,10 +66,12 @@ def _row_weights(
             [np.bincount(index, minlength=len(weights)) for index in drawn], dtype=float
         )
     count = clusters.max() + 1
-    return rng.multinomial(count, np.full(count, 1 / count), size)[:, clusters] * (1.0 * weights)
+    return rng.multinomial(count, np.full(count, 1 / count), size)[:, clusters] * weights
 
 
-def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> tuple[Array, ...]:
+def _chunk(
+    problem: Problem, clusters: Ints | None, size: int, seed: Seed
+) -> tuple[Array, Array, Array, Mask]:
     family = problem.family
     rows = problem.rows
     design = problem.solver_design
@@ -103,7 +105,9 @@ def _chunk(problem: Problem, clusters: Array | None, size: int, seed: Seed) -> t
         lowest = np.where(undetermined, [p.lower for p in likelihood.ranges], ends)
         highest = np.where(undetermined, [p.upper for p in likelihood.ranges], ends)
         for i in np.flatnonzero(converged & problem.regression):
-            signs = _runaway_signs(problem, likelihood.of_samples([i]), standard[i], finite[i])
+            signs = _runaway_signs(
+                problem, likelihood.of_samples(np.array([i])), standard[i], finite[i]
+            )
             lowest[i, signs <= 0], highest[i, signs >= 0] = -np.inf, np.inf
             lowest[i, signs > 0], highest[i, signs < 0] = np.inf, -np.inf
             finite[i, signs == 0] = np.nan

@@ -1,16 +1,41 @@
-"""Randomised quantile residuals (Dunn and Smyth), kept in logs to stay finite in the tails."""
+"""Pearson's residuals, and Dunn and Smyth's randomised quantile residuals."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._distributions.mixture import Mixture
-from .._numerics.jets import Array
+from .._fitting.record import Fit
+from .._input.new_rows import rows_for
+from .._numerics.types import Array, Selection
+from .parallel import Seed
+from .predictions import predict
 
 
-def quantile_residuals(y: Array, mixture: Mixture, rng: np.random.Generator) -> Array:
-    """The normal quantile of a uniform draw from the jump of the cdf at each value."""
+def pearson_residuals(fit: Fit, resid: Array) -> Array:
+    variance = predict(rows_for(fit.spec), fit.params, "var")
+    with np.errstate(all="ignore"):
+        return np.where(
+            np.isinf(variance), np.nan, np.where(resid == 0, 0, resid / np.sqrt(variance))
+        )
+
+
+def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Array:
+    # A derived stream: data simulated with the same seed would share these uniform draws.
+    generator, y = Seed.from_rng(rng).generator(), fit.problem.rows.y[:, rows]
+    mixture = fit.mixture().map(lambda x: x if x.shape[1] == 1 else x[:, rows])
+    with np.errstate(all="ignore"):
+        residuals = _normal_scores(y, mixture, generator)[0]
+    if (certain := rows_for(fit.spec).no_trials) is not None:
+        return np.where(certain[rows], generator.standard_normal(len(residuals)), residuals)
+    return residuals
+
+
+def _normal_scores(y: Array, mixture: Mixture, rng: np.random.Generator) -> Array:
+    """The normal quantile of a uniform draw from the jump of the cdf, in logs for the tails."""
     share = (rng.integers(2**52, size=y.shape) + 0.5) / 2**52
     discrete = mixture.baseline.discrete
     jumps = discrete | ((y == 0) & (mixture.log_zero > -np.inf))

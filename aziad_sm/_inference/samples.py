@@ -15,7 +15,7 @@ from .._estimation.likelihood import Predictors
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.table_fit import TableFitter
 from .._estimation.tables import Tables
-from .._numerics.jets import Array
+from .._numerics.types import Array, Ints, Mask
 from .ks import row_distance, table_distance
 
 
@@ -27,7 +27,7 @@ class Fitted:
     design: Design | None
     mixture: Mixture
     llf: Array
-    converged: Array
+    converged: Mask
 
 
 class TableSamples:
@@ -47,7 +47,7 @@ class TableSamples:
         """About how many numbers one simulated sample takes."""
         if not fitted.family.baseline.discrete:
             return self.nobs
-        beyond = np.nan_to_num(fitted.mixture.sf(np.float64(self.head)), nan=1).max()
+        beyond = np.nan_to_num(fitted.mixture.sf(np.array(float(self.head))), nan=1).max()
         return max(self.head + self.nobs * beyond, self.tables.values.shape[1])
 
     def resample(self, rng: np.random.Generator, size: int) -> TableSamples:
@@ -69,7 +69,7 @@ class TableSamples:
         counts = rng.multinomial(nonzeros, chances / chances.sum(axis=1, keepdims=True))
         beyond = counts[:, -1]
         used = np.flatnonzero(counts[:, :-1].any(axis=0))
-        values, counts = used + 1.0, counts[:, used]
+        values, counts = (used + 1).astype(float), counts[:, used]
         if beyond.any():
             rows = np.flatnonzero(beyond)
             owner = np.repeat(np.arange(len(rows)), beyond[rows])
@@ -77,7 +77,7 @@ class TableSamples:
             slots = np.arange(beyond.max()) < beyond[:, None]
             draws = np.full(slots.shape, np.inf)
             draws[slots] = baseline.sample_above(rng, self.head, owner, *own)
-            tail = Tables.from_sorted(np.sort(draws, axis=1), slots)
+            tail = Tables.from_sorted(np.sort(draws, axis=1), slots.astype(float))
             values = np.hstack([np.broadcast_to(values, counts.shape), tail.values])
             counts = np.hstack([counts, tail.counts])
         cells = Tables.from_cells(values, counts)
@@ -102,7 +102,7 @@ class TableSamples:
 class RowSamples:
     """Samples row by row. ``index`` gives the rows of the original designs that each one has."""
 
-    def __init__(self, y: Array, weights: Array | None = None, index: Array | None = None) -> None:
+    def __init__(self, y: Array, weights: Array | None = None, index: Ints | None = None) -> None:
         self.y, self.weights, self.index = y, weights, index
         self._fitters: dict[int, RegressionFitter] = {}
 

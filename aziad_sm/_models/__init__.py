@@ -1,1 +1,1 @@
-"""The statsmodels face: input, formulas, the model classes and their results."""
+"""The model classes."""

@@ -5,11 +5,17 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from .._distributions.baselines import BASELINES
+from .._distributions.baselines import BASELINES, Baseline
 from .._distributions.zeros import HURDLE, INFLATED, PLAIN, Zeros
 from .model import Model
 
 MODELS: dict[str, type[Model]] = {}
+FAMILIES: dict[type[Model], tuple[Baseline, Zeros]] = {}
+
+
+def family_of(model: type) -> tuple[Baseline, Zeros] | None:
+    """The baseline and the treatment of zeros of one of these classes, or of a user's subclass."""
+    return next((FAMILIES[base] for base in model.__mro__ if base in FAMILIES), None)
 
 
 class _Listed(Model):
@@ -18,7 +24,7 @@ class _Listed(Model):
     def __init_subclass__(cls, baseline: str = "", zeros: Zeros = PLAIN, **options: Any) -> None:
         super().__init_subclass__(public=bool(baseline), **options)
         if baseline:
-            cls._baseline, cls._zeros = BASELINES[baseline], zeros
+            cls._baseline, cls._zeros = FAMILIES[cls] = BASELINES[baseline], zeros
             shared = inspect.cleandoc(Model.__doc__ or "").partition("\n")[2]
             cls.__doc__ = f"{cls.__doc__}\n{shared}"
             MODELS[cls.__name__] = cls

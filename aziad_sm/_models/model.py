@@ -1,30 +1,46 @@
-"""The base of the thirty model classes: fitting and prediction."""
+"""The base of the model classes: statsmodels' face of a specification."""
 
 from __future__ import annotations
 
-from typing import Any
+import contextlib
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.base.model import GenericLikelihoodModel
 
-from .._checks import BoundaryWarning, check_keywords, choose, strict, warn, whole_number
+from .._checks import (
+    also_in_order,
+    check_keywords,
+    choose,
+    flag,
+    is_flag,
+    no_effect,
+    strict,
+    warn,
+    whole_number,
+)
+from .._distributions.baselines import Baseline
 from .._distributions.frozen import Distribution, from_natural
-from .._estimation.design import Design
-from .._estimation.likelihood import Predictors
-from .._estimation.problem import Estimate
-from .._estimation.table_fit import TableFitter
-from .._numerics.jets import Array
-from .._numerics.newton import MAXITER
-from . import optimizers
-from .arrays import Labelled, require
-from .data_model import DataModel
-from .estimates import make_record
-from .new_rows import Rows, rows_for
-from .prediction import counts_for, distribution_of, predict
-from .results import FitResults, FitResultsWrapper
-from .sandwich import Robustness
+from .._distributions.zeros import Zeros
+from .._estimation import optimizers
+from .._fitting import procedure
+from .._fitting.record import Fit
+from .._inference import predictions
+from .._input.arguments import PARTS, RULES
+from .._input.arrays import as_floats
+from .._input.covariance_options import read_covariance
+from .._input.formula_reading import caller_names, read_formula
+from .._input.new_rows import rows_for
+from .._input.reading import Reading, read_arrays
+from .._input.specification import Specification, family_for, specify
+from .._numerics.types import Array
+from .._results.results import FitResults
+from .._results.wrapper import FitResultsWrapper
+from .._saving import Saved, set_since
 
+Self = TypeVar("Self", bound="Model")
 _FIT_KEYWORDS = [
     "start_params",
     "method",
@@ -35,9 +51,20 @@ _FIT_KEYWORDS = [
     "use_t",
     "information",
 ]
+_STATSMODELS_FIT = [
+    "start_params",
+    "method",
+    "maxiter",
+    "full_output",
+    "disp",
+    "callback",
+    "cov_type",
+    "cov_kwds",
+    "use_t",
+]
 
 
-class Model(DataModel, public=True):
+class Model(Saved, GenericLikelihoodModel, public=True):
     """The interface that all thirty models share. Use one of them, not this class.
 
     Parameters
@@ -69,6 +96,90 @@ class Model(DataModel, public=True):
     Otherwise they are the zero part's coefficients, the main part's, and the shape parameters.
     """
 
+    _baseline: ClassVar[Baseline]
+    _zeros: ClassVar[Zeros]
+
+    @strict
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        exog_infl: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        inflation: str = "logit",
+        missing: str = "none",
+        integer: bool | None = None,
+        trials: ArrayLike | None = None,
+    ) -> None:
+        if isinstance(endog, Specification):
+            self._install(endog)
+            return
+        given = {"endog": endog, "exog": exog, "exog_infl": exog_infl, "offset": offset}
+        given.update(exposure=exposure, freq_weights=freq_weights, trials=trials)
+        self._install(self._specify(read_arrays(given, missing), inflation, integer))
+
+    @classmethod
+    @strict
+    def from_formula(
+        cls: type[Self],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        exog_infl: ArrayLike | None = None,
+        offset: ArrayLike | str | None = None,
+        exposure: ArrayLike | str | None = None,
+        freq_weights: ArrayLike | str | None = None,
+        inflation: str = "logit",
+        missing: str = "drop",
+        integer: bool | None = None,
+        trials: ArrayLike | str | None = None,
+        eval_env: Any = 0,
+    ) -> Self:
+        """Create a model from a patsy formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ main"``, or ``"y ~ main | zero"`` to give the zero part covariates.
+        data : DataFrame or dict
+            From pandas or polars. The columns that the formula reads are copied.
+        subset : array_like, optional
+            A mask of the rows to use, or their index labels.
+        exog_infl : array_like, optional
+            A ready design for the zero part, in place of ``| zero``.
+        offset, exposure, freq_weights, trials : array_like or str, optional
+            As for the class, with a value for each row of ``data``, or the name of a column.
+        inflation, integer : optional
+            As for the class.
+        missing : {"drop", "none", "raise"}
+            By default a row with a missing value in any variable that is used is dropped
+            everywhere, before the designs are built. Otherwise it is an error.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where to look up names that are not columns: 0 is the caller, 1 its caller.
+
+        Returns
+        -------
+        model
+        """
+        extras = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure}
+        extras.update(freq_weights=freq_weights, trials=trials)
+        reading = read_formula(formula, data, subset, extras, missing, caller_names(eval_env, 2))
+        spec: Any = cls._specify(reading, inflation, integer)
+        return cls(spec, None)
+
+    @classmethod
+    def _specify(cls, reading: Reading, inflation: str, integer: bool | None) -> Specification:
+        spec = specify(family_for(cls._baseline, cls._zeros, reading, inflation, integer), reading)
+        if inflation != "logit" and "exog_infl" not in spec.layout.columns:
+            no_effect([f"inflation={inflation!r}"], "this model has no zero part with a link.")
+        for note in spec.layout.notes:
+            warn(note)
+        return spec
+
     @classmethod
     def distribution(cls, **params: ArrayLike) -> Distribution:
         """The distribution with given parameters; no data are needed.
@@ -85,6 +196,76 @@ class Model(DataModel, public=True):
         """
         return from_natural(cls._baseline, cls._zeros, params)
 
+    def _install(self, spec: Specification) -> None:
+        """Set up statsmodels' attributes."""
+        self._spec, family, layout = spec, spec.family, spec.layout
+        arrays = {"endog": np.zeros(1)} if spec.rows is None else spec.rows.arrays
+        ones = np.broadcast_to(1.0, (len(arrays["endog"]), 1))
+        endog, exog = arrays["endog"], arrays.get("exog", ones)
+        if layout.labelled:
+            index, names = (
+                spec.rows and spec.rows.index,
+                layout.columns["exog"] if "exog" in arrays else ["const"],
+            )
+            endog = pd.Series(endog, index, name=layout.endog_name, copy=False)
+            exog = pd.DataFrame(exog, index, names, copy=False)
+        GenericLikelihoodModel.__init__(self, endog, exog, hasconst=False)
+
+        self.__dict__.update({name: arrays.get(name) for name in RULES})
+        self.exog_infl = arrays.get("exog_infl", ones if family.zeros.has_part else None)
+        self.freq_weights: Any = arrays.get("freq_weights", ones[:, 0])
+        self.trials = arrays.get("trials", family.trials)
+        self.inflation, self.integer = family.link.name, family.integer
+        self.nobs, self.nparams = layout.nobs, len(spec.names)
+        self.k_constant = self.data.k_constant = int([True, *layout.constants][-1])
+        self.df_model, self.df_resid = spec.df_model, layout.nobs - self.nparams
+        self.k_extra = self.nparams - spec.df_model - self.k_constant
+        self.data.specification = spec
+        self.data.xnames, self.data.ynames = list(spec.names), layout.endog_name
+        if spec.rows is None:
+            self.endog = self.exog = self.exog_infl = self.freq_weights = None
+            self.data.endog = self.data.exog = None
+        if spec.formula is not None:
+            self.formula, self.data.frame = spec.formula.text, spec.formula.frame
+            # A saved fit must open even if a function of its formula does not.
+            with contextlib.suppress(ValueError, ImportError):
+                self.data.design_info = self.data.model_spec = spec.formula.design_info("exog")
+        self._data_built = dict(vars(self.data))
+        self._note_built()
+
+    def initialize(self) -> None:
+        """Follow a change in the data, such as ``remove_data`` makes."""
+        spec = getattr(self.data, "specification", self._spec)
+        if spec is not self._spec:
+            labels, added = self._labels(), set_since(self, self._built)
+            for name in added:
+                delattr(self, name)
+            self._install(spec)
+            self._relabel(labels)
+            self.__dict__.update(added)
+
+    def _labels(self) -> dict[str, Any]:
+        """The names, which users may change, and whatever else they have set on ``data``."""
+        names = {"xnames": list(self.data.xnames), "ynames": self.data.ynames}
+        added = set_since(self.data, self._data_built)
+        return {**names, **{name: x for name, x in added.items() if name != "specification"}}
+
+    def _relabel(self, labels: dict[str, Any]) -> None:
+        for name, value in labels.items():
+            setattr(self.data, name, value)
+
+    def _state(self) -> dict[str, Any]:
+        return {**self._spec.saved(), "labels": self._labels()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._install(Specification.restored(self._baseline, self._zeros, state))
+        self._relabel(state["labels"])
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        names = [x for x in (*PARTS, *RULES) if x != "exog" and x in self._spec.layout.given]
+        return {name: getattr(self, name) for name in ("inflation", "integer", "trials", *names)}
+
+    @also_in_order(_STATSMODELS_FIT, lambda given: is_flag(given.get("disp")))
     def fit(
         self,
         start_params: ArrayLike | None = None,
@@ -114,16 +295,17 @@ class Model(DataModel, public=True):
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC"}
             The kind of covariance.
         cov_kwds : dict, optional
-            ``groups`` (one or two columns) for "cluster" and ``maxlags`` for "HAC", with
-            statsmodels' other keys. Rows without a group are dropped if the model drops missing
-            values.
+            ``groups`` (one or two columns, or their names) for "cluster" and ``maxlags`` for
+            "HAC", with statsmodels' other keys. Rows without a group are dropped if the model
+            drops missing values.
         use_t : bool, optional
             Use Student's t in place of the normal distribution.
         information : {"expected", "observed"}, optional
             Which information is inverted. The default is the expected one for a nonrobust fit
             without covariates, and else the observed one.
         **options
-            For statsmodels' optimisers, such as ``gtol``.
+            For the climb from ``start_params``: ``callback``, ``retall`` and the options of
+            statsmodels' optimisers, such as ``gtol``. One that cannot act gets a warning.
 
         Returns
         -------
@@ -137,101 +319,75 @@ class Model(DataModel, public=True):
         ConvergenceWarning
             If no maximum was reached.
         """
-        check_keywords("fit()", options, [*_FIT_KEYWORDS, *optimizers.OPTIONS])
-        choose("method", method, optimizers.METHODS)
-        if information is not None:
-            choose("information", information, ("expected", "observed"))
-        robustness = Robustness.read(cov_type, cov_kwds, self._data)
-        model = self
-        if (
-            robustness.clusters is not None
-            and not (grouped := (robustness.clusters >= 0).all(axis=1)).all()
-        ):
-            if not self._layout.drops_missing:
-                absent = Labelled(np.where(grouped, 0, np.nan), self._data.index)
-                require(
-                    "groups",
-                    absent,
-                    grouped,
-                    "must have no missing values",
-                    "Create the model with missing='drop' to leave such rows out.",
-                )
-            model = self._with_rows(grouped)
-            robustness.clusters = robustness.clusters[grouped]
-
-        estimate = model._search(start_params, method, maxiter, options)
-        results = model._conclude(estimate, method, information, robustness, bool(use_t))
-        if disp:
-            print(
-                f"{self._family.name}: log-likelihood {results.llf:.6f} after "
-                f"{estimate.iterations} iterations, converged: {results.converged}"
-            )
-        if not results.converged and options.get("warn_convergence", True):
-            advice = (
-                "Raise maxiter or simplify the model."
-                if method == "newton"
-                else "Use the default method, 'newton'."
-            )
-            warn(
-                f"The {self._family.name} fit did not converge to the maximum. {advice}",
-                ConvergenceWarning,
-            )
-        if notes := results._results._record.notes:
-            listed = " ".join(f"{phrase}. {advice}" for phrase, advice in notes.items())
-            warn(f"The {self._family.name} fit lies on a boundary: {listed}", BoundaryWarning)
-        return results
-
-    def _search(
-        self,
-        start_params: ArrayLike | None,
-        method: str,
-        maxiter: int | None,
-        options: dict[str, Any],
-    ) -> Estimate:
-        start = None if start_params is None else self._vector(start_params, "start_params")
-        if start is not None and not np.isfinite(self.loglike(start)):
-            raise ValueError(
-                f"start_params {start} are outside the range of {', '.join(self.exog_names)}, or "
-                "give the data no probability."
-            )
-        default = MAXITER if method == "newton" else 5000
-        limit = default if maxiter is None else whole_number("maxiter", maxiter, 0)
-        if limit == 0 and start is not None:
-            return Estimate(start, self.loglike(start), False, 0)
-        estimate = self._estimate(limit if method == "newton" else MAXITER)
-        if start is None and method == "newton":
-            return estimate
-        with np.errstate(all="ignore"):
-            return optimizers.refine(self._problem, estimate, start, method, limit, options)
-
-    def _estimate(self, maxiter: int = MAXITER, fitter: TableFitter | None = None) -> Estimate:
-        """The default search; an error if there is no maximum."""
-        family, layout = self._family, self._layout
-        only_zeros = layout.n_zeros == layout.nobs
-        if only_zeros and layout.main_names is not None:
-            raise ValueError(
-                "Every value of endog is zero, so covariates have nothing to explain. Fit the "
-                "model without them."
-            )
-        estimate = self._problem.fit(maxiter, fitter)
-        if np.isnan(estimate.llf):
-            raise ValueError(
-                no_maximum(family.name, family.truncated, layout.main_names is not None)
-            )
-        return estimate
-
-    def _conclude(
-        self,
-        estimate: Estimate,
-        method: str = "newton",
-        information: str | None = None,
-        robustness: Robustness | None = None,
-        use_t: bool = False,
-    ) -> FitResultsWrapper:
-        record = make_record(
-            self, estimate, method, information, robustness or Robustness("nonrobust"), use_t
+        check_keywords("fit()", options, [*_FIT_KEYWORDS, *optimizers.OPTIONS, "warn_convergence"])
+        convergence = options.pop("warn_convergence", True)
+        spec, robustness = read_covariance(self._spec, cov_type, cov_kwds)
+        settings = procedure.Settings(
+            start=None if start_params is None else self._vector(start_params, "start_params"),
+            method=choose("method", method, optimizers.METHODS),
+            maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 0),
+            options=optimizers.options_in_force(method, start_params is not None, options),
+            information=information
+            and choose("information", information, ("expected", "observed")),
+            robustness=robustness,
+            use_t=flag("use_t", use_t),
         )
-        return FitResultsWrapper(FitResults(self, record))
+        fit = procedure.fit_model(spec, settings)
+        if disp:
+            found = fit.estimates
+            print(
+                f"{spec.family.name}: log-likelihood {found.llf:.6f} after {found.iterations} "
+                f"iterations, converged: {found.converged}"
+            )
+        procedure.announce(fit, convergence)
+        return results_of(self if spec is self._spec else type(self), fit)
+
+    def _vector(self, params: ArrayLike, name: str = "params") -> Array:
+        vector = as_floats(name, params)
+        if vector.shape != (self.nparams,):
+            raise ValueError(
+                f"{name} must have {self.nparams} values, for {', '.join(self.exog_names)}; it "
+                f"has the shape {vector.shape}."
+            )
+        return vector
+
+    def _evaluate(self, params: ArrayLike) -> tuple[Array, Array, Array]:
+        point = procedure.valid_point(self._spec, self._vector(params))
+        with np.errstate(all="ignore"):
+            return self._spec.problem.summed.evaluate(point)
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood; minus infinity outside the range of the parameters."""
+        return procedure.loglike(self._spec, self._vector(params))
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        """Each row's log-likelihood, times its frequency weight."""
+        terms = procedure.loglike_by_row(self._spec, self._vector(params))
+        return np.where(self._spec.weights > 0, terms, 0) * self._spec.weights
+
+    def nloglikeobs(self, params: ArrayLike) -> Array:
+        """Minus ``loglikeobs``."""
+        return -self.loglikeobs(params)
+
+    def score(self, params: ArrayLike) -> Array:
+        """The gradient of the log-likelihood."""
+        return self._evaluate(params)[1][0]
+
+    def score_obs(self, params: ArrayLike) -> Array:
+        """Each row's score, times its frequency weight, as rows by parameters."""
+        point = procedure.valid_point(self._spec, self._vector(params))[0]
+        with np.errstate(all="ignore"):
+            return self._spec.problem.rows.scores(point) * self._spec.weights[:, None]
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """The matrix of second derivatives of the log-likelihood."""
+        return self._evaluate(params)[2][0]
+
+    def information(self, params: ArrayLike) -> Array:
+        """The expected Fisher information of the whole sample."""
+        point = procedure.valid_point(self._spec, self._vector(params))[0]
+        with np.errstate(all="ignore"):
+            return self._spec.problem.summed.information(point)
 
     @strict
     def predict(
@@ -247,15 +403,10 @@ class Model(DataModel, public=True):
         trials: ArrayLike | None = None,
     ) -> Array:
         """Predict at ``params`` from ready designs. See `FitResults.predict` for the arguments."""
-        given = {
-            "exog": exog,
-            "exog_infl": exog_infl,
-            "exposure": exposure,
-            "offset": offset,
-            "trials": trials,
-        }
-        rows = rows_for(self, given, False)
-        return predict(rows, self._vector(params), which, counts_for(self, rows, which, y_values))
+        given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        rows = rows_for(self._spec, exog=exog, trials=trials, **given)
+        counts = predictions.counts_for(self._spec, rows, which, y_values)
+        return predictions.predict(rows, self._vector(params), which, counts)
 
     @strict
     def get_distribution(
@@ -269,27 +420,15 @@ class Model(DataModel, public=True):
         trials: ArrayLike | None = None,
     ) -> Distribution:
         """The distribution at ``params``: one for each row if there are covariates."""
-        return self._distribution(
-            self._vector(params), False, exog, exog_infl, exposure, offset, trials
+        given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        return predictions.distribution(
+            self._spec, self._vector(params), False, exog=exog, trials=trials, **given
         )
 
-    def _distribution(self, params: Array, transform: bool, *arguments: Any) -> Distribution:
-        given = dict(zip(("exog", "exog_infl", "exposure", "offset", "trials"), arguments))
-        alike = self._layout.main_names is None and "trials" not in self._layout.given
-        if alike and all(item is None for item in arguments):
-            return distribution_of(
-                Rows(Predictors(self._family, Design()), np.zeros(1, dtype=bool), None),
-                params,
-                True,
-            )
-        return distribution_of(rows_for(self, given, transform), params, False)
 
-
-def no_maximum(name: str, truncated: bool, regression: bool) -> str:
-    """Why a continuous model cannot be fitted."""
-    values = "non-zero values" if truncated else "values"
-    cause = f"the covariates fit the {values} exactly" if regression else f"all {values} are equal"
-    return (
-        f"{name} has no maximum likelihood estimate: {cause}, so the spread is zero. It needs "
-        "more distinct values."
+def results_of(model: Model | type[Model], fit: Fit) -> FitResultsWrapper:
+    """What users get for a fit. Given a class, it makes the model too."""
+    spec: Any = fit.spec
+    return FitResultsWrapper(
+        FitResults(model(spec, None) if isinstance(model, type) else model, fit)
     )

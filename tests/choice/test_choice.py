@@ -212,3 +212,10 @@ def test_on_a_dask_cluster():
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert all(map(np.array_equal, expected, found))
     assert len(executed) == 2 and min(executed.values()) > 0
+
+
+def test_the_multiprocessing_backend():
+    options = {"candidates": ["zip"], **QUICK}
+    with joblib.parallel_config(backend="multiprocessing"):
+        found = az.screen(counts(), n_jobs=2, **options)
+    pd.testing.assert_frame_equal(found.table, az.screen(counts(), **options).table)

@@ -39,3 +39,24 @@ def test_two_part_sandwich(zinb):
     assert_allclose(zinb.covjac, np.linalg.inv(scores.T @ scores), 1e-6)
     with pytest.warns(ModelWarning, match="HC0 is used"):
         zinb.model.fit(cov_type="HC3")
+
+
+def test_negative_eigenvalues_are_floored(nmes):
+    formula, groups = "visits ~ chronic + school + health + gender", ["gender", "region"]
+    codes = np.column_stack([nmes[name].cat.codes for name in groups]).astype(int)
+    theirs = smf.poisson(formula, nmes).fit(disp=0, cov_type="cluster", cov_kwds={"groups": codes})
+    sizes, directions = np.linalg.eigh(theirs.cov_params())
+    assert sizes[0] < -1e-6
+    with pytest.warns(ModelWarning, match="negative eigenvalues"):
+        fit = az.Poisson.from_formula(formula, nmes).fit(
+            cov_type="cluster", cov_kwds={"groups": groups}
+        )
+    assert_allclose(fit.cov_params(), directions * np.maximum(sizes, 0) @ directions.T, 1e-5, 1e-10)
+    assert np.all(fit.get_margeff().margeff_se > 0) and "Cameron" in str(fit.summary())
+
+
+def test_errors_that_vanish_are_announced(nmes):
+    with pytest.warns(ModelWarning, match="errors of Intercept, region.*mean nothing"):
+        az.Poisson.from_formula("visits ~ region", nmes).fit(
+            cov_type="cluster", cov_kwds={"groups": "region"}
+        )

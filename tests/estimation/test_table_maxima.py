@@ -61,7 +61,7 @@ def test_bootstrap_refits_equal_fits_from_scratch(case):
     samples = TableSamples(Tables.from_sample(y.astype(float))).resample(
         np.random.default_rng(0), 40
     )
-    refits = samples.fit(case.model(y)._family, None)
+    refits = samples.fit(case.model(y).data.specification.family, None)
     values, counts = samples.tables.cells()
     for i in range(0, 40, 8):
         assert refits.llf[i] == pytest.approx(

@@ -39,7 +39,10 @@ def test_profile_ends_lie_on_the_contour(case, covariates):
     ends, params = np.asarray(fit.conf_int(method="profile")), np.asarray(fit.params)
     assert np.all((ends[:, 0] < params) & (params < ends[:, 1]))
     bounds = np.array(
-        [(max(p.lower + 1e-3, -50), min(p.upper - 1e-3, 1e3)) for p in model._problem.rows.ranges]
+        [
+            (max(p.lower + 1e-3, -50), min(p.upper - 1e-3, 1e3))
+            for p in model.data.specification.problem.rows.ranges
+        ]
     )
     # The BNB's beta is kept below r, which the general optimiser does not know: take alpha.
     last = len(params) - 1 - (case.baseline == "BetaNegativeBinomial")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import polars as pl
 import pytest
 from cases import every_model
@@ -145,7 +146,7 @@ BAD = [
     (lambda: MODEL(Y, freq_weights=0 * Y), "all zero"),
     (lambda: MODEL(Y, FRAME[["x", "g"]]), r"exog\['g'\] must hold numbers"),
     (
-        lambda: MODEL.from_formula("y ~ g + x + I(2 * x + 1)", FRAME),
+        lambda: MODEL(Y, patsy.dmatrix("g + x + I(2 * x + 1)", FRAME)),
         r"exog is collinear.*'Intercept', 'x', 'I\(2 \* x \+ 1\)'",
     ),
     (lambda: MODEL(Y, X, X[:, [1, 1]]), "exog_infl is collinear.*'x1', 'x2'"),
@@ -169,7 +170,7 @@ BAD = [
     (lambda: MODEL(0 * Y, X).fit(), "Every value of endog is zero"),
     (lambda: az.Normal(X @ [1, 2], X).fit(), "fit the values exactly"),
     (lambda: MODEL(Y).fit(covtype="HC0"), "Did you mean 'cov_type'"),
-    (lambda: MODEL(Y).fit(cov_type="robust"), "'HC0'"),
+    (lambda: MODEL(Y).fit(cov_type="robust"), "vce.robust. is nearly 'HC1'"),
     (lambda: MODEL(Y).fit(cov_type="cluster"), "needs cov_kwds={'groups'"),
     (lambda: MODEL(Y).fit(cov_type="cluster", cov_kwds={"groups": Y[1:]}), "groups has 15 rows"),
     (
@@ -226,3 +227,44 @@ def test_the_nmes_data(nmes):
     assert nmes.shape == (4406, 19) and not nmes.isna().any().any()
     assert list(nmes.columns[[0, 6, 18]]) == ["visits", "health", "medicaid"]
     assert (nmes.visits == 0).sum() == 683
+
+
+def test_counts_off_by_rounding():
+    nudged, seven = Y / 100 * 100 + (0.3 - 0.1 * 3), 0.07 * 100
+    assert seven != 7 and nudged.min() < 0
+    fit = MODEL(nudged, freq_weights=np.full(16, seven)).fit()
+    assert fit.llf == MODEL(Y, freq_weights=np.full(16, 7)).fit().llf
+    assert az.BetaBinomial([0, 3, seven], trials=seven).trials == 7
+    assert fit.get_distribution().pmf(seven) == fit.predict(which="prob", y_values=[seven])[0] > 0
+    assert "Poisson" in az.select_model(nudged, n_resamples=1, alpha=0.01).fits
+    assert np.array_equal(az.Normal(nudged).endog, nudged)
+    with pytest.raises(ValueError, match="whole numbers"):
+        MODEL([1, 7.00001])
+
+
+@pytest.mark.parametrize("prefix", ["", "ZeroInflated", "Hurdle"])
+@pytest.mark.parametrize("covariates", [False, True])
+def test_a_row_without_trials_adds_nothing(prefix, covariates):
+    model = getattr(az, prefix + "BetaBinomial")
+    y, trials = np.array([0, 0, 5, 2, 4, 1]), np.array([0, 5, 6, 8, 4, 7])
+    fit, rest = (
+        model(y[i:], np.ones(6 - i) if covariates else None, trials=trials[i:]).fit(cov_type="HC0")
+        for i in (0, 1)
+    )
+    assert prefix or fit.llf == pytest.approx(-9.3896, abs=5e-5)
+    assert_allclose([fit.llf, fit.bic, *fit.bse], [rest.llf, rest.bic, *rest.bse], 1e-5)
+    assert fit.fittedvalues[0] == fit.resid_pearson[0] == fit.model.loglikeobs(fit.params)[0] == 0
+    frozen = fit.get_distribution()
+    assert fit.predict(which="prob-zero")[0] == frozen.pmf(0)[0] == frozen.cdf(0)[0] == 1
+    assert frozen.mean()[0] == frozen.rvs(rng=0)[0] == 0
+    assert (
+        np.isfinite(fit.quantile_residuals(0)).all() and not fit.get_influence().hat_matrix_diag[0]
+    )
+    assert_allclose(*(x.ks_test("A", 1, rng=0).statistic for x in (fit, rest)), 1e-5)
+
+
+def test_a_legacy_random_state_is_a_source_of_randomness():
+    fit = MODEL(Y).fit()
+    first, second = (fit.quantile_residuals(np.random.RandomState(1)) for _ in range(2))
+    assert np.array_equal(first, second)
+    assert fit.get_distribution().rvs(3, np.random.RandomState(1)).shape == (3,)

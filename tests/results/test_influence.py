@@ -1,5 +1,7 @@
 """Influence measures and the chi-square diagnostic."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,3 +51,40 @@ def test_the_default_chi_square_test_keeps_its_size():
         for seed in range(100)
     ]
     assert np.mean([test.pvalue < 0.05 for test in tests]) < 0.12  # three standard errors
+
+
+def test_repeated_labels_give_a_row_for_each_row(nmes):
+    rows = nmes.head(50)
+    fits = [
+        az.Poisson.from_formula("visits ~ age", x).fit() for x in (rows, rows.set_axis([7, 8] * 25))
+    ]
+    plain, repeated = (fit.get_influence().summary_frame() for fit in fits)
+    assert list(repeated.index) == [7, 8] * 25 and np.array_equal(plain, repeated)
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [{"phi": 0.91, "r": 1.5, "p": 0.4}, {"phi": 0.3, "r": 1, "p": 2.5e-5}],
+    ids=["91% zeros", "huge counts"],
+)
+def test_the_chi_square_test_on_sparse_and_on_huge_counts(truth):
+    model = az.HurdleNegativeBinomial
+    samples = model.distribution(**truth).rvs((200, 700), rng=0)
+    pvalues = [model(y).fit().get_diagnostic().test_chisquare_prob().pvalue for y in samples]
+    assert 0.005 <= np.mean(np.less(pvalues, 0.05)) < 0.1  # three standard errors
+    assert np.isfinite(pvalues).all()
+    assert (
+        az.HurdlePoisson(samples.ravel()[:3000] // (1 if truth["phi"] > 0.9 else 100))
+        .fit()
+        .get_diagnostic()
+        .test_chisquare_prob()
+        .pvalue
+        < 0.01
+    )
+
+
+def test_the_diagnostic_can_be_pickled(zinb):
+    diagnostic = zinb.get_diagnostic(5)
+    loaded = pickle.loads(pickle.dumps(diagnostic))
+    assert np.array_equal(loaded.probs_predicted, diagnostic.probs_predicted)
+    assert loaded.test_chisquare_prob().pvalue == diagnostic.test_chisquare_prob().pvalue

@@ -1,5 +1,7 @@
 """Predictions, residuals and marginal effects."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -226,3 +228,93 @@ def test_slopes_that_change_quickly_near_zero(nmes):
             az.Poisson.from_formula("visits ~ np.sqrt(chronic) + age", rows).fit().get_margeff()
         )
     assert list(np.isnan(effects.margeff)) == [True, False]
+
+
+STEPS = pd.DataFrame({"k": [0, 0, 1, 1, 2, 2, 3, 3], "y": [5, 4, 3, 4, 2, 3, 1, 2]})
+
+
+@pytest.mark.parametrize(
+    "term", ["np.log1p(k)", "np.sqrt(k)", "I(1 / (k + 0.5))", "np.log(k + 1.001)"]
+)
+def test_a_step_out_of_a_terms_domain_becomes_a_forward_change(term):
+    fit = az.Poisson.from_formula(f"y ~ {term}", STEPS).fit()
+    effects = fit.get_margeff(count=True)
+    forward = (fit.predict(STEPS.assign(k=STEPS.k + 1)) - fit.fittedvalues).mean()
+    assert effects.margeff[0] == pytest.approx(forward) and "forward" in str(effects.summary())
+    assert term != "np.log1p(k)" or forward == pytest.approx(-0.787, abs=5e-4)
+
+
+def test_other_ways_out_of_a_domain():
+    with pytest.warns(ModelWarning, match="not defined one above or one below"):
+        effects = az.Poisson.from_formula("y ~ bs(k, df=3)", STEPS).fit().get_margeff(count=True)
+    assert np.isnan(effects.margeff[0])
+    fit = az.Poisson.from_formula("y ~ np.log(k)", STEPS.assign(k=STEPS.k + 1)).fit()
+    for options in ({"at": "zero"}, {"atexog": {"k": -1}}):
+        with pytest.raises(ValueError, match=r"np.log\(k\)' is not defined there"):
+            fit.get_margeff(**options)
+
+
+@every_model
+def test_a_column_in_two_roles_moves_in_both(case):
+    frame = case.frame(300).assign(t=1 + np.arange(300) % 7 / 7)
+    formula = "y ~ x + t" + " | t" * bool(case.prefix)
+
+    def fitted(**role):
+        return case.model.from_formula(formula, frame, **role, **case.options).fit()
+
+    fit = fitted(exposure="t")
+    slope = derivative(lambda h: fit.predict(frame.assign(t=frame.t + h[0])).mean(), [0])[0]
+    for same in (fit, fitted(exposure=frame.t), fitted(offset=np.log(frame.t))):
+        assert same.get_margeff().margeff[1] == pytest.approx(slope, rel=1e-5)
+    held = derivative(lambda h: fit.predict(frame.assign(x=frame.x + h[0], t=3)).mean(), [0])[0]
+    assert fit.get_margeff(atexog={"t": 3}).margeff[0] == pytest.approx(held, rel=1e-5)
+
+
+def test_trials_that_are_a_covariate_too():
+    litters = pd.DataFrame({"n": np.arange(60) % 9 + 3, "y": np.arange(60) % 4})
+    fit = az.BetaBinomial.from_formula("y ~ n", litters, trials="n").fit()
+
+    def slope(params):
+        share = special.expit(params[0] + params[1] * litters.n)
+        return (share + litters.n * share * (1 - share) * params[1]).mean()
+
+    effects = fit.get_margeff()
+    assert effects.margeff[0] == pytest.approx(slope(fit.params.to_numpy()))
+    jacobian = derivative(lambda b: slope(b), fit.params[:2])
+    assert effects.margeff_se[0] == pytest.approx(
+        np.sqrt(jacobian @ fit.cov_params().values[:2, :2] @ jacobian), rel=1e-4
+    )
+
+
+def test_a_mean_that_the_data_do_not_support(nmes):
+    # A tail this heavy beside so many ones: the likelihood hardly tells what the mean is.
+    rows = nmes.assign(
+        y=az.HurdleBetaNegativeBinomial.distribution(phi=0.8, r=1, alpha=1.05, beta=0.3).rvs(
+            4406, rng=0
+        )
+    )
+    fit = az.HurdleBetaNegativeBinomial.from_formula("y ~ age", rows).fit()
+    assert 1 < fit.params["alpha"] < 1.3
+    slim = pickle.loads(pickle.dumps(fit))
+    slim.remove_data()
+    for ask in (
+        lambda: fit.fittedvalues,
+        fit.get_margeff,
+        fit.get_prediction,
+        fit.get_distribution().mean,
+        lambda: slim.predict(nmes, which="mean-nonzero"),
+    ):
+        with pytest.warns(ModelWarning, match="not to be trusted.*HurdleNegativeBinomial"):
+            ask()
+    assert "HurdleNegativeBinomial" in str(fit.summary())
+    assert np.isfinite(fit.predict(which="prob-zero")).all()
+    skewed = az.LogNormal(np.random.default_rng(0).gamma(0.2, size=500)).fit()
+    with pytest.warns(ModelWarning, match="the data average 0.2"):
+        skewed.predict()
+
+
+def test_an_average_leaves_out_incomplete_rows(zinb, nmes):
+    rows = nmes.head(5).assign(school=[np.nan, 1, 2, 3, 4])
+    found, expected = (zinb.get_prediction(x, average=True) for x in (rows, rows[1:]))
+    pd.testing.assert_frame_equal(found.summary_frame(), expected.summary_frame())
+    assert np.isfinite(found.se).all()

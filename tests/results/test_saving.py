@@ -8,8 +8,9 @@ import sys
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
-from cases import DATA, every_model
+from cases import DATA, derivative, every_model
 from numpy.testing import assert_allclose
 
 import aziad_sm as az
@@ -25,6 +26,13 @@ def again(item):
 @pytest.mark.parametrize("path", sorted(DATA.glob("format_*.pickle")), ids=lambda path: path.stem)
 def test_every_released_format_opens_whole(path, nmes):
     stored = pickle.loads(path.read_bytes())
+    if path.stem == "format_1":
+        # That release left the exposure out of the effect of age, which it also is.
+        fit, rows = stored["saved"]["formula"], nmes.head(200)
+        slope = derivative(lambda h: fit.predict(rows.assign(age=rows.age + h[0])).mean(), [0])
+        effect = fit.get_margeff().summary_frame().loc["age"]
+        assert effect.iloc[0] == pytest.approx(slope[0])
+        stored["figures"]["effects"][3] = effect
     for name, value in FIXTURE["figures"](stored["saved"], nmes.head(3)).items():
         assert_allclose(value, stored["figures"][name], 1e-6, err_msg=name)
     for item in stored["saved"].values():
@@ -37,7 +45,6 @@ def test_saved_files_name_no_private_module_and_no_pandas(nmes):
     names = {argument for code, argument, _ in pickletools.genops(data) if code.name == "GLOBAL"}
     assert {name.split()[0].partition(".")[0] for name in names} <= {
         "aziad_sm",
-        "numpy",
         "_codecs",
         "__builtin__",
     }
@@ -101,7 +108,7 @@ def test_a_fit_opens_even_if_its_function_does_not(nmes, monkeypatch):
 
     fit = az.HurdlePoisson.from_formula("visits ~ lost(chronic)", nmes).fit()
     data = pickle.dumps(fit)
-    monkeypatch.setattr("aziad_sm._models.formula_state._PYTHON", "another version")
+    monkeypatch.setattr("aziad_sm._input.formula_state._PYTHON", "another version")
     loaded = pickle.loads(data)
     assert str(loaded.summary()) == str(fit.summary()) and loaded.fittedvalues.equals(
         fit.fittedvalues
@@ -145,3 +152,34 @@ def test_a_fit_saved_under_another_standardisation(zinb, monkeypatch):
     loaded = pickle.loads(data)
     assert_allclose(loaded.bse, zinb.bse)
     assert_allclose(loaded.get_influence().d_params, zinb.get_influence().d_params, 1e-6, 1e-12)
+
+
+@pytest.mark.parametrize("duplicate", [again, copy.deepcopy])
+@pytest.mark.parametrize("slim", [False, True])
+def test_what_users_have_changed_is_kept(nmes, duplicate, slim):
+    fit = az.HurdlePoisson.from_formula("visits ~ health + center(age)", nmes).fit()
+    fit.model.data.xnames[-1], fit.model.data.ynames = "Age", "Visits"
+    fit.label, fit._results.scores, fit.model.wave, fit.use_t = "first", np.arange(3), 1987, True
+    if slim:
+        fit.remove_data()
+    other = duplicate(fit)
+    assert (other.label, other.model.wave, other.scores.tolist()) == ("first", 1987, [0, 1, 2])
+    assert other.params.index[-1] == "Age" and other.use_t and other.model.endog_names == "Visits"
+    assert str(other.summary()) == str(fit.summary())
+    (design,) = patsy.build_design_matrices([other.model.data.model_spec], nmes.head(2))
+    assert_allclose(design[:, -1], nmes.age.head(2) - nmes.age.mean())
+
+
+def test_new_files_hold_no_private_name_of_patsy_or_numpy(nmes):
+    from numpy import log  # noqa: F401 - for the formula
+    from patsy import Sum  # noqa: F401
+
+    knots = np.array([8.0, 12.0])  # noqa: F841
+    terms = (
+        "bs(school, knots=knots) + center(log(age)) + C(health, Sum) + pd.cut(income, [-9, 2, 99])"
+    )
+    fit = az.HurdlePoisson.from_formula(f"visits ~ {terms} | cr(age, df=3) - 1", nmes).fit()
+    data = pickle.dumps(fit, protocol=5)
+    for name in (b"numpy.", b"patsy_", b"patsy.contrasts", b"_all_knots", b"_sum", b"pandas."):
+        assert name not in data
+    assert_allclose(pickle.loads(data).predict(nmes), fit.fittedvalues)

@@ -1,5 +1,7 @@
 """What statsmodels' users and tools expect of results."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,10 @@ import statsmodels.formula.api as smf
 from cases import NMES_FORMULA, Case
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.base import covtype
+from statsmodels.imputation.mice import MICEData
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aziad_sm as az
 
@@ -83,3 +88,74 @@ def test_bootstrap_resamples_both_parts():
     assert estimates.shape == (300, 5) and fit.bootstrap_results is estimates
     assert np.all(np.abs(mean - fit.params) < 0.3 * fit.bse)
     assert_allclose(spread, fit.model.fit(cov_type="HC0").bse, 0.15)
+
+
+def test_positional_arguments_in_statsmodels_order(nmes):
+    ours = az.Poisson.from_formula("visits ~ chronic + hospital", nmes).fit(
+        None, "newton", 50, 1, 0
+    )
+    theirs = smf.poisson("visits ~ chronic + hospital", nmes).fit(disp=0)
+    for arguments in (("mean", "dydx", {1: 2.0}), ("overall", "dydx", None, False, True)):
+        assert_allclose(*(x.get_margeff(*arguments).margeff for x in (ours, theirs)), 1e-6)
+    for arguments in ((theirs.model.exog[:3], False), (nmes.head(3), True, "linear")):
+        assert_allclose(*(x.get_prediction(*arguments).se for x in (ours, theirs)), 1e-5)
+    assert ours.get_margeff("overall", "dydx", False, "linear").margeff_options["which"] == "linear"
+    x = theirs.model.exog
+    inflated = az.ZeroInflatedPoisson(nmes.visits.to_numpy(), x, x).fit()
+    assert_allclose(inflated.get_prediction(x[:2], x[:2]).predicted, inflated.fittedvalues[:2])
+
+
+def test_cov_params_takes_a_scale(zinb):
+    for options in ({}, {"column": 2}, {"r_matrix": np.eye(15)[:2]}):
+        assert_allclose(zinb.cov_params(scale=3, **options), 3 * zinb.cov_params(**options))
+
+
+@pytest.mark.parametrize("way", ["function", "function on the wrapper", "method", "copy"])
+def test_a_covariance_changed_after_the_fit_reaches_everything(nmes, way):
+    model = az.HurdlePoisson.from_formula("visits ~ chronic | age", nmes)
+    options = {"groups": nmes.school.to_numpy()}
+    fit, expected = model.fit(), model.fit(cov_type="cluster", cov_kwds=options, use_t=True)
+    assert fit.bse.iloc[0] != expected.bse.iloc[0]
+    if way == "copy":
+        fit = fit.get_robustcov_results("cluster", True, **options)
+    elif way == "method":
+        fit.get_robustcov_results("cluster", True, use_self=True, **options)
+    else:
+        target = fit._results if way == "function" else fit
+        covtype.get_robustcov_results(target, "cluster", True, use_self=True, **options)
+    for found in (fit, pickle.loads(pickle.dumps(fit))):
+        assert str(found.summary()) == str(expected.summary())
+        assert_allclose(*(x.t_test("chronic = 0.1").pvalue for x in (found, expected)))
+        assert_allclose(*(x.get_margeff().conf_int() for x in (found, expected)))
+
+
+def test_optimiser_options_act_or_warn(nmes):
+    model, seen = az.Poisson.from_formula("visits ~ chronic", nmes), []
+    for options in ({"tol": 1e-3}, {"gtol": 1e-3}, {"callback": print}, {"skip_hessian": True}):
+        with pytest.warns(FutureWarning, match=f"No effect of {next(iter(options))}"):
+            model.fit(**options)
+    for method in ("newton", "bfgs"):
+        fit = model.fit([1, 0], method, callback=seen.append, retall=True)
+        assert_allclose(seen[-1], fit.params, 1e-3)
+        assert_allclose(fit.mle_retvals["allvecs"][-1], seen[-1])
+    with pytest.warns(ConvergenceWarning):
+        assert model.fit([1, 0], "bfgs", gtol=0.5).mle_settings["gtol"] == 0.5
+
+
+def test_hasattr_after_remove_data(nmes):
+    fit = az.HurdlePoisson.from_formula("visits ~ age", nmes).fit()
+    fit.remove_data()
+    lacking = {name for name in dir(fit) if not hasattr(fit, name)}
+    assert {"resid", "fittedvalues"} <= lacking and not {"llnull", "bse"} & lacking
+
+
+def test_mice_imputes_from_a_boundary_fit():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=200), "y": rng.binomial(4, 0.5, 200) * 1.0})
+    frame.loc[::7, "y"] = np.nan
+    imputer = MICEData(frame)
+    imputer.set_imputer("y", "x", model_class=az.NegativeBinomial)
+    imputer.update_all(2)
+    fit = imputer.results["y"]
+    assert fit.boundary == ("Poisson limit",) and np.isnan(np.asarray(fit.cov_params())[-1, -1])
+    assert np.isfinite(imputer.params["y"]).all() and imputer.data.y.isin(range(5)).all()

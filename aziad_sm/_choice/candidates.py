@@ -1,0 +1,159 @@
+"""The models that a choice or a screen tries, and the table that compares them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import choose
+from .._distributions.baselines import Baseline
+from .._distributions.zeros import Zeros
+from .._estimation.family import Family
+from .._estimation.problem import Searches
+from .._estimation.tables import all_whole
+from .._fitting.procedure import Settings, fit_model
+from .._fitting.record import Fit
+from .._inference.bootstrap import KS_TIE, p_value
+from .._input.arguments import as_counts
+from .._input.arrays import LARGEST_COUNT
+from .._input.reading import Reading
+from .._input.specification import family_for, is_regression, specify
+from .._models.classes import FAMILIES, MODELS, family_of
+from .._models.model import Model
+from .._numerics.types import Array
+
+COLUMNS = ["llf", "k_params", "aic", "bic", "ks_statistic", "ks_pvalue", "boundary", "n_failed"]
+TIE = 1e-5  # information criteria this close belong to one distribution
+
+# AZIAD's names for the plain model, and the stem of its "zi..." and "...h" names.
+_STEMS = {
+    "Poisson": ("poisson", "p"),
+    "Geometric": ("geometric", "geom"),
+    "NegativeBinomial": ("nb", "nb"),
+    "BetaBinomial": ("bb", "bb"),
+    "BetaNegativeBinomial": ("bnb", "bnb"),
+    "Normal": ("normal", "normal"),
+    "LogNormal": ("lognormal", "lognorm"),
+    "HalfNormal": ("halfnormal", "halfnorm"),
+    "Exponential": ("exponential", "exp"),
+    "Gamma": ("gamma", "gamma"),
+}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    model: type[Model]
+    integer: bool | None = None
+
+    @property
+    def kind(self) -> tuple[Baseline, Zeros]:
+        kind = family_of(self.model)
+        assert kind is not None
+        return kind
+
+
+def _short_names() -> dict[str, Candidate]:
+    names = {}
+    for baseline, (plain, stem) in _STEMS.items():
+        for prefix, name in (("", plain), ("ZeroInflated", f"zi{stem}"), ("Hurdle", f"{stem}h")):
+            model = MODELS[prefix + baseline]
+            names[name] = Candidate(model)
+            if stem in ("nb", "bb", "bnb"):
+                whole = Candidate(model, None if stem == "bb" else True)
+                names[f"{name}1"] = names[name.replace(stem, f"{stem}1")] = whole
+    return names
+
+
+_KNOWN = {**{name: Candidate(model) for name, model in MODELS.items()}, **_short_names()}
+
+
+def named(candidates: Any) -> dict[str, Candidate]:
+    """The user's candidates by class name, which is extended only where two share it."""
+    if isinstance(candidates, (str, type)) or not isinstance(candidates, Iterable):
+        candidates = [candidates]
+    found = [
+        Candidate(item)
+        if isinstance(item, type) and family_of(item)
+        else _KNOWN[choose("candidate", item, _KNOWN)]
+        for item in candidates
+    ]
+    if not found:
+        raise ValueError("candidates is empty. Name at least one model, or leave it out.")
+    uses = Counter(candidate.model for candidate in set(found))
+    return {
+        c.model.__name__ + "(integer=True)" * (bool(c.integer) and uses[c.model] > 1): c
+        for c in found
+    }
+
+
+def suited_to(reading: Reading) -> dict[str, Candidate]:
+    """The count models for counts, and else the continuous models that allow these values."""
+    y = as_counts(reading.arguments["endog"]).values
+    negative, has_zeros = y.min() < 0, not y.all()
+    counts = not negative and all_whole(y) and y.max() <= LARGEST_COUNT
+
+    def suits(baseline: Baseline, zeros: Zeros) -> bool:
+        if baseline.bounded and is_regression(reading) and not reading.has_trials:
+            return False
+        if counts or baseline.discrete:
+            return bool(counts and baseline.discrete)
+        zeros_fit = has_zeros if zeros.has_part else baseline.allows_zero or not has_zeros
+        return zeros_fit and (baseline.allows_negative or not negative)
+
+    return {model.__name__: Candidate(model) for model, kind in FAMILIES.items() if suits(*kind)}
+
+
+def guess_note(counts: bool, subject: str) -> str:
+    """Says what was assumed where the user named no candidates."""
+    if counts:
+        return (
+            f"The count models were tried because {subject} whole numbers. For rounded amounts, "
+            "such as spending in whole dollars, name continuous candidates: "
+            "candidates=['HurdleGamma', 'HurdleLogNormal']."
+        )
+    return f"Continuous models were tried because {subject} not all counts."
+
+
+def fit_candidates(
+    reading: Reading, candidates: dict[str, Candidate], inflation: str, errors: bool
+) -> tuple[dict[str, Fit], dict[str, ValueError]]:
+    """The fits, and the error of each candidate that has none."""
+    fits, failures, shared = {}, {}, Searches()
+    # A search that has the zero part's design serves the plain models too, so it comes first.
+    for name in sorted(candidates, key=lambda name: not candidates[name].kind[1].has_part):
+        baseline, zeros = candidates[name].kind
+        unused = {"exog_infl": not zeros.has_part, "trials": not baseline.bounded}
+        own = reading.without(set(filter(unused.get, unused)))
+        family = family_for(baseline, zeros, own, inflation, candidates[name].integer)
+        try:
+            fits[name] = fit_model(specify(family, own), Settings(errors=errors), shared)
+        except ValueError as error:
+            failures[name] = error
+    return (
+        {name: fits[name] for name in candidates if name in fits},
+        {name: failures[name] for name in candidates if name in failures},
+    )
+
+
+def table_row(fit: Fit, statistic: float, null: Array) -> list[Any]:
+    """One model's entries under ``COLUMNS``, given its KS statistic and null sample."""
+    test = [statistic, p_value(statistic, null, KS_TIE)]
+    rest = ["; ".join(fit.estimates.notes), int(np.isnan(null).sum())]
+    return [fit.estimates.llf, len(fit.params), fit.aic, fit.bic, *test, *rest]
+
+
+def leading_group(families: Iterable[Family], has_zeros: bool) -> str:
+    """Of the groups that these families belong to, the one that describes such data best."""
+    with_mass, plain = "continuous with a mass at zero", "continuous"
+    order = ["counts", with_mass, plain] if has_zeros else ["counts", plain, with_mass]
+    return min((family.group for family in families), key=order.index)
+
+
+def lowest(scores: dict[str, float], families: dict[str, Family]) -> str:
+    """The name with the lowest score; in a tie, a zero-inflated model before its hurdle."""
+    tied = [name for name, score in scores.items() if score <= min(scores.values()) + TIE]
+    return min(tied, key=lambda name: families[name].zeros.truncates)

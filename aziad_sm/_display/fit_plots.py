@@ -1,0 +1,40 @@
+"""What the plots of a fit show."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._estimation.design import repeated_rows
+from .._fitting.record import Fit
+from .._inference.ks import mean_cdf, widest_gap
+from .._inference.residuals import quantile_residuals
+from .._numerics.types import Array
+from . import plots
+
+
+def _frequencies(fit: Fit) -> tuple[Array, Array, plots.Cdf]:
+    """The distinct values, their counts, and the mean of the fitted cdfs as a function."""
+    values, counts = (x[0] for x in fit.problem.tables.cells())
+    order = np.argsort(values[counts > 0])
+    cdf = partial(mean_cdf, fit.mixture(), fit.spec.weights / fit.layout.nobs)
+    return values[counts > 0][order], counts[counts > 0][order], np.errstate(all="ignore")(cdf)
+
+
+def rootogram(fit: Fit, outcome: str, ax: Any) -> Any:
+    family = fit.family
+    return plots.rootogram(*_frequencies(fit), family.baseline.discrete, outcome, family.name, ax)
+
+
+def cdfs(fit: Fit, outcome: str, ax: Any) -> Any:
+    family, shares = fit.family, fit.spec.weights / fit.layout.nobs
+    with np.errstate(all="ignore"):
+        gap = widest_gap(fit.problem.rows.y[0], shares, fit.mixture())[1]
+    return plots.cdfs(*_frequencies(fit), gap, family.baseline.discrete, outcome, family.name, ax)
+
+
+def quantile_quantile(fit: Fit, alpha: float, rng: Any, ax: Any) -> Any:
+    residuals = quantile_residuals(fit, rng, repeated_rows(fit.spec.weights))
+    return plots.quantile_quantile(residuals, alpha, fit.family.name, ax)

@@ -1,0 +1,161 @@
+"""The printed summaries of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+
+from .._fitting.record import Fit
+from .._fitting.uncertainty import reference
+from .._inference.intervals import wald
+from .._numerics.types import Array
+from .report import Grid, Report, estimates_grid, number
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a summary calls the outcome, the parameters and itself."""
+
+    outcome: str
+    parameters: Sequence[str]
+    title: str | None
+
+
+def _covariance(fit: Fit) -> str:
+    found = fit.estimates
+    if found.cov_type == "nonrobust":
+        return f"inverse {found.information} information"
+    if found.cov_type == "cluster" and found.n_groups:
+        return f"cluster-robust, {' and '.join(map(str, found.n_groups))} groups"
+    lags = f", {found.cov_options['maxlags']} lags" if "maxlags" in found.cov_options else ""
+    return f"robust ({found.cov_type}{lags})"
+
+
+def _header(fit: Fit, outcome: str) -> list[list[str]]:
+    """Rows of two label-value pairs."""
+    family, layout, found = fit.family, fit.layout, fit.estimates
+    left = {
+        "Dep. Variable:": outcome,
+        "Family:": family.label,
+        "No. Observations:": str(layout.nobs),
+        "No. Zeros:": f"{layout.n_zeros} ({layout.n_zeros / layout.nobs:.1%})",
+        "Converged:": str(found.converged),
+        "Covariance:": _covariance(fit),
+    }
+    criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
+    right = {label: number(value, 3, 14) for label, value in criteria.items()}
+    right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.spec.df_model)})
+    if layout.regression:
+        left["Zero link:"] = family.link.name if family.zeros.has_part else "none"
+        left["Method:"] = found.method
+        right["LL-Null:"] = number(fit.llnull, 3, 14)
+        right["Pseudo R-squ.:"] = f"{fit.prsquared:.4f}"
+        right["LLR p-value:"] = f"{fit.llr_pvalue:.4g}"
+    else:
+        right["Method:"] = found.method
+    return [[*first, *second] for first, second in zip(left.items(), right.items())]
+
+
+def _notes(fit: Fit) -> list[str]:
+    family, found, out = fit.family, fit.estimates, []
+    if not found.converged:
+        out.append("WARNING: the fit did not converge. These estimates are not the maximum.")
+    out += [f"Boundary: {phrase}. {advice}" for phrase, advice in found.notes.items()]
+    if found.affected.any() and not found.affected.all():
+        out.append(
+            "Standard errors of nan belong to parameters on the boundary. The others hold for "
+            "the model at that boundary."
+        )
+    out += filter(None, [*fit.layout.notes, *found.cautions, fit.mean_caveat])
+    if family.zeros.has_part and fit.layout.regression:
+        kind = "any zero" if family.truncated else "an extra zero"
+        out.append(f"The {family.zeros.term}* coefficients model the probability of {kind}.")
+    if family.integer:
+        out.append(f"{family.baseline.natural[0].name} is restricted to whole numbers.")
+    if family.trials is not None:
+        out.append(f"n is fixed at {family.trials:g} trials.")
+    if family.baseline.name == "BetaNegativeBinomial":
+        alpha = fit.params[-2]
+        if alpha <= 2:
+            missing = "mean and variance do" if alpha <= 1 else "variance does"
+            out.append(f"With alpha = {alpha:.3g} the {missing} not exist (infinite).")
+        if not fit.layout.regression and _near_ridge(fit):
+            out.append(
+                "r and beta are poorly told apart, so their Wald intervals are too narrow. "
+                "Use conf_int(method='profile')."
+            )
+    return out
+
+
+def _near_ridge(fit: Fit) -> bool:
+    """Whether log(r / beta) is within four standard errors of zero."""
+    r, _, beta = fit.params[-3:]
+    slope = np.zeros((1, len(fit.params)))
+    slope[0, -3], slope[0, -1] = 1 / r, -1 / beta
+    return bool(np.log(r / beta) ** 2 < 16 * fit.uncertainty.of_contrasts(slope, slope)[0, 0])
+
+
+def _columns(fit: Fit, labels: Labels, alpha: float) -> Array:
+    if len(labels.parameters) != len(fit.params):
+        raise ValueError(f"xname must have {len(fit.params)} names, not {len(labels.parameters)}.")
+    with np.errstate(all="ignore"):
+        ratios = fit.params / fit.errors
+    pvalues = 2 * reference(fit.df).sf(np.abs(ratios))
+    return np.column_stack([fit.params, fit.errors, ratios, pvalues, wald(fit, alpha)])
+
+
+def _title(fit: Fit, labels: Labels) -> str:
+    return f"{fit.family.name} Results" if labels.title is None else labels.title
+
+
+def summary(fit: Fit, labels: Labels, alpha: float) -> Report:
+    columns = _columns(fit, labels, alpha)
+    estimates = estimates_grid(labels.parameters, "coef", columns, fit.estimates.use_t, alpha)
+    return Report(_title(fit, labels), [Grid(_header(fit, labels.outcome)), estimates], _notes(fit))
+
+
+def _cell(item: Any, float_format: str) -> str:
+    if not isinstance(item, float):
+        return str(item)
+    return float_format % item if abs(item) < 1e5 else number(item)
+
+
+class FrameSummary(summary2.Summary):
+    """statsmodels' summary of data frames, rendered as a ``Report``."""
+
+    def _report(self) -> Report:
+        grids = []
+        for frame, settings in zip(self.tables, self.settings):
+            rows = [
+                [_cell(item, settings["float_format"]) for item in row]
+                for row in frame.itertuples(index=settings["index"])
+            ]
+            labels = [""] * settings["index"] + list(map(str, frame.columns))
+            grids.append(Grid(rows, labels if settings["header"] else None))
+        return Report(self.title or "", grids, self.extra_txt)
+
+    def as_text(self) -> str:
+        return self._report().as_text()
+
+    def as_html(self) -> str:
+        return self._report().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._report().as_latex() + (rf"\label{{{label}}}" if label else "")
+
+
+def frame_summary(fit: Fit, labels: Labels, alpha: float, float_format: str) -> FrameSummary:
+    out, letter = FrameSummary(), "t" if fit.estimates.use_t else "z"
+    out.add_df(pd.DataFrame(_header(fit, labels.outcome)), index=False, header=False)
+    ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
+    table = pd.DataFrame(_columns(fit, labels, alpha), list(labels.parameters), columns)
+    out.add_df(table, float_format=float_format)
+    out.add_title(_title(fit, labels))
+    out.extra_txt = _notes(fit)
+    return out

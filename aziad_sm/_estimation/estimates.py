@@ -1,0 +1,128 @@
+"""From a maximum to the frozen record of its boundaries and covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._numerics.types import Array, Ints, Mask
+from .boundaries import find_boundary
+from .covariance import invert_information
+from .problem import Maximum, Problem
+from .sandwich import Robustness, made_positive
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """All that a fit found, as plain data. It is saved field by field."""
+
+    params: Array
+    llf: float
+    converged: bool
+    iterations: int
+    method: str
+    notes: dict[str, str]  # advice, by the phrase of each boundary
+    information: str
+    bread: Array  # the inverse information of the standardised parameters
+    core: Array  # their covariance
+    transform: Array
+    affected: Mask
+    runaway: Array
+    cov_type: str = "nonrobust"
+    cov_options: dict[str, Any] = field(default_factory=dict)
+    clusters: Ints | None = None
+    n_groups: list[int] = field(default_factory=list)
+    df_inference: float | None = None  # where it is not that of the residuals
+    cautions: list[str] = field(default_factory=list)  # about the covariance
+    use_t: bool = False
+    search: dict[str, Any] = field(default_factory=dict)  # the optimiser's options and path
+    # What needs the data, kept when they are removed.
+    llnull: float | None = None
+    mean_caveat: str | None = None
+
+    def in_basis_of(self, problem: Problem) -> Estimates:
+        """Another machine or version may standardise the design along other axes."""
+        if np.array_equal(self.transform, problem.transform):
+            return self
+        turn = problem.inverse @ self.transform
+        bread, core = (turn @ x @ turn.T for x in (self.bread, self.core))
+        return replace(self, bread=bread, core=core, transform=problem.transform)
+
+    def public(self, standard: Array) -> Array:
+        """A covariance of the public parameters, NaN where a boundary leaves it no meaning."""
+        matrix = self.transform @ standard @ self.transform.T
+        return np.where(self.affected[:, None] | self.affected, np.nan, (matrix + matrix.T) / 2)
+
+
+def examine(
+    problem: Problem, maximum: Maximum, names: list[str], information: str | None
+) -> Estimates:
+    """Find the boundaries that a maximum lies on, and invert this information.
+
+    Without ``information`` there is no covariance.
+    """
+    likelihood, point = problem.standard, problem.point(maximum.params)
+    # Only with so few distinct values can a table fail to identify the parameters.
+    doubtful = problem.solver_design is not None or problem.tables.lengths[0] <= len(point)
+    with np.errstate(all="ignore"):
+        boundary = find_boundary(likelihood, point, problem.transform, names)
+        bread = np.full((len(point), len(point)), np.nan)
+        if information or doubtful:
+            expected = information == "expected" or not (information or problem.regression)
+            bread = invert_information(
+                likelihood, point, expected, boundary, problem.transform, names
+            )
+    return Estimates(
+        params=maximum.params,
+        llf=float(maximum.llf),
+        converged=bool(maximum.converged),
+        iterations=int(maximum.iterations),
+        method=maximum.method,
+        notes=boundary.notes,
+        information=information or "",
+        bread=bread,
+        core=bread,
+        transform=problem.transform,
+        affected=boundary.affected,
+        runaway=np.reshape(boundary.runaway, (-1, len(point))) @ problem.transform.T,
+        search=maximum.search,
+    )
+
+
+def with_covariance(
+    problem: Problem, estimates: Estimates, names: list[str], robustness: Robustness
+) -> Estimates:
+    """The estimates under another ``cov_type``."""
+    bread = core = estimates.bread
+    n_groups, cautions = list[int](), list[str]()
+    if robustness.kind != "nonrobust":
+        weights = problem.rows.weights
+        scores = standard_scores(problem, estimates)
+        meat, n_groups = robustness.meat(
+            scores, np.ones(len(scores)) if weights is None else weights[0]
+        )
+        known = [name for name, hit in zip(names, estimates.affected) if not hit]
+        core, cautions = made_positive(
+            bread @ meat @ bread, bread, problem, estimates.affected, known
+        )
+    options = {key: getattr(value, "__name__", value) for key, value in robustness.options.items()}
+    corrected = n_groups and options.get("df_correction") is not False
+    return replace(
+        estimates,
+        core=core * (options.get("scaling_factor") or 1),
+        cov_type=robustness.kind,
+        cov_options=options,
+        clusters=robustness.clusters,
+        n_groups=n_groups,
+        df_inference=min(n_groups) - 1 if corrected else None,
+        cautions=cautions,
+    )
+
+
+def standard_scores(problem: Problem, estimates: Estimates) -> Array:
+    """Each row's unweighted score by the standardised parameters; zero for those held fixed."""
+    with np.errstate(all="ignore"):
+        scores = problem.by_row.scores(problem.point(estimates.params))
+    return np.where(estimates.bread.any(axis=0), scores, 0)

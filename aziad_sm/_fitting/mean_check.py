@@ -1,0 +1,43 @@
+"""Whether the data support a fit's means, which a long tail can put far from them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._distributions.mixture import Mixture
+from .._estimation.estimates import Estimates
+from .._input.specification import Specification
+
+_FACTOR = 1.5
+
+
+def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> str:
+    """A warning with the way out, or nothing."""
+    family, y, shares = spec.family, spec.data.arrays["endog"], spec.weights / spec.layout.nobs
+    if family.baseline.allows_negative:
+        return ""
+    with np.errstate(all="ignore"):
+        fitted = float(np.broadcast_to(mixture.moments()[0], (1, len(y)))[0] @ shares)
+    observed = float(shares @ y)
+    error = np.sqrt(shares @ (y - observed) ** 2 / spec.layout.nobs)
+    if not np.isfinite(fitted) or not observed:
+        return ""
+    other = family.zeros.prefix + ("NegativeBinomial" if family.baseline.discrete else "Gamma")
+    way_out = (
+        "Its means and their marginal effects are not to be trusted. Use its probabilities and "
+        "quantiles, or take means from "
+        + ("a Poisson fit with robust errors." if other == family.name else f"{other}.")
+    )
+    if not 1 / _FACTOR < fitted / observed < _FACTOR and abs(fitted - observed) > 3 * error:
+        return (
+            f"The fitted means of {family.name} average {fitted:.3g}, and the data average "
+            f"{observed:.3g}. {way_out}"
+        )
+    if family.baseline.name == "BetaNegativeBinomial":
+        alpha, spread = estimates.params[-2], np.sqrt(estimates.public(estimates.bread)[-2, -2])
+        if alpha < min(2, 1 + 2 * spread):
+            return (
+                f"With alpha = {alpha:.3g} the mean of {family.name} rests on a tail beyond the "
+                f"data, which do not rule out that it is infinite. {way_out}"
+            )
+    return ""

@@ -1,0 +1,146 @@
+"""Predictions for rows, their delta-method variances, and the rows' distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._checks import choose, warn
+from .._distributions.frozen import Distribution
+from .._estimation.design import Design
+from .._estimation.likelihood import Predictors
+from .._estimation.problem import usable
+from .._fitting.record import Fit
+from .._input.arrays import as_column, as_floats, require
+from .._input.new_rows import Rows, rows_for
+from .._input.specification import Specification
+from .._numerics.jets import Jet, values
+from .._numerics.rounding import snap_to_whole
+from .._numerics.types import Array
+from .quantities import QUANTITIES, quantity
+
+_MOST_PROBABILITIES = 2e8
+
+
+def counts_for(spec: Specification, rows: Rows, which: str, y_values: Any) -> Array | None:
+    """The counts whose probabilities are wanted, or None for any other quantity."""
+    if choose("which", which, QUANTITIES) != "prob":
+        if y_values is not None:
+            raise ValueError("y_values goes with which='prob'.")
+        return None
+    if not spec.family.baseline.discrete:
+        raise ValueError("which='prob' is for counts. Use 'prob-zero', or get_distribution().")
+    if y_values is not None:
+        return snap_to_whole(np.ravel(as_floats("y_values", y_values)))
+    largest = spec.layout.largest
+    if (largest + 1) * max(len(rows), 1000) > _MOST_PROBABILITIES:
+        raise ValueError(f"The counts reach {largest:.0f}, too many to list. Pass y_values.")
+    return np.arange(largest + 1)
+
+
+def warn_of_means(fit: Fit, which: str) -> None:
+    if which.startswith(("mean", "var")) and fit.mean_caveat:
+        warn(fit.mean_caveat)
+
+
+def without_trials(jet: Jet, rows: Rows, which: str, count: float = 0.0) -> Jet:
+    """A row without trials is zero for certain."""
+    if rows.no_trials is None or which in ("linear", "prob-main"):
+        return jet
+    certain = which in ("prob-zero", "prob-trunc") or (which == "prob" and count == 0)
+    value = np.nan if which == "mean-nonzero" else float(certain)
+    return jet.where(~rows.no_trials) + np.where(rows.no_trials, value, 0.0)
+
+
+def _jets(
+    rows: Rows, params: Array, which: str, counts: Array | None, derivatives: bool
+) -> Iterator[Jet]:
+    for count in [0.0] if counts is None else counts:
+        with np.errstate(all="ignore"):
+            jet = quantity(rows.predictors, params, which, derivatives, count)
+        if which != "linear" and np.isinf(jet.value).any():
+            moment, bound = ("variance", 2) if which == "var" else ("mean", 1)
+            reason = f"the tail is too heavy (alpha <= {bound}) for it to exist"
+            if rows.predictors.family.baseline.name != "BetaNegativeBinomial":
+                reason = "it overflows"
+            warn(
+                f"The predicted {moment} is infinite: {reason}. Quantiles from "
+                "get_distribution() are finite."
+            )
+        yield without_trials(jet, rows, which, count)
+
+
+def predict(rows: Rows, params: Array, which: str, counts: Array | None = None) -> Array:
+    columns = [rows.column(jet.value) for jet in _jets(rows, params, which, counts, False)]
+    return columns[0] if counts is None else np.column_stack(columns)
+
+
+def average_shares(rows: Rows, average: bool, agg_weights: Any) -> Array | None:
+    """Each row's share of an average. Rows with a missing value have none, as in statsmodels."""
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    if agg_weights is not None:
+        given = as_column("agg_weights", agg_weights)
+        weights = given.values
+        valid = np.isfinite(weights) & (weights >= 0)
+        require("agg_weights", given, valid, "must be finite and not negative")
+        if not average or len(weights) != len(rows) or not weights.any():
+            raise ValueError(
+                f"agg_weights needs average=True and {len(rows)} weights, not all zero."
+            )
+    if not average:
+        return None
+    weights = weights * ~rows.incomplete
+    if not weights.any():
+        raise ValueError("Every row has a missing value, so there is nothing to average.")
+    return weights / weights.sum()
+
+
+def predict_with_variance(
+    fit: Fit, rows: Rows, which: str, counts: Array | None, shares: Array | None
+) -> tuple[Array, Array]:
+    """By row, or averaged with ``shares``. Probabilities of several counts add an axis."""
+    found = []
+    for jet in _jets(rows, fit.params, which, counts, True):
+        with np.errstate(all="ignore"):
+            value = rows.column(jet.value)
+            jacobian = rows.predictors.by_parameter(jet.first, len(rows))
+            if shares is not None:
+                used = shares > 0
+                value, jacobian = (shares[None, used] @ x[used] for x in (value, jacobian))
+            found.append((value, fit.uncertainty.variance(jacobian, value)))
+    if counts is None:
+        return found[0]
+    value, variance = (np.column_stack(part) for part in zip(*found))
+    return (value, variance) if shares is None else (value[0], variance[0])
+
+
+def distribution(
+    spec: Specification, params: Array, transform: bool, mean_caveat: str = "", **given: Any
+) -> Distribution:
+    """One distribution for each row, or a single one where nothing tells the rows apart."""
+    family, layout = spec.family, spec.layout
+    alike = not layout.regression and "trials" not in layout.given
+    single = alike and all(item is None for item in given.values())
+    everyone = Rows(Predictors(family, Design()), np.zeros(1, dtype=bool))
+    rows = everyone if single else rows_for(spec, transform, **given)
+    if rows.incomplete.any():
+        raise ValueError(
+            f"The new row at position {rows.incomplete.argmax()} has a missing value. Drop it."
+        )
+    with np.errstate(all="ignore"):
+        canonical, zero = rows.predictors.at(usable(params, rows.predictors.ranges)[None], False)
+    logs = (-np.inf, 0.0) if zero is None else (zero.log_phi, zero.log_rest)
+    log_phi, log_rest, *columns = (
+        np.ravel(x)[0] if single else np.broadcast_to(x, (1, len(rows)))[0]
+        for x in (*logs, *values(canonical))
+    )
+    if rows.no_trials is not None and family.zeros.truncates:
+        log_phi = np.where(rows.no_trials, 0, log_phi)
+        log_rest = np.where(rows.no_trials, -np.inf, log_rest)
+    elif rows.no_trials is not None:
+        columns[-1] = np.where(rows.no_trials, 0, columns[-1])
+    return Distribution(
+        family.baseline, family.zeros, log_phi, log_rest, tuple(columns), mean_caveat
+    )

@@ -1,0 +1,1 @@
+"""Users' data to checked arrays: formulas, missing rows and new rows."""

@@ -1,0 +1,166 @@
+"""The arguments that have a value for each row, and the values that they may take.
+
+A new predictor is an entry in ``PARTS``, and a new column an entry in ``RULES``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import choose
+from .._estimation.family import Family
+from .._estimation.tables import all_whole
+from .._numerics.rounding import snap_to_whole
+from .._numerics.types import Array, Mask
+from .arrays import LARGEST_COUNT, Labelled, as_column, as_matrix, require
+
+Arguments = dict[str, Labelled]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A predictor with a design of its own."""
+
+    field: str  # of a Design
+    exists: Callable[[Family], bool]
+    prefix: Callable[[Family], str]  # of its coefficients' names
+
+
+# By the argument that holds the design, in the order of the parameters.
+PARTS = {
+    "exog_infl": Part("zero", lambda f: f.zeros.has_part, lambda f: f.zeros.term),
+    "exog": Part("main", lambda f: True, lambda f: ""),
+}
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a column must hold. ``for_new_rows`` says whether predictions need it too."""
+
+    valid: Callable[[Array], Mask] = np.isfinite
+    wanted: str = "must be finite"
+    way_out: str = "Drop or correct that row."
+    whole: bool = False
+    for_new_rows: bool = True
+
+
+def _is_count(x: Array) -> Mask:
+    return (x >= 0) & (x == np.floor(x))
+
+
+_WHOLE = "must be whole numbers of at least 0"
+RULES = {
+    "offset": Rule(),
+    "exposure": Rule(lambda x: x > 0, "must be positive", "Drop the rows that had no exposure."),
+    "freq_weights": Rule(
+        _is_count,
+        _WHOLE,
+        "They say how often each row occurs; sampling weights are not supported.",
+        whole=True,
+        for_new_rows=False,
+    ),
+    "trials": Rule(_is_count, _WHOLE, whole=True),
+}
+FOR_NEW_ROWS = (*PARTS, *(name for name, rule in RULES.items() if rule.for_new_rows))
+
+
+def convert(given: dict[str, Any]) -> Arguments:
+    """Each argument that was given, as floats."""
+    arguments = {
+        name: (as_matrix if name in PARTS else as_column)(name, item)
+        for name, item in given.items()
+        if item is not None or name == "endog"
+    }
+    return {
+        name: as_counts(item) if name in RULES and RULES[name].whole else item
+        for name, item in arguments.items()
+    }
+
+
+def as_counts(item: Labelled) -> Labelled:
+    """Without rounding errors. Values that are all tiny are a matter of scale, and stay."""
+    x = item.values
+    if all_whole(x) or not np.any(np.abs(x) > 0.5):
+        return item
+    return replace(item, values=snap_to_whole(x))
+
+
+def incomplete_rows(arguments: Arguments, missing: str, rows: int) -> Mask:
+    """The rows with a missing value, which are an error unless ``missing`` is "drop"."""
+    choose("missing", missing, ("none", "drop", "raise"))
+    incomplete = np.zeros(rows, dtype=bool)
+    for name, item in arguments.items():
+        absent = np.isnan(item.values)
+        if absent.any():
+            if missing != "drop":
+                way_out = "Pass missing='drop' to leave such rows out."
+                require(name, item, ~absent, "must have no missing values", way_out)
+            incomplete |= absent.reshape(rows, -1).any(axis=1)
+    return incomplete
+
+
+def check_rows(arguments: Arguments) -> None:
+    """The checks that hold for any family, and for new rows too. Missing values pass."""
+    for name, item in arguments.items():
+        x = item.values
+        require(name, item, ~np.isinf(x), Rule.wanted, Rule.way_out)
+        if rule := RULES.get(name):
+            require(name, item, rule.valid(x) | np.isnan(x), rule.wanted, rule.way_out)
+
+
+def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
+    """``endog``, if the family allows its values."""
+    baseline, endog, name = family.baseline, arguments["endog"], family.name
+    whole = baseline.discrete and all_whole(endog.values)
+    if baseline.discrete and not whole:
+        endog = as_counts(endog)
+    y = endog.values
+
+    def demand(valid: Mask, wanted: str, way_out: str) -> None:
+        require("endog", endog, valid, wanted, way_out)
+
+    if not baseline.allows_negative:
+        way_out = "Only the normal models take negative values."
+        demand(y >= 0, f"must not be negative for {name}", way_out)
+    if baseline.discrete:
+        if not whole:
+            demand(
+                y == np.floor(y),
+                f"must hold whole numbers (integer counts) for {name}",
+                "Use a continuous model, such as HurdleGamma; for rates, model the counts with "
+                "exposure=.",
+            )
+        way_out = "Larger counts are not exact in floating point; use a continuous model."
+        demand(y <= LARGEST_COUNT, "must not exceed 2**53", way_out)
+    elif not baseline.allows_zero and not family.zeros.has_part:
+        way_out = f"For data with zeros use Hurdle{name} or ZeroInflated{name}."
+        demand(y > 0, f"must be positive for {name}", way_out)
+    if not baseline.discrete and (size := np.abs(y).max()) and not 1e-60 < size < 1e60:
+        raise ValueError(f"endog reaches {size:.3g}, too extreme a scale for {name}. Rescale it.")
+    if baseline.known_trials:
+        trials = arguments["trials"].values if family.trials is None else family.trials
+        demand(y <= trials, "must not exceed trials", "Check the number of trials.")
+    return endog
+
+
+def row_weights(arrays: dict[str, Array]) -> Array | None:
+    """What each row counts for in the likelihood. A row without trials counts for nothing."""
+    weights = arrays.get("freq_weights")
+    if "trials" in arrays and not arrays["trials"].all():
+        return np.where(arrays["trials"] > 0, 1.0 if weights is None else weights, 0.0)
+    return weights
+
+
+def offset_caveat(offset: Array) -> str | None:
+    """A hint, if this looks like an exposure whose log has not been taken."""
+    low, high = offset.min(), offset.max()
+    if low < 0 or high - low <= (5 if all_whole(offset) else 25):
+        return None
+    return (
+        f"The offset runs from {low:g} to {high:g} and is added to the predictor as it is. If it "
+        "is a time or a size, pass it as exposure=, which takes its log."
+    )

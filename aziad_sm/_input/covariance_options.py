@@ -1,0 +1,111 @@
+"""``cov_type`` and ``cov_kwds``, checked and aligned with a model's rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_keywords, choose, warn, whole_number
+from .._estimation.sandwich import Robustness
+from .._numerics.types import Ints
+from .arrays import Labelled, from_polars, is_number, is_polars, require
+from .specification import Specification
+
+_KEYWORDS = {
+    "nonrobust": (),
+    **dict.fromkeys(("HC0", "HC1", "HC2", "HC3"), ()),
+    "cluster": ("groups", "use_correction", "df_correction"),
+    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+}
+_ELSEWHERE = ("robust", "sandwich", "white", "huber", "hc", "hetero")
+
+
+def read_covariance(
+    spec: Specification, cov_type: Any, cov_kwds: dict[str, Any] | None
+) -> tuple[Specification, Robustness]:
+    """The options, and the specification without any rows that lack a cluster."""
+    spelling = {kind.lower(): kind for kind in _KEYWORDS}
+    if str(cov_type).lower() in _ELSEWHERE:
+        raise ValueError(
+            f"cov_type={cov_type!r} is not known. Stata's vce(robust) is nearly 'HC1', and R's "
+            "sandwich() is 'HC0'."
+        )
+    kind = choose("cov_type", spelling.get(str(cov_type).lower(), cov_type), _KEYWORDS)
+    options = dict(cov_kwds or {})
+    allowed = (*_KEYWORDS[kind], "scaling_factor")
+    check_keywords(f"cov_kwds for cov_type={kind!r}", options, allowed)
+    if kind in ("cluster", "HAC") and allowed[0] not in options:
+        raise ValueError(f"cov_type={kind!r} needs cov_kwds={{{allowed[0]!r}: ...}}.")
+    factor = options.get("scaling_factor")
+    if factor is not None and not (is_number(factor) and 0 < factor < np.inf):
+        raise ValueError(f"scaling_factor must be a positive number, not {factor!r}.")
+    if kind == "HAC":
+        whole_number("maxlags", options["maxlags"], 0)
+        if "kernel" in options and "weights_func" in options:
+            raise ValueError("kernel and weights_func are one option. Give either.")
+    if kind in ("HC2", "HC3"):
+        warn(f"{kind} is defined for linear models; as in statsmodels, HC0 is used here.")
+    if kind != "cluster":
+        return spec, Robustness(kind, options)
+
+    clusters = group_codes("groups", options.pop("groups"), spec)
+    if clusters.shape[1] > 2:
+        raise ValueError(f"groups may have one or two columns, not {clusters.shape[1]}.")
+    if not (grouped := clusters.min(axis=1) >= 0).all():
+        if not spec.layout.drops_missing:
+            absent = Labelled(np.where(grouped, 0, np.nan), spec.data.index)
+            way_out = "Create the model with missing='drop' to leave such rows out."
+            require("groups", absent, grouped, "must have no missing values", way_out)
+        spec, clusters = spec.at_rows(grouped), clusters[grouped]
+    return spec, Robustness(kind, options, clusters)
+
+
+def group_codes(name: str, groups: Any, spec: Specification) -> Ints:
+    """A column of codes for each grouping, -1 where it is missing."""
+    frame = labels_by_row(name, groups, spec)
+    return np.column_stack([pd.factorize(column)[0] for _, column in frame.items()])
+
+
+def labels_by_row(name: str, item: Any, spec: Specification) -> pd.DataFrame:
+    """Columns, or their names, for the user's rows or the model's, as a frame of the latter."""
+    data = spec.data
+    if isinstance(item, str):
+        item = [item]
+    if isinstance(item, (list, tuple)) and 0 < len(item) < len(data):
+        if all(isinstance(x, str) for x in item) and (spec.formula or len(item) == 1):
+            return pd.DataFrame({x: _named_column(name, x, spec).array for x in item})
+        if np.ndim(item[0]) == 1:
+            parts = [labels_by_row(name, x, spec) for x in item]
+            return pd.concat(parts, axis=1, ignore_index=True)
+    indexed = isinstance(item, (pd.Series, pd.DataFrame)) and data.index is not None
+    item = from_polars(item) if is_polars(item) else item
+    if np.ndim(item) == 0 and not isinstance(item, dict):
+        raise ValueError(f"{name} must have a value for each row, not {item!r}.")
+    frame = pd.DataFrame(list(item) if isinstance(item, tuple) else item)
+    if data.kept is not None and len(frame) == data.n_source_rows:
+        frame = frame.iloc[data.kept]
+    if len(frame) != len(data):
+        raise ValueError(
+            f"{name} has {len(frame)} rows and the data have {data.n_source_rows}. Their lengths "
+            "must be equal."
+        )
+    if indexed and not frame.index.equals(data.index):
+        raise ValueError(
+            f"The indexes of {name} and the data differ. Align them, or pass a plain array."
+        )
+    return frame.reset_index(drop=True)
+
+
+def _named_column(name: str, column: str, spec: Specification) -> pd.Series:
+    frame = spec.formula.frame if spec.formula else None
+    if frame is not None and column in frame:
+        return frame[column]
+    if spec.source is None:
+        reason = "A saved model keeps only the columns of its formula"
+        reason = reason if spec.formula else "Only a model from a formula knows columns by name"
+        raise ValueError(
+            f"{name}={column!r} cannot be looked up. {reason}: pass the column itself."
+        )
+    return spec.source.column_or(name, column).iloc[spec.data.kept]

@@ -1,0 +1,157 @@
+"""Factors, as patsy calls the expressions between a formula's operators: their values by row."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._numerics.types import Array, Ints
+from .formula_text import is_bare, names_in
+from .frames import codes_of, tidy
+
+State = dict[str, Any]  # patsy's: the names that a factor uses, and its stateful transforms
+Values = Array | Ints  # columns by rows for a number; the code of each row's level for a category
+
+
+@dataclass
+class Factor:
+    """What was learnt of one. ``rowwise`` is None until it has been examined."""
+
+    levels: list[Any] | None
+    width: int | None
+    rowwise: bool | None
+    transforms: list[dict[str, Any]]
+
+
+class Learner(patsy.EvalFactor):
+    """A factor for patsy to learn from. It keeps its value, and hides the levels without rows."""
+
+    def eval(self, state: State, data: pd.DataFrame) -> Any:
+        self.value = value = super().eval(state, data)
+        if not _is_boxed(value):
+            return _readable(value, False)
+        if value.levels is not None:
+            return value
+        return patsy.builtins.C(_readable(value.data, True), value.contrast)
+
+
+def _is_boxed(value: Any) -> bool:
+    """Whether this comes from ``C()``."""
+    return "contrast" in getattr(value, "__dict__", ())
+
+
+def _as_series(value: Any) -> pd.Series:
+    if isinstance(value, pd.DataFrame):
+        value = value.squeeze(axis=1)
+    return pd.Series(value.ravel() if isinstance(value, np.ndarray) else value)
+
+
+def _readable(value: Any, categorical: bool) -> Any:
+    """``value`` in a type that patsy reads rightly and quickly."""
+    if np.ndim(value) != 1:
+        return value
+    column = _as_series(value)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.remove_unused_categories()
+    if not isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        column = pd.Series(tidy(column))
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string" or (categorical and kind in ("integer", "floating")):
+        return pd.Categorical(column)
+    return column if isinstance(column.dtype, np.dtype) else column.astype(object)
+
+
+def evaluate(code: str, state: State, frame: pd.DataFrame) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return patsy.EvalFactor(code).eval(state, frame)
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula cannot be evaluated: {error}") from error
+
+
+def coded(code: str, factor: Factor, value: Any) -> Values:
+    """A factor's raw value as numbers. What is missing is NaN, or the code -1."""
+    if factor.levels is not None:
+        return codes_of(code, _as_series(value.data if _is_boxed(value) else value), factor.levels)
+    if isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype):
+        value = tidy(value)
+    try:
+        return np.asarray(value, dtype=float).reshape(-1, factor.width or 1).T
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The term {code!r} must hold numbers, as it did in the fit: {error}"
+        ) from None
+
+
+def depends_on_other_rows(
+    code: str, factor: Factor, state: State, frame: pd.DataFrame, thorough: bool = True
+) -> bool:
+    """Whether some row's value changes with its company, as in ``x - x.mean()``.
+
+    Such terms show themselves at the extremes, alone or among many copies of one another.
+    """
+    if is_bare(code):
+        return False
+    frame = frame[[name for name in names_in(code) if name in frame]]
+    try:
+        whole = coded(code, factor, evaluate(code, state, frame))
+        scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
+        for rows in _probes(frame, whole, thorough):
+            some = frame.iloc[rows].reset_index(drop=True)
+            found, among = coded(code, factor, evaluate(code, state, some)), whole[..., rows]
+            if found.shape != among.shape or not np.allclose(
+                found, among, 1e-9, 1e-12 * scale, True
+            ):
+                return True
+    except (TypeError, ValueError, IndexError):
+        return True
+    return False
+
+
+def _probes(frame: pd.DataFrame, whole: Values, thorough: bool) -> Iterator[Ints]:
+    size = len(frame)
+    keys = [*np.atleast_2d(whole)[:2]]
+    keys += [x.to_numpy() if x.dtype.kind in "if" else pd.factorize(x)[0] for _, x in frame.items()]
+    ends = np.unique([pick(key) for key in keys for pick in (np.argmin, np.argmax)])
+    yield from ends[:, None]
+    if thorough:
+        for key in keys:
+            order = np.argsort(key, kind="stable")
+            yield from order[[size // 4, size // 2, 3 * size // 4], None]
+            yield from (np.append(np.full(200, a), b) for a, b in (order[[0, -1]], order[[-1, 0]]))
+            yield order[size // 2 :][::-1][:: max(size // 2000, 1)]
+
+
+def guess_caveat(code: str, factor: Factor, value: Any) -> str | None:
+    """A word on a column that is read in a way which its owner may not expect."""
+    if _is_boxed(value) or np.ndim(value) != 1:
+        return None
+    dtype = _as_series(value).dtype
+    if dtype.kind == "m":
+        return (
+            f"The time span {code!r} enters in the units in which it is stored. Choose them, as "
+            f"in I({code}.dt.days)."
+        )
+    if factor.levels is None or isinstance(dtype, pd.CategoricalDtype) or len(factor.levels) < 3:
+        return None
+    count = len(factor.levels)
+    keep = f"To keep the dummies and lose this note, write C({code})."
+    if isinstance(factor.levels[0], (datetime.date, datetime.time, pd.Period)):
+        return (
+            f"The date {code!r} enters as a factor with {count} levels. For a trend make it a "
+            f"number, such as the days since the first. {keep}"
+        )
+    if dtype.kind != "b" and count > 10:
+        text = pd.Series(factor.levels, dtype=object).astype(str)
+        if text.str.fullmatch(r"[\s$€£+-]*\d[\d\s,.:/%eET+-]*").mean() > 0.8:
+            return (
+                f"{code!r} is text that looks like numbers or dates, and enters as a factor with "
+                f"{count} levels. Convert it with pandas.to_numeric. {keep}"
+            )
+    return None

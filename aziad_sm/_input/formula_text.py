@@ -1,0 +1,154 @@
+"""The text of a formula ``y ~ main | zero``: its parts, its names, and habits from R."""
+
+from __future__ import annotations
+
+import ast
+import io
+import re
+import tokenize
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import patsy
+
+from .._checks import warn
+
+_R_FUNCTIONS = {
+    "offset": "Pass offset= or exposure= to from_formula in place of offset() in the formula.",
+    "cbind": "In place of cbind(successes, failures), model the successes and pass trials=.",
+    "relevel": "In place of relevel(), write C(x, Treatment('level')).",
+    "ifelse": "In place of ifelse(), write np.where().",
+    "poly": "In place of poly(), write x + I(x**2), or a spline such as bs(x, df=4).",
+    "ns": "In place of ns(), write cr(x, df=4, constraints='center').",
+    "s": "There are no penalised smooths. Write a spline such as bs(x, df=4).",
+    **{name: f"In place of {name}(), write C()." for name in ("factor", "as.factor", "ordered")},
+    **{name: f"In place of {name}(), write I(1 * x)." for name in ("as.numeric", "as.integer")},
+    **{
+        name: f"Write np.{name}() for {name}()."
+        for name in ("log", "log1p", "log10", "exp", "sqrt")
+    },
+}
+# Methods and functions with which a term deals with missing values itself.
+_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\s*\(")
+
+
+def _operators(line: str) -> Iterator[tuple[tokenize.TokenInfo, int, bool]]:
+    """Each operator with its depth in brackets, and whether those make it Python's."""
+    opened, before = list[bool](), None
+    try:
+        for token in tokenize.generate_tokens(io.StringIO(line).readline):
+            if token.type == tokenize.OP:
+                if token.string in ")]}" and opened:
+                    opened.pop()
+                yield token, len(opened), any(opened)
+                if token.string in "([{":
+                    called = before and (before.type == tokenize.NAME or before.string in ")]")
+                    opened.append(bool(called) or token.string != "(")
+            before = token
+    except (tokenize.TokenError, SyntaxError):
+        raise ValueError(f"The formula {line!r} has unbalanced brackets or quotes.") from None
+
+
+@lru_cache(maxsize=256)
+def _split(line: str) -> tuple[str, ...]:
+    cuts = list[int]()
+    for token, depth, in_python in _operators(line):
+        if not depth and (token.string == "|" or (token.string == "~" and not cuts)):
+            cuts.append(token.start[1])
+        elif token.string == "|" and not in_python:
+            raise ValueError(
+                f"The formula {line!r} has a bar in brackets, as R writes random effects. These "
+                "are not supported: use C(id) for fixed effects, or fit(cov_type='cluster'). For "
+                "Python's or, write I(a | b)."
+            )
+    parts = [line[start + 1 : stop].strip() for start, stop in zip([-1, *cuts], [*cuts, len(line)])]
+    if len(parts) not in (2, 3) or line[cuts[0]] != "~" or not all(parts):
+        raise ValueError(f"The formula {line!r} must have the form 'y ~ x' or 'y ~ x | z'.")
+    return tuple(parts)
+
+
+def split_formula(text: Any) -> dict[str, str]:
+    """The code for ``endog``, ``exog`` and, after a top-level bar, ``exog_infl``."""
+    if not isinstance(text, str):
+        raise TypeError(f"formula must be a string such as 'y ~ x | z', not {type(text).__name__}.")
+    return dict(zip(("endog", "exog", "exog_infl"), _split(" ".join(text.splitlines()).strip())))
+
+
+@lru_cache(maxsize=1024)
+def names_in(code: str) -> tuple[str, ...]:
+    """The variables that a factor's code refers to, those inside ``Q()`` included."""
+    names = []
+    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+        if isinstance(node, ast.Name):
+            names.append(node.id)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
+            names += [str(node.args[0].value)] if isinstance(node.args[0], ast.Constant) else []
+    return tuple(dict.fromkeys(names))
+
+
+def is_bare(code: str) -> bool:
+    """Whether a factor is a column as it stands."""
+    return code.isidentifier() or bool(re.fullmatch(r"""Q\(('[^']*'|"[^"]*")\)""", code))
+
+
+def needed_whole(codes: list[str]) -> set[str]:
+    """The names whose missing values drop a row: all, unless each of their factors fills them."""
+    return {name for code in codes if not _HANDLES_MISSING.search(code) for name in names_in(code)}
+
+
+@lru_cache(maxsize=256)
+def terms_of(code: str) -> tuple[tuple[str, ...], ...]:
+    """The codes of the factors of each term in one part."""
+    try:
+        terms = patsy.ModelDesc.from_formula(code).rhs_termlist
+        for factor in (factor for term in terms for factor in term.factors):
+            names_in(factor.code)
+    except (patsy.PatsyError, SyntaxError) as error:
+        hint = " R's '.' is not supported: list the terms." * (
+            "." in re.split(r"[\s+*:()-]+", code)
+        )
+        hint += " For R's 'b %in% a' write a:b." * ("%in%" in code)
+        hint += " For a power write **." * ("^" in code)
+        raise ValueError(f"The formula part {code!r} is not valid.{hint} ({error})") from None
+    return tuple(tuple(factor.code for factor in term.factors) for term in terms)
+
+
+def outcome_code(code: str) -> str:
+    """The left side's one factor. patsy would read ``y - 1`` and ``y**2`` as ``y``."""
+    factors = [factor for term in terms_of(code) for factor in term]
+    operators = (token.string for token, _, in_python in _operators(code) if not in_python)
+    if len(factors) != 1 or {"+", "-", "*", "/", ":", "**"} & set(operators):
+        raise ValueError(
+            f"The left side of the formula must be one outcome, not {code!r}. Wrap arithmetic in "
+            "I()."
+        )
+    return factors[0]
+
+
+def check_r_habits(
+    code: str, lookup: Callable[[str], Any], is_column: Callable[[str], bool]
+) -> None:
+    """Catch what means something else in R's formulas. ``lookup`` finds the caller's objects."""
+    bare = re.sub(r"'[^']*'|\"[^\"]*\"", "''", code)
+    for name, bracket in re.findall(r"(?<![\w.])([A-Za-z_][\w.]*)\s*(\(?)", bare):
+        if bracket and name in _R_FUNCTIONS and not callable(lookup(name)):
+            raise ValueError(_R_FUNCTIONS[name])
+        if "." in name and is_column(name):
+            raise ValueError(f"Python reads the dot in {name} as an attribute. Write Q({name!r}).")
+        if name in ("TRUE", "FALSE") and lookup(name) is None and not is_column(name):
+            raise ValueError(f"Write {name.title()} for R's {name}.")
+    operators = list(_operators(code))
+    carets = [in_python for token, _, in_python in operators if token.string == "^"]
+    if not all(carets):
+        raise ValueError(
+            f"In {code!r}, ^ would be Python's exclusive or. For a power write I(x**2), and for "
+            "R's (a + b)^2 write (a + b)**2."
+        )
+    if carets:
+        warn(f"In {code!r}, ^ is Python's exclusive or. For a power write **, as in I(x**2).")
+    for token, _, in_python in operators:
+        if token.string == "**" and not in_python:
+            without = code[: token.start[1]] + re.sub(r"^\s*\d+", "", code[token.end[1] :])
+            if terms_of(without) == terms_of(code):
+                warn(f"In {code!r}, ** outside I() changes nothing. For a power write I(x**2).")

@@ -1,0 +1,120 @@
+"""The rows that a prediction is for: the model's own, or new ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.likelihood import Predictors
+from .._numerics.types import Array, Mask, Real
+from .arguments import FOR_NEW_ROWS, PARTS, check_rows, convert, incomplete_rows
+from .arrays import Labelled, as_floats, common_rows, from_polars, is_polars, is_scalar
+from .frames import Source
+from .specification import Specification
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``predictors`` have a stand-in at each row that is ``incomplete`` or has ``no_trials``.
+
+    ``weights`` are the model's if these are its own rows.
+    """
+
+    predictors: Predictors
+    incomplete: Mask
+    index: pd.Index | None = None
+    no_trials: Mask | None = None
+    weights: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.incomplete)
+
+    def column(self, values: Real) -> Array:
+        """A value for each row, NaN where the row is incomplete."""
+        return np.where(self.incomplete, np.nan, np.broadcast_to(values, (1, len(self)))[0])
+
+
+def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows:
+    """``given`` has the arguments by name. With ``transform``, ``exog`` is data for the formula."""
+    family, layout = spec.family, spec.layout
+    given = {name: item for name, item in given.items() if item is not None}
+    if not given:
+        data = spec.data
+        complete = np.zeros(len(data), dtype=bool)
+        return Rows(spec.problem.rows, complete, data.index, _no_trials(data.arrays), spec.weights)
+    if not layout.regression and set(given) != {"trials"}:
+        raise ValueError(
+            f"This model has no covariates, so it cannot use {min(set(given) - {'trials'})}."
+        )
+    if "exog_infl" in given and not family.zeros.has_part:
+        raise ValueError(f"{family.name} has no zero part, so it cannot use exog_infl.")
+    if "trials" in given and not family.baseline.known_trials:
+        raise ValueError("This model was not fitted with trials, so it cannot use them.")
+
+    new = "exog" in given or "exog" not in layout.given
+    if "exog" in given and transform and spec.formula is not None:
+        source = Source(given.pop("exog"), "exog, for a model with a formula,")
+        named = {x: name for x, name in spec.formula.columns.items() if name in source}
+        named = {x: name for x, name in named.items() if x in FOR_NEW_ROWS}
+        columns = {x: source.column_or(x, item) for x, item in {**named, **given}.items()}
+        given = {**spec.formula.transform(source), **columns}
+    scalars = {x: given.pop(x) for x in list(given) if is_scalar(given[x]) and x not in PARTS}
+    for part in given.keys() & layout.columns.keys():
+        given[part] = _in_order(part, given[part], layout.columns[part])
+    arguments, weights = convert(given), None
+    if not (new and arguments):
+        own = {name: Labelled(x, spec.data.index) for name, x in spec.data.arrays.items()}
+        arguments, weights = {**own, **arguments}, spec.weights
+    index = common_rows(arguments)
+    rows = len(next(iter(arguments.values())).values)
+    arguments.update(convert({x: np.full(rows, as_floats(x, item)) for x, item in scalars.items()}))
+
+    for name in layout.given:
+        if name in FOR_NEW_ROWS and name not in arguments and not _is_ones(spec, name):
+            raise ValueError(f"The model was fitted with {name}, so new rows need {name} too.")
+    check_rows(arguments)
+    incomplete = incomplete_rows(arguments, "drop", rows)
+    arrays = {name: np.nan_to_num(item.values, nan=1.0) for name, item in arguments.items()}
+    predictors = Predictors(family, layout.design(arrays, rows))
+    return Rows(predictors, incomplete, index, _no_trials(arrays), weights)
+
+
+def _no_trials(arrays: dict[str, Array]) -> Mask | None:
+    return arrays["trials"] == 0 if "trials" in arrays and not arrays["trials"].all() else None
+
+
+def _is_ones(spec: Specification, name: str) -> bool:
+    """Whether this is a part, besides the main one, that is all ones and may be left out."""
+    if name == "exog" or len(spec.layout.columns.get(name, ())) != 1:
+        return False
+    if spec.rows is None:
+        return spec.layout.columns[name] in (["const"], ["Intercept"])
+    return bool(np.all(spec.rows.arrays[name] == 1))
+
+
+def _in_order(name: str, item: Any, names: list[str]) -> Any:
+    """New rows with the model's columns: by name if they are labelled with its names."""
+    if isinstance(item, Labelled):
+        return item
+    if is_polars(item) and hasattr(item, "columns"):
+        item = from_polars(item)
+    if isinstance(item, pd.Series) and set(names) <= set(map(str, item.index)):
+        item = Source(item).frame
+    if isinstance(item, pd.DataFrame):
+        labels = [str(label) for label in item.columns]
+        if set(names) <= set(labels):
+            return item.iloc[:, [labels.index(label) for label in names]]
+        if set(names) & set(labels) - {"const"}:
+            absent = ", ".join(repr(label) for label in names if label not in labels)
+            raise ValueError(f"{name} lacks the columns {absent}.")
+    elif np.ndim(item) == 0 or (np.ndim(item) == 1 and len(names) > 1):
+        item = as_floats(name, item).reshape(1, -1)
+    width = np.shape(item)[1] if np.ndim(item) == 2 else 1
+    if width != len(names):
+        raise ValueError(
+            f"{name} has {width} columns, but the model has {len(names)}: {', '.join(names)}."
+        )
+    return item

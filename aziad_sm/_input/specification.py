@@ -1,0 +1,243 @@
+"""A family bound to a reading: all that is needed for a fit, and to name what it finds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import DataRemoved, choose, no_effect
+from .._distributions.baselines import KNOWN_TRIALS, Baseline, CountBaseline
+from .._distributions.zeros import LINKS, Zeros
+from .._estimation.design import Basis, Design
+from .._estimation.family import Family
+from .._estimation.problem import Problem
+from .._numerics.types import Array, Ints, Mask
+from .arguments import PARTS, checked_outcome, offset_caveat, row_weights
+from .arrays import Labelled
+from .formula import Formula
+from .formula_reading import read_formula
+from .frames import Source
+from .reading import Reading, basis_of, column_names, read_arrays, used_rows
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a model knows of its data even after ``remove_data``. It is saved field by field."""
+
+    endog_name: str
+    columns: dict[
+        str, list[str]
+    ]  # by part, in the order of the parameters; none without covariates
+    given: list[str]  # the arguments that had a value for each row
+    labelled: bool
+    drops_missing: bool
+    nobs: int
+    n_zeros: int
+    largest: float
+    constants: list[bool]  # whether each part's columns span one
+    notes: list[str]
+
+    @property
+    def regression(self) -> bool:
+        return bool(self.columns)
+
+    def design(self, arrays: dict[str, Array], rows: int) -> Design:
+        """The design of these rows, in the user's columns."""
+        parts: dict[str, Any] = {
+            PARTS[part].field: arrays[part].T[None] if part in arrays else np.ones((1, 1, rows))
+            for part in self.columns
+        }
+        offsets = [arrays["offset"]] if "offset" in arrays else []
+        offsets += [np.log(arrays["exposure"])] if "exposure" in arrays else []
+        return Design(
+            offset=np.sum(offsets, axis=0)[None] if offsets else None,
+            # A row without trials has no weight, and its predictions are set apart.
+            trials=np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None,
+            **parts,
+        )
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays under their arguments' names. ``kept`` are the rows' positions in the user's data."""
+
+    arrays: dict[str, Array]
+    index: pd.Index | None
+    kept: Ints | None
+    n_source_rows: int
+
+    def __len__(self) -> int:
+        return len(self.arrays["endog"])
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """``rows`` is None once the data are removed. ``source``, the user's frame, is not saved."""
+
+    family: Family
+    layout: Layout
+    rows: Observations | None
+    formula: Formula | None = None
+    source: Source | None = None
+    bases: dict[str, Basis] = field(default_factory=dict)
+
+    @property
+    def data(self) -> Observations:
+        if self.rows is None:
+            raise DataRemoved
+        return self.rows
+
+    @cached_property
+    def problem(self) -> Problem:
+        arrays = self.data.arrays
+        bases = [
+            self.bases.get(part) or basis_of(part, arrays, names)
+            for part, names in self.layout.columns.items()
+        ]
+        design = self.layout.design(arrays, len(self.data))
+        return Problem(self.family, design, arrays["endog"], row_weights(arrays), bases)
+
+    @cached_property
+    def weights(self) -> Array:
+        """What each row counts for."""
+        weights = row_weights(self.data.arrays)
+        return np.broadcast_to(1.0, len(self.data)) if weights is None else weights
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the parameters."""
+        family, columns = self.family, self.layout.columns
+        if not columns:
+            return [parameter.name for parameter in family.natural]
+        names = [PARTS[part].prefix(family) + name for part in columns for name in columns[part]]
+        if len(set(names)) < len(names):
+            clash = next(name for name in names if names.count(name) > 1)
+            raise ValueError(
+                f"The column {clash!r} has the name of a zero-part coefficient. Rename it."
+            )
+        for parameter in family.baseline.shapes:
+            name = parameter.name
+            while name in names:
+                name += "_"
+            names.append(name)
+        return names
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes."""
+        return sum(map(len, self.layout.columns.values())) - sum(self.layout.constants)
+
+    def without_data(self) -> Specification:
+        formula = self.formula and self.formula.without_rows()
+        return Specification(self.family, self.layout, None, formula)
+
+    def at_rows(self, keep: Mask) -> Specification:
+        """The same model on some of its rows. A formula learns from those alone."""
+        data, layout, formula = self.data, self.layout, self.formula
+        names = {"endog": [layout.endog_name], **layout.columns} if layout.labelled else {}
+        given: dict[str, Any] = {"trials": self.family.trials}
+        for name, x in data.arrays.items():
+            if formula is None or name not in ("endog", *formula.designs):
+                given[name] = Labelled(x, data.index, names.get(name)).take(keep)
+        if formula is None:
+            reading = read_arrays({"endog": given.pop("endog"), **given}, "drop")
+        else:
+            assert formula.frame is not None
+            frame = formula.frame[keep]
+            reading = read_formula(formula.text, frame, None, given, "drop", formula.namespace)
+            assert reading.formula is not None
+            reading.formula.columns = formula.columns
+        kept = (np.arange(len(data)) if data.kept is None else data.kept)[keep]
+        reading = replace(reading, kept=kept, n_source_rows=data.n_source_rows, source=self.source)
+        return specify(self.family, reading)
+
+    def saved(self) -> dict[str, Any]:
+        family, formula = self.family, self.formula
+        options = {
+            "inflation": family.link.name,
+            "integer": family.integer,
+            "trials": family.trials,
+        }
+        return {
+            "options": options,
+            "layout": vars(self.layout),
+            "observations": self.rows and vars(self.rows),
+            "formula": formula and formula.saved(),
+            "frame": formula and formula.frame,
+        }
+
+    @classmethod
+    def restored(cls, baseline: Baseline, zeros: Zeros, saved: dict[str, Any]) -> Specification:
+        layout, options = Layout(**saved["layout"]), saved["options"]
+        if "trials" in layout.given or options["trials"] is not None:
+            baseline = KNOWN_TRIALS
+        link = LINKS[options["inflation"]]
+        return cls(
+            Family(baseline, zeros, link, options["integer"], options["trials"]),
+            layout,
+            saved["observations"] and Observations(**saved["observations"]),
+            saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
+        )
+
+
+def family_for(
+    baseline: Baseline, zeros: Zeros, reading: Reading, inflation: str, integer: bool | None
+) -> Family:
+    """The family that these options make of a model class."""
+    name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
+    if integer not in (None, True, False):
+        raise ValueError(f"integer must be True, False or None, not {integer!r}.")
+    if reading.has_trials:
+        if not baseline.bounded:
+            raise TypeError(f"trials is for the beta-binomial models, not for {name}.")
+        no_effect(["integer=True"] if integer else [], "with trials, n is no parameter.")
+        baseline, integer = KNOWN_TRIALS, False
+    if integer and not (isinstance(baseline, CountBaseline) and baseline.whole is not None):
+        raise TypeError(f"integer=True restricts r or n, and {name} has neither.")
+    whole = baseline.bounded if integer is None else bool(integer)
+    return Family(baseline, zeros, link, whole, reading.trials)
+
+
+def is_regression(reading: Reading) -> bool:
+    return bool(reading.arguments.keys() & {*PARTS, "offset", "exposure"})
+
+
+def specify(family: Family, reading: Reading) -> Specification:
+    """Check that the family can take these data."""
+    arguments, name = reading.arguments, family.baseline.name
+    if "exog_infl" in arguments and not family.zeros.has_part:
+        raise ValueError(
+            f"{name} has no zero part to take exog_infl or a formula with '|'. Use "
+            f"ZeroInflated{name} or Hurdle{name}."
+        )
+    arrays = {name: item.values for name, item in arguments.items()}
+    arrays["endog"] = y = checked_outcome(family, arguments).values
+    used, weights = used_rows(arrays, "endog"), row_weights(arrays)
+    parts = [part for part in PARTS if PARTS[part].exists(family) and is_regression(reading)]
+    if parts and family.baseline.bounded:
+        raise ValueError("Beta-binomial regression needs the number of trials: pass trials=.")
+    if parts and family.integer:
+        raise ValueError("integer=True is for models without covariates, offset or exposure.")
+    columns = {part: column_names(part, arguments) for part in parts}
+    bases = {x: reading.bases.get(x) or basis_of(x, arrays, columns[x]) for x in parts}
+    notes = [note for part in reversed(parts) for note in reading.notes.get(part, [])]
+    if "offset" in arrays and not family.baseline.allows_negative:
+        notes += filter(None, [offset_caveat(arrays["offset"])])
+    layout = Layout(
+        endog_name=(arguments["endog"].names or ["y"])[0],
+        columns=columns,
+        given=list(arrays),
+        labelled=reading.index is not None,
+        drops_missing=reading.drops_missing,
+        nobs=len(y) if weights is None else int(weights.sum()),
+        n_zeros=int(np.count_nonzero(y == 0) if weights is None else weights[y == 0].sum()),
+        largest=float(used.max()),
+        constants=[basis.has_constant for basis in bases.values()],
+        notes=list(dict.fromkeys(notes)),
+    )
+    rows = Observations(arrays, reading.index, reading.kept, reading.n_source_rows)
+    return Specification(family, layout, rows, reading.formula, reading.source, bases)

@@ -1,0 +1,1 @@
+"""What a fit returns: thin methods over the inference."""

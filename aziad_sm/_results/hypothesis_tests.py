@@ -1,0 +1,201 @@
+"""The tests of fit and comparisons of models, and what they return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._checks import choose, warn
+from .._display.report import Grid, Report, number
+from .._fitting.record import Fit
+from .._inference import bootstrap
+from .._inference.bootstrap import Bootstrap, Plan
+from .._inference.comparison import require_comparable, vuong_statistics
+from .._inference.excess_zeros import compare_zeros
+from .._numerics.types import Array
+from .._saving import Saved
+
+_DIRECTIONS = {
+    **{name: name for name in ("two-sided", "greater", "less")},
+    **{"larger": "greater", "smaller": "less"},
+}
+
+
+def _p(value: float) -> str:
+    return f"{value:.4g}"
+
+
+@dataclass
+class BootstrapTest(Saved, public=True):
+    """The result of ``ks_test`` or ``lr_test``.
+
+    Attributes
+    ----------
+    statistic : float
+        The KS distance, or twice the alternative's log-likelihood less twice the null's.
+    pvalue : float
+        (1 + resamples at least as extreme) / (1 + resamples), among those that did not fail.
+    method : str
+        ``"parametric"``, ``"A"`` or ``"B"``.
+    n_resamples, n_failed : int
+        How many resamples were drawn, and for how many a refit had no maximum or missed it.
+    null_distribution : ndarray
+        The statistic of each resample that did not fail.
+    description : str
+        What was tested.
+    """
+
+    statistic: float
+    pvalue: float
+    method: str
+    n_resamples: int
+    n_failed: int
+    null_distribution: Array = field(repr=False, compare=False)
+    description: str = field(repr=False)
+
+    def summary(self) -> Report:
+        """A table for reading."""
+        rows = [
+            ["Statistic:", number(self.statistic, 5), "Method:", self.method],
+            ["p-value:", _p(self.pvalue), "Resamples:", str(self.n_resamples)],
+            ["", "", "Failed refits:", str(self.n_failed)],
+        ]
+        return Report(self.description, [Grid(rows)])
+
+
+@dataclass
+class ZeroTest(Saved, public=True):
+    """The result of ``zero_test``.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        Twice the log of the likelihood ratio, and its p-value.
+    alternative : str
+        ``"two-sided"``, ``"greater"`` or ``"less"``.
+    phi : float
+        The observed share of zeros, which is a hurdle's ``phi``.
+    phi_interval : tuple of float
+        The paper's Wald interval for it.
+    baseline_prob_zero : float
+        P(0) under the fitted plain model, averaged over the rows. It is an estimate too, so
+        judge by ``pvalue`` and not by whether the interval covers it.
+    description : str
+        What was tested.
+    """
+
+    statistic: float
+    pvalue: float
+    alternative: str
+    phi: float
+    phi_interval: tuple[float, float]
+    baseline_prob_zero: float
+    description: str = field(repr=False)
+
+    def summary(self) -> Report:
+        """A table for reading."""
+        rows = [
+            ["Share of zeros:", number(self.phi), "Statistic:", number(self.statistic)],
+            [
+                "Its interval:",
+                "({:.4f}, {:.4f})".format(*self.phi_interval),
+                "p-value:",
+                _p(self.pvalue),
+            ],
+            ["Baseline's P(0):", number(self.baseline_prob_zero), "Alternative:", self.alternative],
+        ]
+        return Report(self.description, [Grid(rows)])
+
+
+@dataclass
+class VuongTest(Saved, public=True):
+    """The result of ``vuong_test``. A positive statistic favours the fit that was called.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The uncorrected z statistic and its two-sided p-value.
+    table : pandas.DataFrame
+        For the rows ``"raw"``, ``"aic"`` and ``"bic"``: ``statistic``, ``pvalue``,
+        ``pvalue_one_sided`` (as pscl prints it) and the model that the sign ``favours``.
+    description : str
+        What was tested.
+    """
+
+    statistic: float
+    pvalue: float
+    table: pd.DataFrame = field(repr=False, compare=False)
+    description: str = field(repr=False)
+
+    def summary(self) -> Report:
+        """A table for reading."""
+        rows = [
+            [name, number(z, 3), _p(both), _p(one), model]
+            for name, z, both, one, model in self.table.itertuples()
+        ]
+        return Report(
+            self.description, [Grid(rows, ["correction", "z", "p", "one-sided", "favours"])]
+        )
+
+
+def _outcome(statistic: float, null: Array, tie: float, plan: Plan, title: str) -> BootstrapTest:
+    failed = int(np.isnan(null).sum())
+    bootstrap.report_failures(failed, len(null))
+    pvalue, kept = bootstrap.p_value(statistic, null, tie), null[~np.isnan(null)]
+    return BootstrapTest(float(statistic), pvalue, plan.method, len(null), failed, kept, title)
+
+
+def ks_test(fit: Fit, plan: Plan) -> BootstrapTest:
+    bootstrap.warn_if_unconverged([fit])
+    statistics, null = Bootstrap(*bootstrap.as_batches([fit], False), plan).ks()
+    return _outcome(statistics[0], null[0], bootstrap.KS_TIE, plan, f"KS test of {fit.family.name}")
+
+
+def lr_test(fit: Fit, other: Fit, plan: Plan) -> BootstrapTest:
+    require_comparable(fit, other, "alternative", by_row=False)
+    bootstrap.warn_if_unconverged([fit, other])
+    data, (null, alternative) = bootstrap.as_batches([fit, other], False)
+    ratios = Bootstrap(data, [null], plan).lr([(null, alternative)])[0]
+    title = f"Likelihood-ratio test of {fit.family.name} against {other.family.name}"
+    statistic = 2 * (other.estimates.llf - fit.estimates.llf)
+    return _outcome(statistic, ratios, bootstrap.LR_TIE, plan, title)
+
+
+def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:
+    direction = _DIRECTIONS[choose("alternative", alternative, _DIRECTIONS)]
+    baseline, nobs = fit.family.baseline, fit.layout.nobs
+    if not baseline.discrete:
+        raise ValueError(
+            f"zero_test is for count models. The {baseline.label} baseline is continuous and "
+            "gives zero no probability, so a single exact zero refutes it."
+        )
+    phi = fit.layout.n_zeros / nobs
+    half = stats.norm.isf(alpha / 2) * np.sqrt(phi * (1 - phi) / nobs)
+    with np.errstate(all="ignore"):
+        found = compare_zeros(fit.problem, direction)
+    if not found.converged:
+        message = "A fit within zero_test did not converge, so the test is not reliable."
+        warn(message, ConvergenceWarning)
+    interval = (float(max(phi - half, 0)), float(min(phi + half, 1)))
+    title = f"Test of the zeros against the plain {baseline.label} model"
+    return ZeroTest(
+        found.statistic, found.pvalue, direction, phi, interval, found.baseline_zero, title
+    )
+
+
+def vuong_test(fit: Fit, other: Fit) -> VuongTest:
+    z, (first, second) = vuong_statistics(fit, other), (fit.family.name, other.family.name)
+    if first == second:
+        first, second = f"{first} (this)", f"{second} (other)"
+    tail = stats.norm.sf(np.abs(z))
+    columns = {"statistic": z, "pvalue": 2 * tail, "pvalue_one_sided": tail}
+    table = pd.DataFrame(
+        {**columns, "favours": np.where(z > 0, first, second)}, ["raw", "aic", "bic"]
+    )
+    return VuongTest(
+        float(z[0]), float(2 * tail[0]), table, f"Vuong test of {first} against {second}"
+    )

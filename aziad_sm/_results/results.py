@@ -1,0 +1,781 @@
+"""The results of a fit: documented, thin methods over the functions that take its record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.base.model import GenericLikelihoodModelResults
+
+from .._checks import also_in_order, choose, flag, is_flag, level, no_effect, strict
+from .._display import fit_plots, fit_summary
+from .._display.report import Report
+from .._distributions.frozen import Distribution
+from .._estimation.estimates import Estimates
+from .._fitting.record import Fit, fit_of
+from .._inference import intervals, predictions, residuals
+from .._inference.bootstrap import Plan
+from .._input.new_rows import rows_for
+from .._numerics.types import Array
+from .._saving import Saved
+from . import covariances, hypothesis_tests, margins, prediction, wald
+from .diagnostic import Diagnostic
+from .hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
+from .influence import Influence
+
+
+class FitResults(Saved, GenericLikelihoodModelResults, public=True):
+    """The results of fitting any model of this package.
+
+    Everything that statsmodels' likelihood results have is here too: ``params``, ``bse``,
+    ``tvalues``, ``pvalues``, ``aic``, ``bic``, ``nobs``, ``df_model``, ``df_resid``, ``t_test``,
+    ``f_test``, ``save`` and ``load``. ``nobs`` counts frequency weights; AIC, BIC and ``df_resid``
+    count every parameter; ``df_model`` counts the slopes of both parts.
+    """
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self._fit, self._cache = fit, dict[str, Any]()
+        self.__dict__.update(covariances.attributes(fit), model=model, k_constant=model.k_constant)
+        self._note_built()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # statsmodels changes a covariance by assignment, and all inference must follow.
+        super().__setattr__(name, value)
+        if name in covariances.ASSIGNABLE:
+            self._fit = covariances.after_assignment(self._fit, name, value)
+            self._cache.clear()
+
+    def _state(self) -> dict[str, Any]:
+        return {"model": self.model, "record": vars(self._fit.estimates)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        model, estimates = state.pop("model"), Estimates(**state.pop("record"))
+        spec = model.data.specification
+        fit = Fit(spec, estimates if spec.rows is None else estimates.in_basis_of(spec.problem))
+        FitResults.__init__(self, model, fit)
+        self.__dict__.update(state)
+
+    def remove_data(self) -> None:
+        """Delete every array with a value for each row, from these results and their model.
+
+        Summaries, Wald tests and predictions for new rows go on working.
+        """
+        self._fit = self._fit.without_data()
+        self.model.data.specification = self._fit.spec
+        self.model.initialize()
+        self._cache.clear()
+        self.__dict__.pop("fittedvalues", None)
+
+    # Estimates
+
+    @property
+    def endog(self) -> Array:
+        """The outcome."""
+        return self.model.endog
+
+    @property
+    def exog(self) -> Array:
+        """The design of the main part."""
+        return self.model.exog
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fit.estimates.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached a maximum, which may lie at a boundary."""
+        return self._fit.estimates.converged
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """A short phrase for each edge that the maximum lies on; empty for a regular maximum."""
+        return tuple(self._fit.estimates.notes)
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with constants alone in both parts, and the same offset."""
+        return self._fit.llnull
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over ``llnull``."""
+        return self._fit.llr
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The chi-square test of all slopes of both parts; NaN if a part has no constant."""
+        return self._fit.llr_pvalue
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's ``1 - llf / llnull``. For a density it depends on the units."""
+        return self._fit.prsquared
+
+    @strict
+    def pseudo_rsquared(self, kind: str = "mcf") -> float:
+        """McFadden's (``"mcf"``) or Cox and Snell's (``"cs"``) pseudo R-squared."""
+        if choose("kind", kind, ("mcf", "cs")) == "mcf":
+            return self.prsquared
+        return float(-np.expm1(-self.llr / self.nobs))
+
+    def _labels(self, yname: str | None, xname: Any, title: str | None) -> fit_summary.Labels:
+        names = self.model.exog_names if xname is None else xname
+        return fit_summary.Labels(yname or self.model.endog_names, list(map(str, names)), title)
+
+    @strict
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """The estimates, with notes on convergence and boundaries.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome and the parameters, and another title.
+        alpha : float
+            One less the coverage of the Wald intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return fit_summary.summary(self._fit, self._labels(yname, xname, title), level(alpha))
+
+    @strict
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """``summary`` with data frames as its ``tables``, and a format for their numbers.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        labels = self._labels(yname, xname, title)
+        return fit_summary.frame_summary(self._fit, labels, level(alpha), float_format)
+
+    # Covariances and intervals
+
+    @strict
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Array:
+        """The covariance of the estimates, or of linear combinations of them, times ``scale``.
+
+        The arguments are statsmodels'. An entry is NaN if a boundary leaves it without meaning.
+        """
+        if r_matrix is not None and cov_p is None and column is None:
+            matrix = covariances.of_combinations(self._fit, r_matrix, other)
+        else:
+            cov_p = covariances.of_params(self._fit) if cov_p is None else np.asarray(cov_p)
+            matrix = super().cov_params(r_matrix, column, None, cov_p, other)
+        return matrix if scale is None else matrix * scale
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, use_self: bool = False, **kwds: Any
+    ) -> Any:
+        """The same estimates with another covariance, without fitting again.
+
+        Parameters
+        ----------
+        cov_type, use_t : optional
+            As for ``fit``. By default ``use_t`` stays as it is.
+        use_self : bool
+            Change these results, and return None.
+        **kwds
+            What ``fit`` takes as ``cov_kwds``.
+
+        Returns
+        -------
+        FitResults or None
+        """
+        use_t = self.use_t if use_t is None else flag("use_t", use_t)
+        fit = covariances.under(self._fit, cov_type, kwds, use_t)
+        if not flag("use_self", use_self):
+            return FitResults(self.model, fit)
+        for name in covariances.ASSIGNABLE:
+            self.__dict__.pop(name, None)
+        attributes = covariances.attributes(fit)
+        self.__dict__.update(attributes, _fit=fit, _cache={})
+        self._built.update(attributes)
+        return None
+
+    def _get_robustcov_results(self, cov_type: str = "nonrobust", **options: Any) -> None:
+        self.get_robustcov_results(cov_type, **{**options, "use_self": True})
+
+    def fisher_information(self) -> Array:
+        """The expected Fisher information per observation, at the estimates."""
+        return covariances.fisher_information(self._fit)
+
+    @property
+    def covjac(self) -> Array:
+        """The covariance from the outer product of the scores."""
+        return covariances.outer_product(self._fit)
+
+    @property
+    def covjhj(self) -> Array:
+        """The sandwich covariance, HC0."""
+        return covariances.of_params(covariances.under(self._fit, "HC0", {}, False))
+
+    @strict
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        *,
+        n_resamples: int = 999,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Array:
+        """Confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        method : {"wald", "profile", "bootstrap"}
+            ``"wald"`` uses the standard errors and is cut to each parameter's range; it is NaN
+            on a boundary. ``"profile"`` inverts the likelihood-ratio test and ignores
+            ``cov_type``. ``"bootstrap"`` takes percentiles over resampled rows, or clusters if
+            the fit has them. The last two hold on a boundary, where an open end is infinite.
+            Where the percentiles both lie on the boundary, the profile interval stands in.
+        n_resamples, rng, n_jobs, progress : optional
+            For ``"bootstrap"``, as in ``ks_test``.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The lower and upper end for each parameter.
+        """
+        if choose("method", method, ("wald", "profile", "bootstrap")) == "bootstrap":
+            plan = Plan.checked("parametric", n_resamples, rng, n_jobs, progress)
+            return intervals.percentile(self._fit, level(alpha), plan)
+        given = {"n_resamples": n_resamples != 999, "rng": rng is not None}
+        given.update(n_jobs=n_jobs != 1, progress=bool(progress))
+        no_effect(filter(given.get, given), "only method='bootstrap' draws resamples.")
+        return (intervals.wald if method == "wald" else intervals.profile)(self._fit, level(alpha))
+
+    @strict
+    def bootstrap(
+        self,
+        nrep: int = 100,
+        method: str = "newton",
+        disp: bool = False,
+        store: bool = True,
+        *,
+        rng: Any = None,
+        n_jobs: int = 1,
+    ) -> tuple[Array, Array, Array]:
+        """Refit to resamples of whole rows, or of clusters if the fit has them.
+
+        Parameters
+        ----------
+        nrep : int
+            The number of resamples.
+        method : str
+            Every refit uses the default search; another name gets a warning.
+        disp : bool
+            Show a progress bar, also on short runs.
+        store : bool
+            Keep the estimates as ``bootstrap_results``.
+        rng, n_jobs : optional
+            As for ``ks_test``.
+
+        Returns
+        -------
+        mean, std, estimates : ndarray
+            A failed refit is a row of NaN in ``estimates``, left out of the rest with a warning.
+        """
+        no_effect([f"method={method!r}"] * (method != "newton"), "refits use the default search.")
+        plan = Plan.checked("parametric", nrep, rng, n_jobs, flag("disp", disp) or None)
+        found = intervals.bootstrap_estimates(self._fit, plan)
+        if store:
+            self.bootstrap_results = found[2]
+        return found
+
+    # Tests of coefficients
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A Wald test of a joint linear hypothesis, with statsmodels' arguments.
+
+        Raises
+        ------
+        ValueError
+            If the hypothesis involves a parameter on a boundary.
+        """
+        if cov_p is None and invcov is None:
+            r_matrix = wald.in_units_of_errors(self._fit, self.model.exog_names, r_matrix)
+        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar=scalar)
+
+    @strict
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A Wald test of each term of both parts.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (str, array_like), optional
+            Further hypotheses, each with a name.
+        combine_terms : list of str, optional
+            For each string, one joint test of the terms of both parts whose names contain it.
+        scalar : bool
+            The statistics are always scalars; False gets a warning.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Zero-part terms have the prefix of their coefficients. A term on a boundary is NaN.
+        """
+        no_effect([] if scalar else ["scalar=False"], "the statistics are always scalars.")
+        hypotheses = wald.term_hypotheses(self._fit, skip_single, combine_terms or [])
+        return wald.table(self._fit, [*hypotheses, *(extra_constraints or [])], self.wald_test)
+
+    @strict
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare every pair of a factor's levels, with p-values adjusted for multiple testing.
+
+        Parameters
+        ----------
+        term_name : str
+            A factor's term, as ``wald_test_terms`` names it: ``"health"``, ``"inflate_health"``.
+        method : str or list of str
+            The adjustment, as in ``statsmodels.stats.multitest.multipletests``.
+        alpha : float
+            The level of the adjusted tests.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+        """
+        return wald.pairwise(self._fit, self, term_name, method, level(alpha), factor_labels)
+
+    # Tests of fit
+
+    @strict
+    def ks_test(
+        self,
+        method: str = "parametric",
+        n_resamples: int = 999,
+        *,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> BootstrapTest:
+        """A bootstrap Kolmogorov-Smirnov test that the data follow this model.
+
+        With covariates, the empirical cdf is compared with the mean of the rows' fitted cdfs.
+
+        Parameters
+        ----------
+        method : {"parametric", "A", "B"}
+            ``"parametric"`` simulates from the fit and refits each sample. ``"A"`` and ``"B"``
+            are the paper's: both simulate from the fit to a resample of the data, and B refits.
+            A rejects far less often than its nominal level.
+        n_resamples : int
+            The number of simulated samples.
+        rng : optional
+            Anything that ``numpy.random.default_rng`` takes.
+        n_jobs : int
+            The number of joblib workers. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears on long runs.
+
+        Returns
+        -------
+        BootstrapTest
+        """
+        plan = Plan.checked(method, n_resamples, rng, n_jobs, progress)
+        return hypothesis_tests.ks_test(self._fit, plan)
+
+    @strict
+    def lr_test(
+        self,
+        alternative: Any,
+        method: str = "parametric",
+        n_resamples: int = 999,
+        *,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> BootstrapTest:
+        """A bootstrap likelihood-ratio test of this fit against another, nested or not.
+
+        Parameters
+        ----------
+        alternative : results
+            Any other fit of the same data.
+        method : {"parametric", "A", "B"}
+            As for ``ks_test``. A evaluates both models at their fits to the resample; the
+            other two refit both to each simulated sample.
+        n_resamples, rng, n_jobs, progress : optional
+            As for ``ks_test``.
+
+        Returns
+        -------
+        BootstrapTest
+            The statistic is ``2 * (alternative.llf - self.llf)``. A small p-value speaks against
+            this fit.
+        """
+        plan = Plan.checked(method, n_resamples, rng, n_jobs, progress)
+        return hypothesis_tests.lr_test(self._fit, fit_of(alternative, "alternative"), plan)
+
+    @strict
+    def zero_test(self, alternative: str = "two-sided", alpha: float = 0.05) -> ZeroTest:
+        """A likelihood-ratio test for more or fewer zeros than the count baseline explains.
+
+        The null is the plain model with this fit's main part, whichever of a baseline's three
+        models is asked. The alternative adds one parameter: a constant inflation for
+        ``"greater"``, else a constant shift in the log-odds of zero, which without covariates
+        is the hurdle. To test a zero part that has covariates, use ``lr_test``.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "greater", "less"}
+            ``"greater"`` means more zeros. statsmodels' ``"larger"`` and ``"smaller"`` work too.
+        alpha : float
+            One less the coverage of the interval for the share of zeros.
+
+        Returns
+        -------
+        ZeroTest
+        """
+        return hypothesis_tests.zero_test(self._fit, alternative, level(alpha))
+
+    def vuong_test(self, other: Any) -> VuongTest:
+        """Vuong's test of which of two models that are not nested is closer to the truth.
+
+        Parameters
+        ----------
+        other : results
+            Another fit of the same rows.
+
+        Returns
+        -------
+        VuongTest
+
+        Raises
+        ------
+        ValueError
+            If one model contains the other, as a zero-inflated model does its baseline, or if
+            the two fits coincide. The statistic is then not normal: use ``lr_test``.
+        """
+        return hypothesis_tests.vuong_test(self._fit, fit_of(other, "other"))
+
+    @strict
+    def get_diagnostic(self, y_max: int | None = None) -> Diagnostic:
+        """statsmodels' diagnostics of predicted probabilities, for a count model.
+
+        Without ``bin_edges``, its ``test_chisquare_prob`` pools the counts into well-filled bins.
+
+        Parameters
+        ----------
+        y_max : int, optional
+            The largest count to predict; by default the largest observed.
+
+        Returns
+        -------
+        statsmodels.discrete.diagnostic.CountDiagnostic
+        """
+        return Diagnostic(self, y_max)
+
+    def get_influence(self) -> Influence:
+        """Leverage, Cook's distance and the other measures of each row's influence.
+
+        Returns
+        -------
+        Influence
+        """
+        return Influence(self)
+
+    # Predictions and effects
+
+    @strict
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        exog_infl: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        which: str = "mean",
+        y_values: ArrayLike | None = None,
+        *,
+        trials: ArrayLike | None = None,
+    ) -> Any:
+        """Predict for the fitted rows, or for new ones.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows: for a formula, the variables of both parts; otherwise the main design.
+        transform : bool
+            With False, ``exog`` is a ready design even if the model has a formula.
+        exog_infl, exposure, offset, trials : array_like, optional
+            New rows need whichever of these the model has. One that was given as a column's
+            name is read from ``exog``. The last three may be single numbers.
+        which : str
+            ``"mean"`` and ``"var"`` of the outcome; ``"linear"``, the main predictor;
+            ``"mean-main"``, the baseline's mean; ``"mean-nonzero"``, the mean given a non-zero
+            value; ``"prob-main"``, ``1 - phi``; ``"prob-zero"``, P(Y = 0); ``"prob-trunc"``, the
+            baseline's own P(0); ``"prob"``, the probability of each of ``y_values``.
+        y_values : array_like, optional
+            The counts for ``"prob"``; by default 0 to the largest that was observed.
+
+        Returns
+        -------
+        ndarray, Series or DataFrame
+            Labelled if the rows are. A row with a missing value gives NaN. A moment that does
+            not exist is infinite, with a warning.
+        """
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset, "trials": trials}
+        rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
+        return prediction.labelled(self._fit, rows, which, y_values)
+
+    @also_in_order(prediction.PLAIN_ORDER, lambda given: is_flag(given.get("transform")))
+    @also_in_order(prediction.INFLATED_ORDER, prediction.in_inflated_order)
+    @strict
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        transform: bool = True,
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: ArrayLike | None = None,
+        *,
+        exog_infl: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        y_values: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        linear: bool | None = None,
+    ) -> prediction.Prediction:
+        """Predictions with standard errors and confidence intervals, by the delta method.
+
+        Positional arguments may also come in the order of statsmodels' count models.
+
+        Parameters
+        ----------
+        exog, which, transform : optional
+            As for ``predict``.
+        row_labels : array_like, optional
+            Labels for the rows, in place of their index.
+        average : bool
+            Give the average over the complete rows. The fitted rows count by their weights.
+        agg_weights : array_like, optional
+            Other weights for the average. Only their proportions matter.
+        exog_infl, exposure, offset, y_values, trials : optional
+            As for ``predict``.
+        linear : bool, optional
+            statsmodels' other way to say ``which="linear"``.
+
+        Returns
+        -------
+        Prediction
+        """
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset, "trials": trials}
+        rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
+        shares = predictions.average_shares(rows, flag("average", average), agg_weights)
+        which = "linear" if flag("linear", linear) else "mean" if which is None else which
+        return prediction.with_errors(self._fit, rows, which, y_values, shares, row_labels)
+
+    @strict
+    def get_distribution(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        exog_infl: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        trials: ArrayLike | None = None,
+    ) -> Distribution:
+        """The fitted distribution: one for each row if there are covariates.
+
+        The arguments are those of ``predict``.
+
+        Returns
+        -------
+        Distribution
+        """
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset, "trials": trials}
+        fit, transform = self._fit, flag("transform", transform)
+        return predictions.distribution(
+            fit.spec, fit.params, transform, fit.mean_caveat, exog=exog, **given
+        )
+
+    @also_in_order(("at", "method", "atexog", "dummy", "count"), margins.in_statsmodels_order)
+    @strict
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        dummy: bool = False,
+        which: str = "mean",
+        *,
+        atexog: dict[Any, Any] | None = None,
+        count: bool = False,
+    ) -> margins.MarginalEffects:
+        """The marginal effect of each variable, through both parts.
+
+        For a formula a variable is a column of the data, followed through every interaction
+        and function of it, and a factor gets the change from its reference to each other level.
+        For arrays it is a column of the design; equal columns of the two parts are one variable.
+        An offset, exposure or number of trials moves too if it is that variable, or its log.
+        Positional arguments may also come in statsmodels' order.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            The average of the rows' effects, or the effect with each numeric variable at its
+            mean, median or zero and each factor at its observed shares.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity or a semi-elasticity. A discrete change is one in the
+            log of the prediction for "eyex" and "eydx", and in the prediction otherwise.
+        dummy : bool
+            Give numeric variables of zeros and ones the change from 0 to 1.
+        which : str
+            What is affected: any choice of ``predict`` but ``"prob"``.
+        atexog : dict, optional
+            Values at which to hold some variables, by name or by column of the main design.
+        count : bool
+            Give other variables of whole numbers half the change from one below to one above,
+            or the change to one side if the formula is not defined on the other.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        options = {"at": at, "method": method, "which": which}
+        discrete = flag("dummy", dummy), flag("count", count)
+        return margins.marginal_effects(
+            self._fit, self.model.endog_names, options, atexog or {}, *discrete
+        )
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        """The fitted mean of each row."""
+        return np.asarray(self.predict())
+
+    @property
+    def resid(self) -> Array:
+        """The outcome less its fitted mean."""
+        return self._fit.spec.data.arrays["endog"] - self.fittedvalues
+
+    resid_response = resid
+
+    @property
+    def resid_pearson(self) -> Array:
+        """``resid`` over the fitted standard deviation; NaN where that is infinite."""
+        return residuals.pearson_residuals(self._fit, self.resid)
+
+    @strict
+    def quantile_residuals(self, rng: Any = None) -> Array:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        Parameters
+        ----------
+        rng : optional
+            Anything that ``numpy.random.default_rng`` takes. It spreads each count, or zero,
+            over its jump in the cdf.
+
+        Returns
+        -------
+        ndarray or Series
+            One residual for each row.
+        """
+        return residuals.quantile_residuals(self._fit, rng)
+
+    # Plots
+
+    @strict
+    def plot_rootogram(self, ax: Any = None) -> Any:
+        """A hanging rootogram: observed frequencies hang from expected ones, on a root scale.
+
+        A bar that ends below zero holds more observations than the model expects. Wide ranges
+        are binned, and zero always has a bar of its own.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return fit_plots.rootogram(self._fit, self.model.endog_names, ax)
+
+    @strict
+    def plot_cdf(self, ax: Any = None) -> Any:
+        """The empirical and the fitted cdf, with the gap that is the KS statistic.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return fit_plots.cdfs(self._fit, self.model.endog_names, ax)
+
+    @strict
+    def plot_qq(self, ax: Any = None, *, alpha: float = 0.05, rng: Any = None) -> Any:
+        """A normal Q-Q plot of the quantile residuals, with a pointwise envelope.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        alpha : float
+            The chance that a point lies outside the envelope, were the parameters known.
+            Estimating them makes that chance smaller.
+        rng : optional
+            As for ``quantile_residuals``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return fit_plots.quantile_quantile(self._fit, level(alpha), rng, ax)

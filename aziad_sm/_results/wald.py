@@ -1,0 +1,125 @@
+"""Wald tests that know every part of a model, and its boundaries."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+
+from .._checks import choose
+from .._fitting.record import Fit
+from .._input.arguments import PARTS
+from .._numerics.types import Array, Ints
+
+
+@dataclass(frozen=True)
+class Term:
+    """``places`` are those of its parameters, -1 for a dropped column. A lone factor has levels."""
+
+    places: Ints
+    levels: list[Any] | None = None
+    coding: Array | None = None
+
+
+def terms_of(fit: Fit) -> dict[str, Term]:
+    """The terms of all parts; without a formula each column is one."""
+    formula, terms, start = fit.spec.formula, {}, 0
+    for part, names in fit.layout.columns.items():
+        prefix = PARTS[part].prefix(fit.family)
+        if formula is None or part not in formula.designs:
+            terms.update({prefix + x: Term(np.array([start + i])) for i, x in enumerate(names)})
+        else:
+            for term in formula.designs[part].terms:
+                places, lone = formula.designs[part].of_term(term), len(term["factors"]) == 1
+                contrasts = term["blocks"][0]["contrasts"] if lone and term["blocks"] else {}
+                factor: list[Any] = [
+                    x for code, c in contrasts.items() for x in (formula.factors[code].levels, c[0])
+                ]
+                terms[prefix + term["name"]] = Term(
+                    np.where(places < 0, -1, start + places), *factor
+                )
+        start += len(names)
+    return terms or {name: Term(np.array([i])) for i, name in enumerate(fit.spec.names)}
+
+
+def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Array, Array]:
+    """So scaled, constraints of very different sizes keep their rank."""
+    constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    errors = np.sqrt(np.diag(fit.uncertainty.of_contrasts(*[constraint.coefs] * 2)))[:, None]
+    if np.isnan(errors).any():
+        raise ValueError(
+            "The hypothesis involves a parameter on a boundary "
+            f"({'; '.join(fit.estimates.notes)}), where Wald tests fail. Use lr_test."
+        )
+    errors = np.where(errors > 0, errors, 1)
+    return constraint.coefs / errors, constraint.constants / errors
+
+
+def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tuple[str, Array]]:
+    identity = np.eye(len(fit.params))
+    places = {name: term.places[term.places >= 0] for name, term in terms_of(fit).items()}
+    found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
+    for text in combined:
+        matching = [place for name, own in places.items() if text in name for place in own]
+        if not matching:
+            raise ValueError(f"No term contains {text!r}. The terms are {', '.join(places)}.")
+        found.append((text, identity[matching]))
+    return found
+
+
+def table(
+    fit: Fit, hypotheses: list[tuple[str, Any]], test: Callable[[Any], Any]
+) -> WaldTestResults:
+    """A hypothesis on a boundary is NaN."""
+    rows, use_t = [], fit.estimates.use_t
+    for _, constraint in hypotheses:
+        matrix = np.atleast_2d(constraint) if isinstance(constraint, np.ndarray) else None
+        if matrix is not None and not fit.uncertainty.estimable(matrix).all():
+            rows.append([np.nan, np.nan, len(matrix)])
+        else:
+            found = test(constraint)
+            df = int(found.df_num if use_t else found.df_denom)
+            rows.append([float(found.statistic), float(found.pvalue), df])
+    names = [name for name, _ in hypotheses]
+    frame = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+    if use_t:
+        frame["df_denom"] = fit.df
+    return WaldTestResults(None, "F" if use_t else "chi2", None, table=frame)
+
+
+def pairwise(
+    fit: Fit, results: Any, name: str, method: Any, alpha: float, labels: Any
+) -> MultiCompResult:
+    """A pair that involves a boundary or a dropped column is NaN."""
+    factors = {name: term for name, term in terms_of(fit).items() if term.levels}
+    if not factors:
+        raise ValueError("t_test_pairwise needs a model from a formula with a factor.")
+    term = factors[choose("term_name", name, factors)]
+    assert term.levels is not None and term.coding is not None
+    if labels is not None and len(labels) != len(term.levels):
+        raise ValueError(f"factor_labels must have {len(term.levels)} entries, not {len(labels)}.")
+    levels, kept = term.levels if labels is None else labels, term.places >= 0
+    pairs = list(itertools.combinations(range(len(levels)), 2))
+    names = [f"{levels[b]}-{levels[a]}" for a, b in pairs]
+    differences = np.array([term.coding[b] - term.coding[a] for a, b in pairs])
+    contrasts = np.zeros((len(pairs), len(fit.params)))
+    contrasts[:, term.places[kept]] = differences[:, kept]
+    known = fit.uncertainty.estimable(contrasts) & ~differences[:, ~kept].any(axis=1)
+    if not known.any():
+        raise ValueError(f"{name} is on a boundary or dropped, so Wald tests fail. Use lr_test.")
+    frame = t_test_multi(
+        results, contrasts[known], method, alpha, contrast_names=np.array(names)[known]
+    )
+    return MultiCompResult(
+        result_frame=frame.reindex(names),
+        contrasts=contrasts,
+        term=name,
+        contrast_labels=names,
+        term_encoding_matrix=term.coding,
+    )

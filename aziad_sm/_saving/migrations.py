@@ -1,0 +1,70 @@
+"""Steps that bring the state of an older format up to the current one."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+
+# Format 1 names NumPy's private modules, which version 2 has moved.
+if int(np.__version__.partition(".")[0]) < 2:
+    for _name in ("", ".multiarray", ".numeric", "._multiarray_umath"):
+        try:
+            importlib.import_module(f"numpy._core{_name}")
+        except ImportError:
+            sys.modules[f"numpy._core{_name}"] = importlib.import_module(f"numpy.core{_name}")
+
+
+def upgrade(kinds: list[str], state: State, saved_format: int) -> State:
+    """``kinds`` are the names of the object's class and of its bases."""
+    for steps in _STEPS[saved_format - 1 :]:
+        for kind in steps.keys() & kinds:
+            state = steps[kind](state)
+    return state
+
+
+def _model_1(state: State) -> State:
+    layout = state["layout"]
+    names = {"exog_infl": layout.pop("zero_names"), "exog": layout.pop("main_names")}
+    layout["columns"] = {part: found for part, found in names.items() if found is not None}
+    layout["notes"] = []
+    if formula := state["formula"]:
+        formula["factors"] = {}
+        for design in formula["designs"].values():
+            design.update(dropped=[], aliases=None)
+            for code, factor in design.pop("factors").items():
+                factor["transforms"] = list(factor["transforms"].values())
+                # A pass of that release's weaker check is tested again.
+                factor["rowwise"] = factor["rowwise"] and (state["frame"] is None or None)
+                formula["factors"][code] = factor
+        frame = state["frame"]
+        for name, levels in formula["variables"].items():
+            ordered = levels is not None and frame is not None and frame[name].cat.ordered
+            known = {} if levels is None else {"categories": levels, "ordered": bool(ordered)}
+            formula["variables"][name] = known
+    return {**state, "labels": {}}
+
+
+def _results_1(state: State) -> State:
+    record = state["record"]
+    corrected = record["n_groups"] and record["cov_options"].get("df_correction") is not False
+    record["df_inference"] = min(record["n_groups"]) - 1 if corrected else None
+    if state["bootstrap_results"] is None:
+        del state["bootstrap_results"]
+    return state
+
+
+_STEPS = [
+    {
+        "Model": _model_1,
+        "FitResults": _results_1,
+        "Distribution": lambda state: {**state, "mean_caveat": ""},
+        "MarginalEffects": lambda state: {**state, "notes": []},
+        "ModelChoice": lambda state: {**state, "notes": []},
+        "Screening": lambda state: {**state, "notes": []},
+    }
+]

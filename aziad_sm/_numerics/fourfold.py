@@ -10,6 +10,8 @@ survival functions are the chance that a Beta(a, b) variate exceeds a Beta(c, d)
 
 from __future__ import annotations
 
+import numpy as np
+
 from .gamma import factorial_remainder, log_ratio, stirling_each
 from .jets import Jet
 from .types import Array
@@ -51,10 +53,13 @@ def log_table(
     rows, columns, inverse = top / bottom, right / left, 1 / total
     via_left = s_left[2] - s_total[2]
     via_bottom = s_bottom[2] - s_total[2]
+    by_dd = excess_d / d - rows / columns * inverse
+    if np.any(excess_d > 1e3):  # there the two terms above are huge, and cancel
+        by_dd = np.where(excess_d > 1e3, inverse / columns - c / bottom / d, by_dd)
     second = {
         (0, 0): excess_a / a - columns / rows * inverse + (s_top[2] - s_a[2]) + via_left,
         (1, 1): excess_c / c - columns * rows * inverse + (s_bottom[2] - s_c[2]) + via_left,
-        (2, 2): excess_d / d - rows / columns * inverse + (s_right[2] - s_d[2]) + via_bottom,
+        (2, 2): by_dd + (s_right[2] - s_d[2]) + via_bottom,
         (0, 1): columns * inverse + via_left,
         (0, 2): -s_total[2] - inverse,
         (1, 2): rows * inverse + via_bottom,

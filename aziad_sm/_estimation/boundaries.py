@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._distributions.baselines import INTERCEPT, Limit
-from .._numerics.jets import Array, values
+from .._numerics.jets import values
+from .._numerics.types import Array, Ints, Mask
 from .likelihood import Likelihood
 from .regression_search import extent
 
@@ -23,7 +24,7 @@ class Boundary:
     the first fixed. Along the second, a subset, the estimates could go on for ever.
     """
 
-    affected: Array
+    affected: Mask
     notes: dict[str, str] = field(default_factory=dict)
     held: list[Array] = field(default_factory=list)
     runaway: list[Array] = field(default_factory=list)
@@ -64,7 +65,7 @@ def find_boundary(
     return boundary
 
 
-def parameter_places(likelihood: Likelihood, transform: Array) -> dict[str, Array]:
+def parameter_places(likelihood: Likelihood, transform: Array) -> dict[str, Ints]:
     """The positions among the public parameters of each name that a limit may use."""
     places = {p.name: np.array([i]) for i, p in enumerate(likelihood.ranges) if p.name}
     if likelihood.design.main_constant:
@@ -78,7 +79,7 @@ def parameter_places(likelihood: Likelihood, transform: Array) -> dict[str, Arra
 
 
 def reached_limits(
-    likelihood: Likelihood, params: Array, usable: Array | None = None
+    likelihood: Likelihood, params: Array, usable: Mask | None = None
 ) -> list[Limit]:
     """The baseline's limits for a batch of estimates, judged at the average usable row."""
     linear = [
@@ -92,7 +93,7 @@ def reached_limits(
     return likelihood.family.baseline.limits(scales, likelihood.regression, *canonical)
 
 
-def loads_on(transform: Array, directions: Array) -> Array:
+def loads_on(transform: Array, directions: Array) -> Mask:
     """Which public parameters change along any of the ``directions``, given as columns."""
     return np.linalg.norm(transform @ directions, axis=1) > 1e-7 * np.linalg.norm(transform, axis=1)
 
@@ -119,7 +120,7 @@ def _note_separation(
     params: Array,
     transform: Array,
     names: Sequence[str],
-) -> Array:
+) -> Mask:
     """Find the coefficients that only saturated rows inform. Return the main part's other rows."""
     informative = _informative_rows(likelihood, params)
     for i, rows in enumerate(informative):
@@ -153,15 +154,15 @@ def _note_separation(
 
 
 def _phi_vanishes(likelihood: Likelihood, params: Array) -> bool:
-    zero = likelihood.at(params[None], False)[1]
+    zero = likelihood.at_linear(likelihood.linear(params[None]), False)[1]
     return zero is not None and bool(zero.log_phi.max() < np.log(1e-5))
 
 
-def _informative_rows(likelihood: Likelihood, params: Array) -> list[Array]:
+def _informative_rows(likelihood: Likelihood, params: Array) -> list[Mask]:
     """For the zero part, if any, and the main part: the rows whose likelihood depends on it."""
     family = likelihood.family
     parts = range(likelihood.main_index + 1)
-    found: list[list[Array]] = [[] for _ in parts]
+    found: list[list[Mask]] = [[] for _ in parts]
     for _, piece in likelihood.pieces(1):
         terms = piece.terms(params[None], True)
         for i in parts:

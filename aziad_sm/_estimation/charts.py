@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._distributions.baselines import CountBaseline, Extent, Jets, Params
-from .._numerics.jets import Array, Jet, variables
+from .._numerics.jets import Jet, variables
 from .._numerics.newton import Optimum
+from .._numerics.types import Array, Ints, Real, Selection
 
 _MARGIN = 1e-6  # the search stops this far from a limit; nearer, second derivatives are rounding
 _GAP = 1e-7  # the log-likelihood that a finished fit leaves to its limit
@@ -25,8 +26,8 @@ _NEAREST = 1e-13
 class Axis:
     """A shape above ``origin``, on a log scale between ``low`` and ``high`` from there."""
 
-    origin: Array
-    low: Array
+    origin: Real
+    low: Real
     high: Array
     closed: bool  # the origin itself is allowed
 
@@ -53,7 +54,7 @@ class Chart:
     baseline: CountBaseline
     extent: Extent
 
-    def take(self, rows: Array) -> Chart:
+    def take(self, rows: Selection) -> Chart:
         return Chart(self.baseline, self.extent.take(rows))
 
     def axes(self) -> list[Axis]:
@@ -89,16 +90,17 @@ def finish_at_limits(
     optimum: Optimum,
     lower: Array,
     upper: Array,
-    climb: Callable[[Array, Array, Array, Array], Optimum],
-) -> Array:
+    climb: Callable[[Ints, Array, Array, Array], Optimum],
+    first_shape: int = 1,
+) -> Ints:
     """Move the fits that ended on a face as near to their limit as it pays; return their rows.
 
-    The chart's coordinates come first in ``optimum``. ``climb(rows, start, lower, upper)``
-    maximises those rows again.
+    The chart's shapes begin at column ``first_shape`` of ``optimum``.
+    ``climb(rows, start, lower, upper)`` maximises those rows again.
     """
     x, lower, upper = optimum.x.copy(), lower.copy(), upper.copy()
     moved = np.zeros(len(x), dtype=bool)
-    for i, axis in enumerate(chart.axes(), start=1):
+    for i, axis in enumerate(chart.axes(), start=first_shape):
         distance = np.maximum(_GAP / np.maximum(np.abs(optimum.gradient[:, i]), 1e-30), _NEAREST)
         pays = (lower[:, i] < upper[:, i]) & (distance < _MARGIN) & optimum.converged
         down = pays & (x[:, i] <= lower[:, i]) & (not axis.closed)

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
-from .._numerics.jets import Array
+from .._numerics.types import Array, Ints, Selection
 
 _COLLINEAR = 1e-11
 _ROWS_AT_ONCE = 8192
+_WILD = 15.0
+
+_Cell = TypeVar("_Cell", bound=np.generic)
 
 
 @dataclass(frozen=True)
@@ -30,23 +35,31 @@ class Design:
     main_constant: bool = False
     zero_constant: bool = False
 
-    def map(self, change: Callable[[Array], Array]) -> Design:
-        arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, **{name: change(x) for name, x in arrays.items()})
+    @property
+    def wild_offset(self) -> bool:
+        """Whether the offset spans more than any exposure would, as when its log is forgotten."""
+        return self.offset is not None and bool(self.offset.max() - self.offset.min() > _WILD)
 
-    def at_rows(self, index: Array | None) -> Design:
+    def map(self, change: Callable[[Array], Array]) -> Design:
+        main, zero, offset, trials = (
+            None if x is None else change(x)
+            for x in (self.main, self.zero, self.offset, self.trials)
+        )
+        return replace(self, main=main, zero=zero, offset=offset, trials=trials)
+
+    def at_rows(self, index: Ints | None) -> Design:
         """A shared design at the rows that each sample of a batch has drawn."""
         if index is None:
             return self
         return self.map(lambda x: np.moveaxis(x[0].take(index, axis=-1), -2, 0))
 
 
-def of_samples(x: Array, samples: Array) -> Array:
+def of_samples(x: NDArray[_Cell], samples: Selection) -> NDArray[_Cell]:
     """Some samples of a batched array, which may be shared by all."""
-    return x if x is None or len(x) == 1 else x[samples]
+    return x if len(x) == 1 else x[samples]
 
 
-def repeated_rows(weights: Array) -> Array:
+def repeated_rows(weights: Array) -> Ints:
     """The number of each row, as often as its frequency weight says."""
     return np.repeat(np.arange(len(weights)), weights.astype(np.intp))
 
@@ -54,7 +67,7 @@ def repeated_rows(weights: Array) -> Array:
 class Collinear(ValueError):
     """The ``columns`` of a design are linearly dependent."""
 
-    def __init__(self, columns: Array) -> None:
+    def __init__(self, columns: Ints) -> None:
         super().__init__(columns)
         self.columns = columns
 

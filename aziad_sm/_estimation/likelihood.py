@@ -7,19 +7,24 @@ summed against those designs.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._distributions.baselines import Jets, Parameter
+from .._distributions.baselines import CountBaseline, Jets, Parameter
 from .._distributions.mixture import Mixture
 from .._distributions.zeros import IDENTITY, ZeroPart
-from .._numerics.jets import Array, Jet, compose, values, variables
+from .._numerics.jets import Jet, compose, values, variables
+from .._numerics.types import Array, Mask, Selection
 from .design import Design, of_samples
 from .family import Family
+from .far_rows import far_terms, with_far_rows
 
 _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
+_OVERFLOW = 700.0  # the exponential of a predictor beyond this leaves floating point
 COEFFICIENT = Parameter("", lower=-np.inf)
 
 
@@ -34,7 +39,7 @@ class Predictors:
     def regression(self) -> bool:
         return self.design.main is not None
 
-    @property
+    @cached_property
     def matrices(self) -> list[Array | None]:
         """Each predictor's design, or None for a single parameter."""
         if not self.regression:
@@ -42,7 +47,7 @@ class Predictors:
         parts = [self.design.zero] * self.family.zeros.has_part + [self.design.main]
         return parts + [None] * len(self.family.baseline.shapes)
 
-    @property
+    @cached_property
     def slices(self) -> list[slice]:
         out, start = [], 0
         for matrix in self.matrices:
@@ -62,42 +67,86 @@ class Predictors:
             return self.family.natural
         return (COEFFICIENT,) * self.slices[self.main_index].stop + self.family.baseline.shapes
 
+    @property
+    def trials(self) -> Array:
+        """The number of trials of each row, for a baseline that takes them as data."""
+        given = self.design.trials
+        return np.array(self.family.trials, float, ndmin=2) if given is None else given
+
     def linear(self, params: Array) -> list[Array]:
         """The value of each predictor, samples by rows."""
         out = []
         for matrix, columns in zip(self.matrices, self.slices):
             own = params[:, columns]
-            if matrix is None:
-                out.append(own)
-            else:
-                out.append(own @ matrix[0] if len(matrix) == 1 else (own[:, None] @ matrix)[:, 0])
+            out.append(own if matrix is None else predictor_of(matrix, own))
         if self.design.offset is not None:
             out[self.main_index] = out[self.main_index] + self.design.offset
         return out
 
     def at(self, params: Array, derivatives: bool) -> tuple[Jets, ZeroPart | None]:
-        """The canonical parameters and the zero part, with derivatives by predictor."""
-        return self.at_linear(self.linear(params), derivatives)
+        """The canonical parameters and the zero part, with derivatives by predictor.
 
-    def at_linear(self, linear: list[Array], derivatives: bool) -> tuple[Jets, ZeroPart | None]:
+        They are for predictions: true as far as floating point goes, and a mean may be infinite.
+        """
+        return self._for_prediction(params, derivatives, np.inf)
+
+    def _for_prediction(
+        self, params: Array, derivatives: bool, highest: float
+    ) -> tuple[Jets, ZeroPart | None]:
+        baseline, linear = self.family.baseline, self.linear(params)
+        if self._far(linear) is None:
+            return self.at_linear(linear, derivatives)
+        # Chances and truncated counts have long reached their limits at half the range, and
+        # their formulas take squares.
+        lowest = -_OVERFLOW / 2 if baseline.discrete and self.family.truncated else -_OVERFLOW
+        if baseline.known_trials:
+            highest = _OVERFLOW / 2
+        else:
+            self._warn_of_overflow(linear)
+        return self.at_linear(linear, derivatives, (lowest, highest))
+
+    def _warn_of_overflow(self, linear: list[Array]) -> None:
+        """A tiny shape leaves mass on small counts even at a mean that cannot be represented."""
+        baseline, beyond = self.family.baseline, linear[self.main_index] > _OVERFLOW
+        if isinstance(baseline, CountBaseline) and beyond.any():
+            canonical = self.at_linear(linear, False, (0.0, _OVERFLOW / 2))[0]
+            if np.any(beyond & (baseline.log_zero(*canonical).value > -15)):
+                warnings.warn(
+                    f"The main part's linear predictor exceeds {_OVERFLOW:.0f} in some rows. "
+                    "Their means overflow, and their predicted probabilities are too low. "
+                    "Check the offset and look for outlying covariates.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def _far(self, linear: list[Array]) -> Mask | None:
+        """Where the main predictor is beyond the baseline's bound, or None if nowhere."""
+        if not self.regression:
+            return None
+        far = np.abs(linear[self.main_index]) > self.family.baseline.predictor_bound
+        return far if far.any() else None
+
+    def at_linear(
+        self, linear: list[Array], derivatives: bool, within: tuple[float, float] | None = None
+    ) -> tuple[Jets, ZeroPart | None]:
+        """As ``at``, with the main predictor held ``within`` limits, by default its bound."""
         family, baseline = self.family, self.family.baseline
         jets = variables(linear, derivatives)
         main, *rest = jets[self.main_index :]
         if self.regression:
-            bound = baseline.predictor_bound
-            main = Jet(np.clip(main.value, -bound, bound), main.first)
+            lowest, highest = within or (-baseline.predictor_bound, baseline.predictor_bound)
+            main = Jet(np.minimum(np.maximum(main.value, lowest), highest), main.first)
             canonical = baseline.from_regression(main, *rest)
         else:
             canonical = baseline.from_natural(main, *rest)
         if baseline.known_trials:
-            trials = family.trials if self.design.trials is None else self.design.trials
-            canonical = (*canonical, Jet(np.array(trials, ndmin=2)))
+            canonical = (*canonical, Jet(self.trials))
         link = family.link if self.regression else IDENTITY
         return canonical, link(jets[0]) if family.zeros.has_part else None
 
     def mixture(self, params: Array) -> Mixture:
         zeros, baseline = self.family.zeros, self.family.baseline
-        canonical, zero = self.at(params, False)
+        canonical, zero = self._for_prediction(params, False, _OVERFLOW)
         logs = (
             zeros.log_zero(baseline, canonical, zero),
             zeros.log_nonzero(baseline, canonical, zero),
@@ -124,20 +173,31 @@ class Predictors:
             return part if weights is None else part * weights
 
         for i, part in terms.first.items():
-            gradient[:, slices[i]] += _sum_against(matrices[i], weighted(part))
+            gradient[:, slices[i]] += sum_against(matrices[i], weighted(part))
         for (i, j), part in terms.second.items():
             left, right, part = matrices[i], matrices[j], weighted(part)
             # Single parameters come last, so only the right-hand design can be the absent one.
-            if right is None:
-                block = _sum_against(left, part)[:, :, None]
+            if left is None or right is None:
+                block = sum_against(left, part)[:, :, None]
             else:
-                block = (left * part[:, None, :]) @ right.transpose(0, 2, 1)
+                block = cross_products(left, part, right)
             hessian[:, slices[i], slices[j]] += block
             if i != j:
                 hessian[:, slices[j], slices[i]] += block.transpose(0, 2, 1)
 
 
-def _sum_against(matrix: Array | None, part: Array) -> Array:
+def predictor_of(matrix: Array, coefficients: Array) -> Array:
+    """Samples by rows, from a design that the samples may share."""
+    return coefficients @ matrix[0] if len(matrix) == 1 else (coefficients[:, None] @ matrix)[:, 0]
+
+
+def cross_products(left: Array, part: Array, right: Array) -> Array:
+    """Each sample's sums over rows of ``part`` times a column of each design."""
+    return (left * part[:, None, :]) @ right.transpose(0, 2, 1)
+
+
+def sum_against(matrix: Array | None, part: Array) -> Array:
+    """Each sample's sums over rows of ``part`` times each column."""
     if matrix is None:
         return part.sum(axis=1, keepdims=True)
     return part @ matrix[0].T if len(matrix) == 1 else (matrix @ part[:, :, None])[:, :, 0]
@@ -150,12 +210,12 @@ class Likelihood(Predictors):
     y: Array
     weights: Array | None = None
 
-    def of_samples(self, samples: Array) -> Likelihood:
+    def of_samples(self, samples: Selection) -> Likelihood:
         if len(self.y) == 1 and (self.weights is None or len(self.weights) == 1):
             return self
         design = self.design.map(lambda x: of_samples(x, samples))
         y = of_samples(self.y, samples)
-        weights = of_samples(self.weights, samples)
+        weights = None if self.weights is None else of_samples(self.weights, samples)
         return Likelihood(self.family, design, y, weights)
 
     def pieces(self, batch: int) -> Iterator[tuple[slice, Likelihood]]:
@@ -169,28 +229,36 @@ class Likelihood(Predictors):
             samples = slice(first, first + size)
             some = self.of_samples(samples)
             for start in range(0, rows, _CELLS):
-                yield samples, some._of_rows(slice(start, start + _CELLS))
+                yield samples, some.of_rows(slice(start, start + _CELLS))
 
-    def _of_rows(self, rows: slice) -> Likelihood:
+    def of_rows(self, rows: slice) -> Likelihood:
         weights = None if self.weights is None else self.weights[:, rows]
         design = self.design.map(lambda x: x[..., rows])
         return replace(self, design=design, y=self.y[:, rows], weights=weights)
 
     def terms(self, params: Array, derivatives: bool) -> Jet:
         """Each row's log-likelihood, unweighted, with derivatives by predictor."""
-        family = self.family
-        terms = family.zeros.log_likelihood(family.baseline, self.y, *self.at(params, derivatives))
+        family, linear = self.family, self.linear(params)
+        canonical, zero = self.at_linear(linear, derivatives)
+        terms = family.zeros.log_likelihood(family.baseline, self.y, canonical, zero)
+        if (far := self._far(linear)) is not None:
+            far, y, *linear = np.broadcast_arrays(far, self.y, *linear)
+            known = family.baseline.known_trials
+            trials = np.broadcast_to(self.trials, far.shape)[far] if known else None
+            with np.errstate(all="ignore"):
+                exact = far_terms(family, y[far], [x[far] for x in linear], trials, derivatives)
+            terms = with_far_rows(terms, far, exact)
         if self.weights is not None and not self.weights.all():
             return terms.where(self.weights > 0)
         return terms
 
-    def _total(self, terms: Jet) -> Array:
+    def total(self, terms: Jet) -> Array:
         return (terms.value if self.weights is None else terms.value * self.weights).sum(axis=1)
 
     def value(self, params: Array) -> Array:
         total = np.zeros(len(params))
         for samples, piece in self.pieces(len(params)):
-            total[samples] += piece._total(piece.terms(params[samples], False))
+            total[samples] += piece.total(piece.terms(params[samples], False))
         return total
 
     def evaluate(self, params: Array) -> tuple[Array, Array, Array]:
@@ -201,7 +269,7 @@ class Likelihood(Predictors):
         hessian = np.zeros((batch, size, size))
         for samples, piece in self.pieces(batch):
             terms = piece.terms(params[samples], True)
-            total[samples] += piece._total(terms)
+            total[samples] += piece.total(terms)
             piece.add_sums(terms, piece.weights, gradient[samples], hessian[samples])
         return total, gradient, hessian
 
@@ -225,7 +293,7 @@ class Likelihood(Predictors):
     def row_information(self, params: Array) -> dict[tuple[int, int], Array]:
         """That of the event Y = 0, plus the baseline's given Y != 0 times its probability."""
         zeros, baseline = self.family.zeros, self.family.baseline
-        canonical, zero = self.at(params, True)
+        canonical, zero = self.at_linear(self.linear(params), True)
         log_zero = zeros.log_zero(baseline, canonical, zero)
         log_nonzero = zeros.log_nonzero(baseline, canonical, zero)
         given = Jet(0.0, None, baseline.nonzero_information(*values(canonical)))

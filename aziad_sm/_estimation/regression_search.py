@@ -1,15 +1,20 @@
-"""One climb to a local maximum of a regression on a standardised design."""
+"""Climbs from given starts to local maxima of a regression on a standardised design."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from .._distributions.baselines import CountBaseline, Extent
-from .._numerics.jets import Array, constants, dense, values
-from .._numerics.newton import Optimum, maximize
+from .._numerics.jets import constants, dense, values
+from .._numerics.newton import Optimum
+from .._numerics.types import Array, Ints
 from . import unconstrained
 from .charts import Chart, finish_at_limits
+from .fused import FusedSurface, is_fused
 from .likelihood import Likelihood
+from .race import Rules, race
 from .tables import extent_of
 
 _CHART_STEPS = 30
@@ -17,83 +22,124 @@ _CHART_STEPS = 30
 
 def extent(likelihood: Likelihood, batch: int = 1) -> Extent:
     """The scales of each sample's outcome."""
-    y = likelihood.y if likelihood.weights is None else likelihood.y * (likelihood.weights > 0)
-    share = np.maximum(np.count_nonzero(y, axis=1), 1) / y.shape[1]
-    largest = np.broadcast_to(y.max(axis=1), batch)
-    share = np.broadcast_to(share, batch)
-    return extent_of(largest, share, likelihood.family.truncated)
+    y, weights = likelihood.y, likelihood.weights
+    if weights is None:
+        nonzeros, nobs = (y != 0).sum(axis=1), np.full(batch, y.shape[1])
+    else:
+        y = y * (weights > 0)
+        nonzeros, nobs = ((y != 0) * weights).sum(axis=1), weights.sum(axis=1) + np.zeros(batch)
+    share = np.where(nonzeros > 0, nonzeros, 1) / np.where(nobs > 0, nobs, 1)
+    return extent_of(y.max(axis=1) + np.zeros(batch), share, likelihood.family.truncated)
 
 
-def climb(likelihood: Likelihood, start: Array, maxiter: int, to_beat: Array | None) -> Optimum:
-    """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
-    baseline = likelihood.family.baseline
-    if isinstance(baseline, CountBaseline) and baseline.shapes and likelihood.design.main_constant:
-        return _climb_on_chart(likelihood, baseline, start, maxiter, to_beat)
-    return unconstrained.climb(likelihood, start, maxiter, to_beat)
+class Climber:
+    """Maximises one likelihood, of a batch of samples, in the coordinates that suit it best."""
+
+    def __init__(self, likelihood: Likelihood, batch: int) -> None:
+        self.likelihood = likelihood
+        self.surface: FusedSurface | _ChartSurface | None = None
+        baseline, design = likelihood.family.baseline, likelihood.design
+        if isinstance(baseline, CountBaseline) and design.main_constant:
+            chart = Chart(baseline, extent(likelihood, batch))
+            if is_fused(likelihood):
+                self.surface = FusedSurface(likelihood, chart)
+            elif baseline.shapes and not design.wild_offset:
+                self.surface = _ChartSurface(likelihood, chart)
+
+    def climb(self, start: Array, rules: Rules, steep: bool = False) -> Optimum:
+        """Maximise from each row of ``start``; the optimum's ``x`` holds parameters.
+
+        A ``steep`` main part has no average row that could move on a chart.
+        """
+        surface, sample = self.surface, rules.sample
+        if surface is None or steep:
+            return unconstrained.climb(self.likelihood, self._short_of_limits(start), rules)
+        bent = isinstance(surface, _ChartSurface)
+        limited = replace(rules, maxiter=min(rules.maxiter, _CHART_STEPS)) if bent else rules
+
+        def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
+            own = limited.take(rows)
+            return race(lambda x, ids: surface.evaluate(x, own.sample[ids]), begin, low, high, own)
+
+        lower, upper = surface.bounds(sample)
+        optimum = run(np.arange(len(start)), surface.locate(start, sample), lower, upper)
+        on_face = ((optimum.x <= lower) | (optimum.x >= upper)).any(axis=1) & optimum.converged
+        if on_face.any():
+            chart = surface.chart.take(sample)
+            finish_at_limits(chart, optimum, lower, upper, run, surface.main.stop)
+        optimum.x = surface.params(optimum.x, sample)
+        if not bent:
+            return optimum
+
+        # Separation drags the average row along: it bends the chart's valleys, and can end on a
+        # face although no limit is near. Such fits finish in plain coordinates.
+        dragged = np.abs(optimum.x[:, surface.main][:, 1:]).max(axis=1, initial=0) > 2
+        slow = ~optimum.converged & (optimum.iterations >= _CHART_STEPS)
+        rows = np.flatnonzero((on_face & dragged) | slow)
+        if rows.size:
+            reached = rules.to_beat.copy()
+            np.maximum.at(reached, sample, optimum.value)
+            rest = replace(rules.take(rows), to_beat=reached)
+            free = unconstrained.climb(self.likelihood, optimum.x[rows], rest)
+            better = slow[rows] | (free.value > optimum.value[rows] + 1e-6)
+            optimum.put(rows[better], free.take(better))
+        return optimum
+
+    def _short_of_limits(self, start: Array) -> Array:
+        """A count baseline's shapes, no nearer to their limits than a chart would take them."""
+        likelihood, inside = self.likelihood, start.copy()
+        if likelihood.family.baseline.discrete:
+            shapes = inside[:, likelihood.slices[likelihood.main_index].stop :]
+            np.clip(shapes, 1e-16, 1e16, out=shapes)
+        return inside
 
 
-def _climb_on_chart(
-    likelihood: Likelihood,
-    baseline: CountBaseline,
-    start: Array,
-    maxiter: int,
-    to_beat: Array | None,
-) -> Optimum:
+class _ChartSurface:
     """The intercept and shapes move on the baseline's chart, as those of the average row."""
-    batch, size = start.shape
-    main = likelihood.slices[likelihood.main_index]
-    head = np.array([main.start, *range(main.stop, size)])
-    order = np.concatenate([head, np.setdiff1d(np.arange(size), head)])
-    back, k = np.argsort(order), len(head)
-    offset = likelihood.design.offset
-    shift = np.zeros((batch, k))
-    shift[:, 0] = 0 if offset is None else offset.mean(axis=1)
-    chart = Chart(baseline, extent(likelihood, batch))
 
-    def to_params(
-        x: Array, rows: Array, derivatives: bool
+    def __init__(self, likelihood: Likelihood, chart: Chart) -> None:
+        self.likelihood, self.chart = likelihood, chart
+        self.main = likelihood.slices[likelihood.main_index]
+        self.size = likelihood.slices[-1].stop
+        self.head = np.array([self.main.start, *range(self.main.stop, self.size)])
+        self.shift = np.zeros((len(chart.extent.large), len(self.head)))
+        if likelihood.design.offset is not None:
+            self.shift[:, 0] = likelihood.design.offset.mean(axis=1)
+
+    def bounds(self, sample: Ints) -> tuple[Array, Array]:
+        upper = np.full((len(sample), self.size), np.inf)
+        lower = -upper
+        lower[:, self.head], upper[:, self.head] = self.chart.take(sample).bounds()
+        return lower, upper
+
+    def locate(self, params: Array, sample: Ints) -> Array:
+        chart, x = self.chart.take(sample), params.copy()
+        average = params[:, self.head] + self.shift[sample]
+        average[:, 0] = np.clip(average[:, 0], -100, 100)
+        canonical = values(chart.baseline.from_regression(*constants(average.T)))
+        x[:, self.head] = chart.locate(chart.baseline.to_search(chart.extent.lift, *canonical))
+        return x
+
+    def _params(
+        self, x: Array, sample: Ints, derivatives: bool
     ) -> tuple[Array, list[tuple[Array, Array]]]:
-        jets = baseline.to_regression(*chart.take(rows).params(x[:, :k], derivatives))
-        params = np.hstack([np.column_stack(values(jets)) - shift[rows], x[:, k:]])
-        return params[:, back], [dense(jet, k) for jet in jets]
+        chart, params = self.chart.take(sample), x.copy()
+        jets = chart.baseline.to_regression(*chart.params(x[:, self.head], derivatives))
+        params[:, self.head] = np.column_stack(values(jets)) - self.shift[sample]
+        return params, [dense(jet, len(self.head)) for jet in jets]
 
-    def run(
-        rows: Array, begin: Array, low: Array, high: Array, goal: Array | None = None
-    ) -> Optimum:
-        def objective(x: Array, active: Array) -> tuple[Array, Array, Array]:
-            params, inner = to_params(x, rows[active], True)
-            value, gradient, hessian = likelihood.of_samples(rows[active]).evaluate(params)
-            gradient = gradient[:, order]
-            hessian = hessian[:, order[:, None], order]
-            jacobian = np.stack([slope for slope, _ in inner], axis=1)
-            hessian[:, :, :k] = hessian[:, :, :k] @ jacobian
-            hessian[:, :k] = jacobian.transpose(0, 2, 1) @ hessian[:, :k]
-            for i, (_, curvature) in enumerate(inner):
-                hessian[:, :k, :k] += gradient[:, i, None, None] * curvature
-            gradient[:, :k] = (gradient[:, None, :k] @ jacobian)[:, 0]
-            return value, gradient, hessian
+    def params(self, x: Array, sample: Ints) -> Array:
+        return self._params(x, sample, False)[0]
 
-        return maximize(objective, begin, low, high, min(maxiter, _CHART_STEPS), goal)
-
-    canonical = values(baseline.from_regression(*constants((start[:, head] + shift).T)))
-    x = np.hstack(
-        [chart.locate(baseline.to_search(chart.extent.lift, *canonical)), start[:, order[k:]]]
-    )
-    lower, upper = np.full(x.shape, -np.inf), np.full(x.shape, np.inf)
-    lower[:, :k], upper[:, :k] = chart.bounds()
-    everyone = np.arange(batch)
-    optimum = run(everyone, x, lower, upper, to_beat)
-    on_face = ((optimum.x <= lower) | (optimum.x >= upper)).any(axis=1) & optimum.converged
-    finish_at_limits(chart, optimum, lower, upper, run)
-    optimum.x = to_params(optimum.x, everyone, False)[0]
-
-    # Separation drags the average row along: it bends the chart's valleys, and can end on a face
-    # although no limit is near. Such fits finish in plain coordinates.
-    steep = np.abs(optimum.x[:, main][:, 1:]).max(axis=1, initial=0) > 2
-    slow = ~optimum.converged & (optimum.iterations >= _CHART_STEPS)
-    rows = np.flatnonzero((on_face & steep) | slow)
-    if rows.size:
-        free = unconstrained.climb(likelihood.of_samples(rows), optimum.x[rows], maxiter)
-        better = slow[rows] | (free.value > optimum.value[rows] + 1e-6)
-        optimum.put(rows[better], free.take(better))
-    return optimum
+    def evaluate(self, x: Array, sample: Ints) -> tuple[Array, Array, Array]:
+        head = self.head
+        params, inner = self._params(x, sample, True)
+        value, gradient, hessian = self.likelihood.of_samples(sample).evaluate(params)
+        jacobian, outer = np.stack([slope for slope, _ in inner], axis=1), gradient[:, head]
+        hessian[:, :, head] = hessian[:, :, head] @ jacobian
+        hessian[:, head] = jacobian.transpose(0, 2, 1) @ hessian[:, head]
+        hessian[:, head[:, None], head] += sum(
+            outer[:, i, None, None] * curvature for i, (_, curvature) in enumerate(inner)
+        )
+        gradient[:, head] = (outer[:, None] @ jacobian)[:, 0]
+        return value, gradient, hessian

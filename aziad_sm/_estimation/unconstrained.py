@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from .._distributions.baselines import Parameter
-from .._numerics.jets import Array
-from .._numerics.newton import MAXITER, Optimum, maximize
+from .._numerics.newton import Optimum
+from .._numerics.types import Array, Ints
 from .likelihood import Likelihood
+from .race import Rules, race
 
 
 class Unconstrained:
@@ -49,15 +50,13 @@ class Unconstrained:
         return value, gradient, hessian
 
 
-def climb(
-    likelihood: Likelihood, start: Array, maxiter: int = MAXITER, to_beat: Array | None = None
-) -> Optimum:
+def climb(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
     """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
     space = Unconstrained(likelihood.ranges)
 
-    def objective(x: Array, samples: Array) -> tuple[Array, Array, Array]:
-        return space.evaluate(likelihood.of_samples(samples), x)
+    def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
+        return space.evaluate(likelihood.of_samples(rules.sample[starts]), x)
 
-    optimum = maximize(objective, space.free(start), space.lower, space.upper, maxiter, to_beat)
+    optimum = race(objective, space.free(start), space.lower, space.upper, rules)
     optimum.x = space.params(optimum.x)
     return optimum

@@ -10,8 +10,11 @@ from .._estimation.design import of_samples
 from .._estimation.tables import Tables
 from .._numerics.types import Array, Mask
 
-_HEAD_SIZES = np.array([64, 128, 256, 512, 1024, 2048, 4096])
-_CDF_COST = 60  # one value of a survival function, in steps of the recurrence for the mass
+_HEAD_SIZES = np.array([32, 64, 128, 256, 512, 1024, 2048, 4096])
+_CDF_COST = 100  # one value of a survival function, in steps of the recurrence for the mass
+_CDF_CALL_COST = 50_000  # and a call of it for any number of values
+_MANY = 800
+_STRIDE = 6
 _ROW_STEPS = 300
 _CELLS = 200_000
 
@@ -50,12 +53,7 @@ def _count_distance(
     """Small counts take their cdf from summed masses, the rest from the survival function."""
     used = shares > 0
     params = tuple(np.broadcast_to(x, extra.shape)[:, 0] for x in mixture.params)
-    far_counts = (values[used][:, None] > _HEAD_SIZES).sum(axis=0)
-    size = int(
-        min(
-            _HEAD_SIZES[np.argmin(len(values) * _HEAD_SIZES + _CDF_COST * far_counts)], values.max()
-        )
-    )
+    size = _head_size(values, used & (nonzero - steps + shares > 0.01))
     mass = baseline.nonzero_head(size, *params) * nonzero
     cumulative, near = mass.cumsum(axis=1), values <= size
     index = np.minimum(values, size).astype(np.intp) - 1
@@ -64,20 +62,46 @@ def _count_distance(
     distance = np.maximum(_largest(at, below, used & near), np.abs(extra[:, 0]))
 
     # Past the head the fitted cdf lies between its value there and 1, which rules most counts out.
-    bound = np.maximum(at, nonzero - (steps - shares))
-    rows, cells = np.nonzero(used & ~near & (bound > distance[:, None]))
-    if rows.size:
+    before = steps - shares
+    open_cells = used & ~near & (np.maximum(at, nonzero - before) > distance[:, None])
+    if not open_cells.any():
+        return distance
+    whole = np.broadcast_to(nonzero, extra.shape)
+    weight = whole[:, 0] / baseline.nonzero(*params)
+
+    def settle(chosen: Mask) -> Array:
+        """Widen the distances by these cells, and give the fitted cdf there."""
+        rows, cells = np.nonzero(chosen)
         y, own = values[rows, cells], tuple(x[rows] for x in params)
-        share = np.broadcast_to(nonzero, extra.shape)[rows, 0]
-        weight = share / baseline.nonzero(*params)[rows]
-        tail = weight * baseline.sf(y, *own)
-        jump = weight * np.exp(baseline.log_pdf(y, *own))
+        tail = weight[rows] * baseline.sf(y, *own)
+        jump = weight[rows] * np.exp(baseline.log_pdf(y, *own))
         # Draws are cut at the largest, which therefore stands for all that lies beyond it.
         cut = y >= LARGEST_DRAW
-        at = steps[rows, cells] - share + tail * ~cut
+        fitted = whole[rows, 0] - tail * ~cut
+        at = steps[rows, cells] - fitted
         below = at - shares[rows, cells] + np.where(cut, tail, jump)
         np.maximum.at(distance, rows, np.maximum(np.abs(at), np.abs(below)))
+        return fitted
+
+    # Of many, settle a few first: between two of them the fitted cdf can only rise.
+    if np.count_nonzero(open_cells) > _MANY:
+        posts = open_cells & (np.arange(values.shape[1]) % _STRIDE == 0)
+        low, high = steps - at, np.broadcast_to(whole, at.shape).copy()
+        low[posts] = high[posts] = settle(posts)
+        low = np.maximum.accumulate(low, axis=1)
+        high = np.minimum.accumulate(high[:, ::-1], axis=1)[:, ::-1]
+        open_cells &= ~posts & (np.maximum(steps - low, high - before) > distance[:, None])
+    if open_cells.any():
+        settle(open_cells)
     return distance
+
+
+def _head_size(values: Array, telling: Mask) -> int:
+    """The cheapest end of the head, if the ``telling`` cells past it need the survival function."""
+    found = np.sort(values[telling])
+    far = len(found) - np.searchsorted(found, _HEAD_SIZES, "right")
+    cost = len(values) * _HEAD_SIZES + _CDF_COST * far + _CDF_CALL_COST * (far > 0)
+    return int(min(_HEAD_SIZES[np.argmin(cost)], values.max()))
 
 
 def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:

@@ -36,6 +36,7 @@ class TableSamples:
     def __init__(self, tables: Tables, head: int | None = None) -> None:
         self.tables, self.fitter = tables, TableFitter(tables)
         self._fitted: dict[Family, Fitted] = {}
+        self._measured: tuple[Mixture, Array] | None = None
         self.nobs = int(tables.nobs[0])
         widest = np.clip(self.nobs // 4, 256, 2**16)
         self.head = head or int(min(2 * np.abs(tables.values).max() + 16, widest))
@@ -73,10 +74,11 @@ class TableSamples:
         if beyond.any():
             rows = np.flatnonzero(beyond)
             owner = np.repeat(np.arange(len(rows)), beyond[rows])
-            own = (np.broadcast_to(x, size)[rows] for x in params)
+            chance = rest[:, 0] * baseline.nonzero(*params)
+            chance, *own = (np.broadcast_to(x, size)[rows] for x in (chance, *params))
             slots = np.arange(beyond.max()) < beyond[:, None]
             draws = np.full(slots.shape, np.inf)
-            draws[slots] = baseline.sample_above(rng, self.head, owner, *own)
+            draws[slots] = baseline.sample_above(rng, self.head, owner, *own, chance=chance)
             tail = Tables.from_sorted(np.sort(draws, axis=1), slots.astype(float))
             values = np.hstack([np.broadcast_to(values, counts.shape), tail.values])
             counts = np.hstack([counts, tail.counts])
@@ -92,11 +94,18 @@ class TableSamples:
         return self._fitted[family]
 
     def distance(self, mixture: Mixture) -> Array:
-        return table_distance(self.tables, mixture)
+        # A zero-inflated model and its hurdle twin come in turn, and mostly have the same fit.
+        if self._measured is None or not _same(self._measured[0], mixture):
+            self._measured = mixture, table_distance(self.tables, mixture)
+        return self._measured[1]
 
     def loglike(self, mixture: Mixture) -> Array:
         values, counts = self.tables.cells()
         return np.where(counts > 0, counts * mixture.log_pdf(values), 0).sum(axis=1)
+
+
+def _same(one: Mixture, other: Mixture) -> bool:
+    return one.baseline == other.baseline and all(map(np.array_equal, one.arrays, other.arrays))
 
 
 class RowSamples:

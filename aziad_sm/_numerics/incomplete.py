@@ -64,7 +64,8 @@ def beta_tail(a: Array, b: Array, part: Array, rest: Array, upper: bool) -> Arra
         a, b, part, rest = b, a, rest, part
     a, b, x, rest_of_x = np.broadcast_arrays(a, b, part / (part + rest), rest / (part + rest))
     large = np.minimum(a, b) > _LARGE_BETA
-    near_one = rest_of_x < 1e-3  # there x has lost its digits
+    # Near one x has lost digits, but the function of the rest is several times slower.
+    near_one = rest_of_x < np.where(a > 1e5, 1e-3, 1e-5)
     out = np.zeros(x.shape)
     rows = ~large & ~near_one
     out[rows] = special.betainc(a[rows], b[rows], x[rows])

@@ -225,6 +225,10 @@ class BetaBinomial(KnownTrials):
             return value
         return value - (y > 0) * np.log1p(-missing / self.nonzero(*params))
 
+    def log_first(self, *params: Array) -> Array:
+        value, missing = super().log_first(*params), self._missing(*params)
+        return value if missing is None else value - np.log1p(-missing / self.nonzero(*params))
+
     def sf(self, y: Array, *params: Array) -> Array:
         tail, missing = super().sf(y, *params), self._missing(*params)
         if missing is None:

@@ -141,11 +141,21 @@ class CountBaseline(Baseline):
     def nonzero_head(self, size: int, *params: Array) -> Array:
         """P(Y = y | Y > 0) for ``y = 1, ..., size``, along a new last axis."""
         params = tuple(x[..., None] for x in np.broadcast_arrays(*params))
-        logs = np.empty((*params[0].shape[:-1], size))
-        logs[..., :1] = self.log_pdf(np.ones(1), *params) - np.log(self.nonzero(*params))
-        logs[..., 1:] = np.log(np.maximum(self.ratio(np.arange(1.0, size), *params), 1e-300))
+        first = self.log_first(*params)
+        steps = np.empty((*params[0].shape[:-1], size))
+        steps[..., :1] = np.exp(first)
+        steps[..., 1:] = self.ratio(np.arange(1.0, size), *params)
+        if not (first < -600).any():
+            return np.cumprod(steps, axis=-1, out=steps)
+        logs = np.log(np.maximum(steps, 1e-300))
+        logs[..., :1] = first
         # exp is slow where it underflows
         return np.exp(np.maximum(logs.cumsum(axis=-1), -600))
+
+    def log_first(self, *params: Array) -> Array:
+        """``log P(Y = 1 | Y > 0)``."""
+        log_zero = self.log_zero(*constants(params)).value
+        return log_zero + np.log(self.ratio(np.zeros(()), *params) / -np.expm1(log_zero))
 
     def nonzero_rule(self, *params: Array) -> tuple[Array, Array]:
         """Nodes and weights for expectations given Y > 0, one row per flat parameter set."""
@@ -171,10 +181,19 @@ class CountBaseline(Baseline):
         return {(i, j): out[i, j].reshape(shape) for i in range(size) for j in range(i, size)}
 
     def sample_above(
-        self, rng: np.random.Generator, floor: int, owner: Ints, *params: Array
+        self,
+        rng: np.random.Generator,
+        floor: int,
+        owner: Ints,
+        *params: Array,
+        chance: Array | None = None,
     ) -> Array:
-        """Exact draws given Y > ``floor``. Draw ``i`` has the parameters at ``owner[i]``."""
-        chance = self.nonzero(*params) if floor == 0 else self.sf(np.array(float(floor)), *params)
+        """Exact draws given Y > ``floor``. Draw ``i`` has the parameters at ``owner[i]``.
+
+        ``chance`` is P(Y > ``floor``), if the caller has it.
+        """
+        if chance is None:
+            chance = self.sf(np.array(float(floor)), *params) if floor else self.nonzero(*params)
         draws = np.empty(len(owner))
         rare = (chance < _REJECTION_FLOOR)[owner]
         if rare.any():

@@ -55,7 +55,12 @@ class Geometric(CountBaseline):
         return np.floor(rng.standard_exponential(len(params[0])) / np.log1p(1 / params[0]))
 
     def sample_above(
-        self, rng: np.random.Generator, floor: int, owner: Ints, *params: Array
+        self,
+        rng: np.random.Generator,
+        floor: int,
+        owner: Ints,
+        *params: Array,
+        chance: Array | None = None,
     ) -> Array:
         return floor + 1 + self.sample(rng, params[0][owner])
 

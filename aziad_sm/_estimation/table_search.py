@@ -10,12 +10,14 @@ import numpy as np
 
 from .._distributions.baselines import CountBaseline, Jets, Params, Start
 from .._numerics.jets import Jet, compose, constants, dense, values
-from .._numerics.newton import Optimum, maximize
+from .._numerics.newton import Objective, Optimum, maximize
 from .._numerics.types import Array, Ints, Mask, Selection
 from .charts import Chart, finish_at_limits
+from .table_objective import FORMS, LARGEST_TOTAL, ROUNDING, QuickObjective
 from .tables import Tables
 
 _TIE = 3e-7  # of two maxima this close, the one from the simpler start is kept
+_FIRM = 0.01  # a slope toward a limit that rounding cannot explain
 _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
 
 
@@ -93,6 +95,31 @@ class TableSearch:
             total += terms.map(partial(np.einsum, "bv,bv->b", self.tables.counts[rows, cells]))
         return total
 
+    def objective(self, chart: Chart, owner: Ints) -> Objective:
+        """The log-likelihood in a chart: the quick one for each table on which it is accurate."""
+
+        def general(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
+            params = self._with_trials(chart.take(problems).params(points, True))
+            total = self.loglike(params, owner[problems])
+            return total.value, *dense(total, points.shape[1])
+
+        large = self.tables.totals[owner] > LARGEST_TOTAL
+        if self.baseline not in FORMS or large.all():
+            return general
+        quick = QuickObjective(self.tables, chart, owner, self.trials)
+
+        def either(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
+            hard = large[problems]
+            if hard.all():
+                return general(points, problems)
+            found = quick(points, problems)
+            if hard.any():
+                for part, exact in zip(found, general(points[hard], problems[hard])):
+                    part[hard] = exact
+            return found
+
+        return either if large.any() else quick
+
     def peaks(self, simpler: Params = ()) -> Peaks:
         """Search from the baseline's own starts."""
         moments = self.tables.moments(self.truncated, self.trials)
@@ -121,21 +148,26 @@ class TableSearch:
         if pinned:
             lower[:, whole] = upper[:, whole] = x[:, whole]
 
+        objective = self.objective(chart, owner)
+
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
-            def objective(points: Array, active: Ints) -> tuple[Array, Array, Array]:
-                params = self._with_trials(chart.take(rows[active]).params(points, True))
-                total = self.loglike(params, owner[rows[active]])
-                return total.value, *dense(total, points.shape[1])
+            def of_rows(points: Array, active: Ints) -> tuple[Array, Array, Array]:
+                return objective(points, rows[active])
 
-            return maximize(objective, begin, low, high, self.maxiter)
+            return maximize(of_rows, begin, low, high, self.maxiter, rounding=rounding[rows])
 
-        optimum = run(np.arange(len(owner)), x, lower, upper)
+        rounding = ROUNDING * np.minimum(self.tables.totals[owner], LARGEST_TOTAL)
+        repeats = _Repeats(owner, upper) if self.baseline.bounded and not pinned else None
+        optimum = maximize(
+            objective, x, lower, upper, self.maxiter, rounding=rounding, is_repeat=repeats
+        )
         finish_at_limits(chart, optimum, lower, upper, run)
         search = values(chart.search(optimum.x))
         found = np.column_stack(search if pinned else self.baseline.orders(*search)[0])
         if pinned:
             found[:, whole] = start[:, whole]
-        return Peaks(owner, found, optimum.value, optimum.converged, optimum.iterations)
+        peaks = Peaks(owner, found, optimum.value, optimum.converged, optimum.iterations)
+        return peaks.take(~repeats.found) if repeats else peaks
 
     def whole_peaks(self, real: Peaks) -> Peaks:
         """The maxima at the whole numbers on either side of each real-valued maximum."""
@@ -156,6 +188,24 @@ class TableSearch:
                 starts.append(search[~ready & (side >= 1)])
         owner = np.concatenate(owners)
         return kept.join(self.climb(owner, np.vstack(starts), pinned=True)) if owner.size else kept
+
+
+class _Repeats:
+    """Spots the searches that are about to find the maximum of their table's first start again."""
+
+    def __init__(self, owner: Ints, upper: Array) -> None:
+        _, firsts, inverse = np.unique(owner, return_index=True, return_inverse=True)
+        self._first, self._limit = firsts[inverse], upper[:, -1]
+        self.found = np.zeros(len(owner), dtype=bool)
+
+    def __call__(self, state: Optimum, rows: Ints, points: Array) -> Mask:
+        # The far face of the last shape is the simpler family, which has one maximum.
+        first = self._first[rows]
+        on_face = np.minimum(points[:, -1], state.x[first, -1]) >= self._limit[rows]
+        firm = state.converged[first] & (state.gradient[first, -1] > _FIRM)
+        repeat = on_face & firm & ~state.converged[rows]
+        self.found[rows[repeat]] = True
+        return repeat
 
 
 def _stack(starts: Sequence[Start]) -> Array:

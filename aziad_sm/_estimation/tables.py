@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._distributions.baselines import Extent, Moments
+from .._numerics.products import TableProducts
 from .._numerics.types import Array, Ints, Mask, Selection
 
 _BLOCK = 32_768  # on long samples, temporaries of this size stay in the processor's cache
@@ -96,6 +97,14 @@ class Tables:
     def nobs(self) -> Array:
         return self.nonzeros + self.zeros
 
+    @cached_property
+    def totals(self) -> Array:
+        return self.total(self.values)
+
+    @cached_property
+    def products(self) -> TableProducts:
+        return TableProducts(self.values, self.counts)
+
     def cells(self) -> tuple[Array, Array]:
         """Values and counts with the zeros as a first cell, which has the value 0 only if used."""
         first = np.where(self.zeros > 0, 0.0, self.values[:, 0])
@@ -107,7 +116,7 @@ class Tables:
 
     def moments(self, truncated: bool, trials: float | None) -> Moments:
         size = np.maximum(self.nonzeros if truncated else self.nobs, 1)
-        total = self.total(self.values)
+        total = self.totals
         return Moments(
             mean=total / size,
             excess=self.total(self.values * (self.values - 1)) / np.maximum(total, 1),

@@ -23,10 +23,14 @@ _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 _SMALL_FACTORIALS = (special.gammaln(_STEPS + 1) - special.xlogy(_STEPS, _STEPS) + _STEPS)[:, 0]
 
 # The same three series by every power of 1 / x from 1 to 13, with the terms in 1 / 2.
-_POWERS = np.arange(1.0, 14.0)[:, None]
 _BY_POWER = np.zeros((3, 13))
 _BY_POWER[0, 0:12:2], _BY_POWER[1, 1:12:2], _BY_POWER[2, 2::2] = _SERIES
 _BY_POWER[1, 0], _BY_POWER[2, 0], _BY_POWER[2, 1] = -0.5, 1.0, 0.5
+_RUNNING_SUM = np.tri(13)
+_ALL_STEPS = np.arange(_SHIFT + 1.0)[:, None]
+_SUM = np.ones(_SHIFT)  # a product with this sums over the shifts, quicker than `sum`
+_CROSS_AT_ONCE = 512  # keeps the stacked terms in the processor's cache
+CROSS_HESSIAN = np.array([[4, 5, 6], [5, 5, 7], [6, 7, 6]])  # rows of `cross_partials`
 
 
 def _asymptotic(x: Array, rows: int) -> Array:
@@ -129,54 +133,69 @@ def cross_difference(x: Jet, s: Jet, t: Jet) -> Jet:
     zero-truncated beta families need at their limits.
     """
     derivatives = bool(x.first or s.first or t.first)
-    return compose(_cross_partials(x.value, s.value, t.value, derivatives), (x, s, t))
-
-
-def _cross_partials(x: Array, s: Array, t: Array, derivatives: bool) -> Jet:
-    x, s, t = np.broadcast_arrays(x, s, t)
-    shape = x.shape
-    x, s, t = x.ravel(), s.ravel(), t.ravel()
-    z = x + _STEPS
-    at_0, at_st = 1 / z, 1 / (z + (s + t))
-    excess = s * t * at_0 * at_st
-
-    far = x + _SHIFT
-    log_excess = np.log1p(s / far * t / (far + s + t))
-    log_s, log_t = np.log1p(s / far), np.log1p(t / far)
-    log_s_after_t = np.log1p(s / (far + t))
-    log_t_after_s = np.log1p(t / (far + s))
-    log_far = np.log(far)
-    powers = np.exp(-_POWERS * (log_far + log_s + log_t_after_s))
-    crossed = _BY_POWER @ (
-        np.exp(-_POWERS * log_far) * np.expm1(-_POWERS * log_s) * np.expm1(-_POWERS * log_t)
-        - powers * np.expm1(-_POWERS * log_excess)
-    )
-    value = np.log1p(excess).sum(axis=0) + crossed[0]
-    value += s * log_t_after_s + t * log_s_after_t - (far - 0.5) * log_excess
+    arguments = np.array(np.broadcast_arrays(x.value, s.value, t.value), dtype=float)
+    parts = cross_partials(arguments.reshape(3, -1), derivatives)
+    parts = parts.reshape(len(parts), *arguments.shape[1:])
     if not derivatives:
-        return Jet(value.reshape(shape))
+        return Jet(parts[0])
+    second = {(i, j): parts[CROSS_HESSIAN[i, j]] for i in range(3) for j in range(i, 3)}
+    return compose(Jet(parts[0], dict(enumerate(parts[1:4])), second), (x, s, t))
 
-    at_s, at_t = 1 / (z + s), 1 / (z + t)
-    product = excess * at_s * at_t
-    crossed_inverse = product * (2 * z + (s + t))
-    by_x = crossed[1] - log_excess - crossed_inverse.sum(axis=0)
-    by_xx = crossed[2] + (crossed_inverse * (at_0 + at_s + at_t + at_st) - 2 * product).sum(axis=0)
 
-    def one_side(step: Array, at: Array, log_at: Array, log_step: Array) -> tuple[Array, Array]:
-        series = _BY_POWER[1:] @ (np.exp(-_POWERS * log_at) * np.expm1(-_POWERS * log_step))
-        fall = step * at * at_st
-        slope = log_step + series[0] + fall.sum(axis=0)
-        return slope, series[1] - (fall * (at + at_st)).sum(axis=0)
+def cross_partials(arguments: Array, derivatives: bool) -> Array:
+    """From rows ``x, s, t``: the cross difference, three slopes, and four distinct curvatures.
 
-    by_s, by_ss = one_side(t, at_s, log_far + log_s, log_t_after_s)
-    by_t, by_tt = one_side(s, at_t, log_far + log_t, log_s_after_t)
-    by_st = _BY_POWER[2] @ powers + (at_st * at_st).sum(axis=0)
-    second = {
-        (0, 0): by_xx,
-        (0, 1): by_ss,
-        (0, 2): by_tt,
-        (1, 1): by_ss,
-        (1, 2): by_st,
-        (2, 2): by_tt,
-    }
-    return Jet(value, {0: by_x, 1: by_s, 2: by_t}, second).map(lambda part: part.reshape(shape))
+    Like terms are stacked, because on short rows the number of calls is what costs.
+    """
+    size = arguments.shape[1]
+    if size > _CROSS_AT_ONCE:
+        blocks = np.array_split(arguments, size // _CROSS_AT_ONCE + 1, axis=1)
+        return np.hstack([cross_partials(block, derivatives) for block in blocks])
+    steps, swapped = arguments[1:], arguments[:0:-1]
+    # The corners x, x + s, x + t and x + s + t, shifted by 0 to _SHIFT.
+    x, s, t = arguments
+    z = np.array([x, x + s, x + t, x + (s + t)])[:, None] + _ALL_STEPS
+    inverse = 1 / z
+    excess = s * t * inverse[0] * inverse[3]
+
+    # At the last shift Stirling's series takes over, in the ratios between the corners.
+    far = inverse[:, -1]
+    growth = np.concatenate([steps * far[0], excess[-1:], swapped * far[1:3]])
+    logs, shrink = np.log1p(growth[2:]), 1 / (1 + growth)
+    powers = _powers(np.concatenate([far, shrink]))
+    geometric = (_RUNNING_SUM @ powers[:-1, 4:].reshape(13, -1)).reshape(13, 5, size)
+    drops = geometric * (growth * shrink)  # 1 - shrink**p, without cancelling
+    terms = powers[1:, :4]
+    last = _BY_POWER[2] @ terms[:, 3]
+    terms[:, 0] *= drops[:, 0] * drops[:, 1]
+    terms[:, 0] += terms[:, 3] * drops[:, 2]
+    terms[:, 1:3] *= drops[:, 3:]
+    series = (_BY_POWER @ terms.reshape(13, -1)).reshape(3, 4, size)
+
+    out = np.empty((8 if derivatives else 1, size))
+    excess = excess[:-1]
+    out[0] = _SUM @ np.log1p(excess) + series[0, 0]
+    out[0] += s * logs[1] + t * logs[2] - (z[0, -1] - 0.5) * logs[0]
+    if not derivatives:
+        return out
+
+    at = inverse[:, :-1]
+    product = excess * at[1] * at[2]
+    crossed = product * (z[0, :-1] + z[3, :-1])
+    sides = at[1:3] + at[3]
+    fall = swapped[:, None] * at[1:3] * at[3]
+    out[1] = series[1, 0] - logs[0] - _SUM @ crossed
+    out[2:4] = logs[1:] - series[1, 1:3] + _SUM @ fall
+    out[4] = series[2, 0] + _SUM @ (crossed * (at[0] + at[1] + sides[1]) - 2 * product)
+    out[5:7] = -series[2, 1:3] - _SUM @ (fall * sides)
+    out[7] = last + _SUM @ (at[3] * at[3])
+    return out
+
+
+def _powers(x: Array) -> Array:
+    """``x`` to the powers 0 to 13, on a new first axis."""
+    out = np.empty((14, *x.shape))
+    out[0], out[1] = 1, x
+    for known, more in ((1, 1), (2, 2), (4, 4), (8, 5)):
+        np.multiply(out[1 : more + 1], out[known], out=out[known + 1 : known + more + 1])
+    return out

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .types import Array, Ints, Mask, Real, Selection
 
 # Takes points and the numbers of their problems; gives values, gradients and Hessians.
 Objective = Callable[[Array, Ints], tuple[Array, Array, Array]]
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
 
 MAXITER = 200
 _TOLERANCE = 1e-8  # stop when a step promises no more log-likelihood than this
@@ -47,10 +51,15 @@ def maximize(
     upper: Real,
     maxiter: int = MAXITER,
     to_beat: Array | None = None,
+    *,
+    rounding: Array | None = None,
+    is_repeat: Callable[[Optimum, Ints, Array], Mask] | None = None,
 ) -> Optimum:
     """Climb from each row of ``start``. Equal bounds hold a coordinate fixed.
 
-    A problem is given up, unconverged, once it plainly cannot reach its value in ``to_beat``.
+    A problem is given up, unconverged, once it plainly cannot reach its value in ``to_beat``,
+    or once ``is_repeat(state, rows, next points)`` says that it is heading for a maximum already
+    found. ``rounding`` is each problem's absolute error in its value.
     """
     lower = np.broadcast_to(lower, start.shape)
     upper = np.broadcast_to(upper, start.shape)
@@ -61,6 +70,7 @@ def maximize(
     with np.errstate(all="ignore"):
         value, gradient, hessian = objective(x, np.arange(len(x)))
         rows = np.flatnonzero(_finite(value, gradient, hessian))
+        state = Optimum(x, value, gradient, converged, iterations)
         for iteration in range(maxiter + 1):
             if not rows.size:
                 break
@@ -69,33 +79,40 @@ def maximize(
                 gradient[rows], hessian[rows], here <= low, here >= high, radius[rows]
             )
             trial, share = _stop_at_box(here, step, low, high)
-            length = np.abs(trial - here).max(axis=1)
+            length = _across(np.maximum, np.abs(trial - here))
             noise = _ROUNDING * np.abs(value[rows])
+            slack = noise if rounding is None else noise + rounding[rows]
 
             done = gain < _TOLERANCE + noise
             converged[rows] = done & (promise < _STALLED + 10 * noise)
             # A last pure Newton step squares the error and needs no evaluation.
             last = done & pure & (length < 1e-3) & (share == 1)
-            x[rows[last]] = trial[last]
-            value[rows[last]] += gain[last]
+            if last.any():
+                x[rows[last]] = trial[last]
+                value[rows[last]] += gain[last]
             if to_beat is not None:
                 done |= pure & (value[rows] + 4 * gain < to_beat[rows])
+            expected = gain * share * (2 - share)
+            if is_repeat is not None:
+                done |= is_repeat(state, rows, trial)
             if iteration == maxiter or done.all():
                 break
-            going = ~done
-            rows, trial, length = rows[going], trial[going], length[going]
-            expected = (gain * share * (2 - share))[going]
+            if done.any():
+                going = ~done
+                rows, trial, length = rows[going], trial[going], length[going]
+                expected, slack = expected[going], slack[going]
 
             found = objective(trial, rows)
             rise = found[0] - value[rows]
-            accepted = _finite(*found) & (rise >= -noise[going])
+            accepted = _finite(*found) & (rise >= -slack)
             moved = rows[accepted]
             x[moved] = trial[accepted]
             value[moved], gradient[moved], hessian[moved] = (part[accepted] for part in found)
             iterations[rows] += 1
-            poor = ~accepted | (rise < 0.1 * expected - noise[going])
-            grown = np.maximum(radius[rows], np.where(rise > 0.6 * expected, 2 * length, 0))
-            shrunk = np.clip(length, 0.01 * radius[rows], radius[rows]) / 3
+            poor = ~accepted | (rise < 0.1 * expected - slack)
+            reach = radius[rows]
+            grown = np.maximum(reach, (rise > 0.6 * expected) * (2 * length))
+            shrunk = np.minimum(np.maximum(length, 0.01 * reach), reach) / 3
             radius[rows] = np.where(poor, shrunk, grown)
     return Optimum(x, np.where(np.isnan(value), -np.inf, value), gradient, converged, iterations)
 
@@ -129,14 +146,13 @@ def _step(
     Also gives the predicted gain, the gain that the gradient promises at a unit radius, and
     whether the step is Newton's in every direction.
     """
-    diagonal = np.arange(gradient.shape[1])
-    scale = ~held / np.sqrt(np.maximum(np.abs(hessian[:, diagonal, diagonal]), 1))
+    scale = ~held / np.sqrt(np.maximum(np.abs(hessian.diagonal(0, 1, 2)), 1))
     scaled = hessian * -scale[:, :, None] * scale[:, None, :]
-    scaled[:, diagonal, diagonal] += 99.0 * held  # apart from all other eigenvalues
+    np.einsum("bii->bi", scaled)[...] += 99.0 * held  # apart from all other eigenvalues
     curvature, directions = np.linalg.eigh(scaled)
     directions *= scale[:, :, None]
-    slope = (gradient[:, None, :] @ directions)[:, 0]
-    size = np.maximum(np.abs(directions).max(axis=1), 1e-150)
+    slope = np.einsum("bi,bij->bj", gradient, directions)
+    size = np.maximum(_across(np.maximum, np.abs(directions)), 1e-150)
 
     reach = radius[:, None] / size
     newton = curvature * reach > np.abs(slope)
@@ -144,13 +160,20 @@ def _step(
     gains = along * (slope - 0.5 * curvature * along)
     along[~newton & (gains < 0.01 * _TOLERANCE)] = 0  # do not wander where all is flat
     promise = slope * slope / np.maximum(2 * curvature, np.abs(slope) * size + 1e-300)
-    step = (directions @ along[:, :, None])[:, :, 0]
-    return step, gains.sum(axis=1), promise.sum(axis=1), (newton | (along == 0)).all(axis=1)
+    step = np.einsum("bij,bj->bi", directions, along)
+    pure = _across(np.logical_and, newton | (along == 0))
+    return step, _across(np.add, gains), _across(np.add, promise), pure
 
 
 def _stop_at_box(x: Array, step: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The step shortened to end exactly on the first face it meets, and the share taken."""
     face = np.where(step > 0, upper, lower)
     room = np.where(step == 0, np.inf, (face - x) / step)
-    share = np.minimum(room.min(axis=1, keepdims=True), 1)
-    return np.where(room <= share, face, np.clip(x + share * step, lower, upper)), share[:, 0]
+    share = np.minimum(_across(np.minimum, room), 1)[:, None]
+    inside = np.minimum(np.maximum(x + share * step, lower), upper)
+    return np.where(room <= share, face, inside), share[:, 0]
+
+
+def _across(operation: np.ufunc, x: NDArray[_Scalar]) -> NDArray[_Scalar]:
+    """Reduce the second axis. NumPy is slow to reduce a short axis unless it comes first."""
+    return operation.reduce(x.swapaxes(0, 1).copy())

@@ -16,8 +16,15 @@ from scipy import optimize, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aziad_sm as az
+from aziad_sm._distributions.baselines import BASELINES
+from aziad_sm._distributions.zeros import HURDLE
+from aziad_sm._estimation.charts import Chart
+from aziad_sm._estimation.family import Family
+from aziad_sm._estimation.table_objective import FORMS, QuickObjective
+from aziad_sm._estimation.table_search import TableSearch
 from aziad_sm._estimation.tables import Tables
 from aziad_sm._inference.samples import TableSamples
+from aziad_sm._numerics.jets import constants, dense
 
 
 def wide_parameters(case, rng):
@@ -296,3 +303,41 @@ def test_continuous_fits_ignore_the_units(case, scale):
     assert not scaled.boundary
     assert scaled.llf == pytest.approx(fit.llf - np.count_nonzero(y) * np.log(scale))
     assert_allclose(scaled.get_prediction().se, fit.get_prediction().se * scale, 1e-7)
+
+
+@pytest.mark.parametrize("baseline", FORMS, ids=lambda baseline: type(baseline).__name__)
+@pytest.mark.parametrize("truncated", [False, True])
+@pytest.mark.parametrize("scale", [0.02, 3, 25, 3000])
+@np.errstate(over="ignore")
+def test_the_quick_likelihood_equals_the_summed_log_masses(baseline, truncated, scale):
+    rng = np.random.default_rng(0)
+    tables = Tables.from_rows(1.0 * rng.poisson(scale * rng.gamma(0.7, size=(300, 60))))
+    trials = tables.values.max() if baseline.known_trials else None
+    chart, rows = Chart(baseline, tables.extent(truncated)), np.arange(300)
+    lower, upper = chart.bounds()
+    x = lower + (upper - lower) * rng.uniform(-0.2, 1.2, lower.shape).clip(0, 1)
+    x[:, 0] = np.log(scale) + rng.uniform(-5, 5, 300)
+    params = chart.params(x, True) + constants([np.full(300, trials)] if trials else [])
+    exact = TableSearch(tables, baseline, truncated, trials, 0).loglike(params, rows)
+    value, gradient, hessian = QuickObjective(tables, chart, rows, trials)(x, rows)
+    assert_allclose(value, exact.value, 1e-12, 1e-8)
+    # Each derivative on a face magnifies the rounding of both by a million.
+    size = 1 + tables.totals + np.abs(value)
+    faces = np.minimum(x - lower, upper - x).clip(1e-6, 1)
+    slopes, curvatures = dense(exact, x.shape[1])
+    assert np.all(np.abs(gradient - slopes) < 1e-12 * size[:, None] / faces + 1e-9 * np.abs(slopes))
+    blur = size[:, None, None] / (faces[:, :, None] * faces[:, None, :])
+    assert np.all(np.abs(hessian - curvatures) < 1e-12 * blur + 1e-9 * np.abs(curvatures))
+
+
+@pytest.mark.parametrize("baseline", ["NegativeBinomial", "BetaBinomial", "BetaNegativeBinomial"])
+@pytest.mark.parametrize("scale", [5, 300, 20_000])
+def test_distances_of_a_batch_equal_those_from_every_cdf_value(baseline, scale):
+    rng = np.random.default_rng(0)
+    y = np.sort(rng.poisson(scale * rng.gamma(0.8, size=(40, 200))), axis=1).astype(float)
+    samples = TableSamples(Tables.from_rows(y))
+    mixture = samples.fit(Family(BASELINES[baseline], HURDLE), None).mixture
+    ranks = np.arange(201) / 200
+    with np.errstate(all="ignore"):
+        gaps = np.maximum(ranks[1:] - mixture.cdf(y), mixture.cdf(y - 1) - ranks[:-1])
+        assert_allclose(samples.distance(mixture), gaps.max(axis=1), atol=1e-10)

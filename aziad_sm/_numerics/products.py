@@ -1,0 +1,148 @@
+"""Rising and falling factorials, summed in logs over each table's counts.
+
+The mass of a count ``y``, over that of zero, is a product of ``y`` ratios such as
+``(r + k) (beta + k) / (s + k)``. The first factors are shared by all larger counts, so each is
+taken once. The rest come from Stirling's series, which by then needs no shift and three terms.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .types import Array, Ints, Real
+
+_HEAD = 32
+_CELLS = 6_000  # evaluated at once, so that the work stays in the processor's cache
+# Stirling's series for lgamma, digamma and trigamma, by powers 1 to 7 of the reciprocal.
+# The leading power of trigamma is left out: its differences would cancel.
+_SERIES = np.array(
+    [
+        [1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680],
+        [-1 / 2, -1 / 12, 0, 1 / 120, 0, -1 / 252, 0],
+        [0, 1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42],
+    ]
+)
+_FALLING = np.array([1.0, -1.0, -1.0])[:, None]
+
+
+class TableProducts:
+    """A batch of tables, laid out for sums of log factorials.
+
+    Terms as large as the sum of the counts cancel, so the rounding error grows with ``totals``.
+    """
+
+    def __init__(self, values: Array, counts: Array) -> None:
+        """Each row has positive ``values`` in rising order, then padding with ``counts`` of 0."""
+        self.totals = (values * counts).sum(axis=1)
+        self._log_factorials = (special.gammaln(values + 1) * counts).sum(axis=1)
+        self._head = head = int(min(values.max(), _HEAD))
+        self._steps = np.arange(float(head))
+        slots = (
+            np.minimum(values, head).astype(np.intp) - 1 + head * np.arange(len(values))[:, None]
+        )
+        tallies = np.bincount(slots.ravel(), counts.ravel(), head * len(values))
+        self._above = tallies.reshape(-1, head)[:, ::-1].cumsum(axis=1)[:, ::-1].copy()
+        in_tail = (values > head) & (counts > 0)
+        self._lengths = in_tail.sum(axis=1)
+        used = np.arange(self._lengths.max()) < self._lengths[:, None]
+        self._beyond, self._counts = np.zeros(used.shape), np.zeros(used.shape)
+        self._beyond[used], self._counts[used] = values[in_tail] - head, counts[in_tail]
+        self._tail_totals = (self._beyond * self._counts).sum(axis=1)
+
+    def sums(
+        self, rows: Ints, bases: Array, top: Array | None = None, divisor: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The sum of ``log(product / y!)``, with its slope and curvature by each base.
+
+        One base ``a`` gives factors ``(a + k) / divisor``, and three ``(a + k) (b + k) / (c + k)``,
+        for ``k < y``. With ``top``, the last two have ``top - 1 - k`` in place of ``k``.
+        """
+        width = self._lengths[rows].max()
+        size = max(_CELLS // max(width, _HEAD), 1)
+        if len(rows) > size:
+            blocks = [
+                self.sums(
+                    rows[block],
+                    bases[:, block],
+                    None if top is None else top[block],
+                    None if divisor is None else divisor[block],
+                )
+                for block in (slice(i, i + size) for i in range(0, len(rows), size))
+            ]
+            value, slope, curvature = (np.concatenate(part, axis=-1) for part in zip(*blocks))
+            return value, slope, curvature
+
+        def ratio(factors: Array) -> Array:
+            if divisor is None:
+                return factors[0] * factors[1] / factors[2]
+            return factors[0] / divisor[:, None]
+
+        factors = _moved(bases, self._steps, top, 1)
+        above, ones = self._above[rows], np.ones(self._head)
+        value = (above * np.log(ratio(factors))) @ ones - self._log_factorials[rows]
+        weighted = above / factors
+        slope, curvature = weighted @ ones, (weighted / factors) @ -ones
+        if width:
+            start = _moved(bases, self._head, top, 0)
+            parts = self._tail(rows, width, bases, start, top)
+            value += self._tail_totals[rows] * (np.log(ratio(start)[:, 0]) - 1)
+            value += parts[0, 0] if divisor is not None else parts[0, 0] + parts[0, 1] - parts[0, 2]
+            slope += parts[1]
+            curvature += parts[2]
+        slope[2:] *= -1
+        curvature[2:] *= -1
+        return value, slope, curvature
+
+    def _tail(self, rows: Ints, width: int, bases: Array, start: Array, top: Array | None) -> Array:
+        """Sums of ``lgamma(end) - lgamma(start) - step (log(start) - 1)``, and two derivatives."""
+        step, counts = self._beyond[rows, :width], self._counts[rows, :width]
+        ones, near_top = np.ones(width), None
+        if top is None:
+            end = start + step
+        else:
+            end = _moved(bases, step + self._head, top, 0)
+            step = step * _FALLING[:, :, None]
+            near_top = np.nonzero((end < _HEAD) & (counts > 0))
+            direct = _direct(start[(*near_top[:2], 0)], end[near_top], step[near_top])
+            direct *= counts[near_top[1:]]
+            counts = np.array([counts] * 3)
+            counts[near_top] = step[near_top] = 0
+        relative = step / start
+        logs = counts * np.log1p(relative)
+
+        # Each power's sum over the ends, less the same over as many starts.
+        inverse = 1 / end
+        term = counts * inverse
+        leading = (term * relative) @ ones
+        powers = np.empty((7, *bases.shape))
+        for power in powers:
+            np.matmul(term, ones, out=power)
+            term *= inverse
+        powers -= (counts @ ones) * np.cumprod(np.array([1 / start[:, :, 0]] * 7), axis=0)
+        out = (_SERIES @ powers.reshape(7, -1)).reshape(3, *bases.shape)
+        out[0] += (logs * (end - 0.5)) @ ones
+        out[1] += logs @ ones
+        out[2] -= leading
+        if near_top is not None:
+            np.add.at(out.transpose(1, 2, 0), near_top[:2], direct.T)
+            out *= _FALLING
+        return out
+
+
+def _moved(bases: Array, steps: Real, top: Array | None, gap: int) -> Array:
+    """Each base plus each step; with ``top``, the last two plus ``top - gap - step`` instead."""
+    out = bases[:, :, None] + steps
+    if top is not None:
+        # A tiny base must be added last. Past the top there are no counts.
+        out[1:] = bases[1:, :, None] + np.maximum((top - gap)[:, None] - steps, 0)
+    return out
+
+
+def _direct(start: Array, end: Array, step: Array) -> Array:
+    """The terms of ``_tail`` whose end is too small for the series."""
+    both = np.array([start, end])
+    values = np.array([special.gammaln(both), special.digamma(both), special.zeta(2, both)])
+    out = values[:, 1] - values[:, 0]
+    out[0] -= step * (np.log(start) - 1)
+    return out

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -14,9 +16,12 @@ from .._numerics.jets import constants
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array, Ints, Mask
 from .family import Family
+from .table_likelihood import TableLikelihood
+from .table_objective import FORMS
 from .table_search import Peaks, TableSearch
 from .tables import Tables
 
+_FEW_CELLS = 500
 _Column = TypeVar("_Column", bound=np.ndarray)
 
 
@@ -52,12 +57,25 @@ class TableFit:
         return np.column_stack([self.phi, np.where(self.phi[:, None] == 1, np.nan, natural)])
 
 
+class _Goal(NamedTuple):
+    """What a search depends on, besides its tables and their truncation."""
+
+    baseline: CountBaseline
+    integer: bool
+    trials: float | None
+
+    @classmethod
+    def of(cls, family: Family) -> _Goal:
+        assert isinstance(family.baseline, CountBaseline)
+        return cls(family.baseline, family.integer, family.trials)
+
+
 class TableFitter:
     """Fits any family to one batch of tables, sharing the searches that families have in common."""
 
     def __init__(self, tables: Tables, maxiter: int = MAXITER) -> None:
         self.tables, self.maxiter = tables, maxiter
-        self._found: dict[tuple[CountBaseline, bool, bool, float | None], Peaks] = {}
+        self.found: dict[tuple[_Goal, bool], Peaks] = {}
 
     def fit(self, family: Family) -> TableFit:
         with np.errstate(all="ignore"):
@@ -82,24 +100,51 @@ class TableFitter:
             params = np.vstack([fit.public() for fit in fits])
         return params[allowed], np.hstack([fit.llf for fit in fits])[allowed]
 
-    def _search(self, family: Family, truncated: bool) -> TableSearch:
-        assert isinstance(family.baseline, CountBaseline)
-        return TableSearch(self.tables, family.baseline, truncated, family.trials, self.maxiter)
+    def _likelihood(self, family: Family, truncated: bool) -> TableLikelihood:
+        return TableLikelihood(self.tables, _Goal.of(family).baseline, truncated, family.trials)
 
     def _peaks(self, family: Family, truncated: bool) -> Peaks:
-        search = self._search(family, truncated)
-        key = (search.baseline, truncated, family.integer, family.trials)
-        if key not in self._found:
-            simpler = search.baseline.simpler
-            if family.integer:
-                found = search.whole_peaks(self._peaks(replace(family, integer=False), truncated))
-            elif simpler is None:
+        return self._together(_Goal.of(family), [(self, truncated)])[0]
+
+    @classmethod
+    def prepare(cls, jobs: Iterable[tuple[TableFitter, Family]]) -> None:
+        """Run the searches for these fits as one batch for each baseline, and keep their peaks.
+
+        The fits are the same as without. On small batches, a search costs by its steps alone.
+        """
+        groups: dict[tuple[_Goal, int], list[tuple[TableFitter, bool]]] = {}
+        for fitter, family in jobs:
+            if family.baseline in FORMS:
+                group = groups.setdefault((_Goal.of(family), fitter.maxiter), [])
+                group.append((fitter, family.zeros.has_part))
+        with np.errstate(all="ignore"):
+            for (goal, _), group in groups.items():
+                cls._together(goal, group)
+
+    @classmethod
+    def _together(cls, goal: _Goal, wanted: list[tuple[TableFitter, bool]]) -> list[Peaks]:
+        """The peaks of each fitter's tables, truncated or not. Missing ones are found at once."""
+        new = [(x, cut) for x, cut in dict.fromkeys(wanted) if (goal, cut) not in x.found]
+        if new:
+            sizes = [len(fitter.tables) for fitter, _ in new]
+            firsts = np.cumsum([0, *sizes]).tolist()
+            tables = Tables.stacked([fitter.tables for fitter, _ in new])
+            truncated = np.repeat([cut for _, cut in new], sizes)
+            search = TableSearch(tables, goal.baseline, truncated, goal.trials, new[0][0].maxiter)
+
+            def earlier(goal: _Goal) -> Peaks:
+                parts = zip(cls._together(goal, new), firsts)
+                return reduce(Peaks.join, (replace(x, owner=x.owner + at) for x, at in parts))
+
+            if goal.integer:
+                found = search.whole_peaks(earlier(goal._replace(integer=False)))
+            elif (simpler := goal.baseline.simpler) is None:
                 found = search.peaks()
             else:
-                nested = self._peaks(Family(simpler, family.zeros), truncated).best()
-                found = search.peaks(tuple(nested.search.T))
-            self._found[key] = found
-        return self._found[key]
+                found = search.peaks(tuple(earlier(_Goal(simpler, False, None)).best().search.T))
+            for (fitter, cut), first, size in zip(new, firsts, sizes):
+                fitter.found[goal, cut] = found.of_tables(first, size)
+        return [fitter.found[goal, cut] for fitter, cut in wanted]
 
     def _zeros_llf(self) -> Array:
         """The log-likelihood of the split into zeros and non-zeros, at its maximum."""
@@ -109,15 +154,15 @@ class TableFitter:
         return special.xlogy(zeros, zeros / nobs) + special.xlogy(nonzeros, nonzeros / nobs)
 
     def _plain(self, family: Family, best: Peaks) -> TableFit:
-        search = self._search(family, False)
-        params = search.params(best)
-        nonzero = search.baseline.nonzero(*params)
+        likelihood = self._likelihood(family, False)
+        params = likelihood.params(best.search)
+        nonzero = likelihood.baseline.nonzero(*params)
         phi = np.zeros(len(nonzero))
         return TableFit(family, phi, nonzero, params, best.value, best.converged, best.iterations)
 
     def _hurdle(self, family: Family, best: Peaks) -> TableFit:
         tables = self.tables.take(best.owner)
-        params = self._search(family, True).params(best)
+        params = self._likelihood(family, True).params(best.search)
         llf = best.value + self._zeros_llf()[best.owner]
         phi = tables.zeros / tables.nobs
         nonzero = tables.nonzeros / tables.nobs
@@ -125,7 +170,14 @@ class TableFitter:
 
     def _inflated(self, family: Family) -> TableFit:
         """Case 1: a truncated maximum that leaves zeros over. Case 2: the plain fit."""
-        search = self._search(family, True)
+        goal = _Goal.of(family)
+        if (
+            goal.baseline in FORMS
+            and len(self.tables) == 1
+            and self.tables.lengths[0] <= _FEW_CELLS
+        ):
+            # The plain search costs next to nothing beside the other, and is often needed.
+            self._together(goal, [(self, True), (self, False)])
         peaks = self._peaks(family, True)
         first = self._hurdle(family, peaks.best())
         fit = self._as_inflated(first)
@@ -133,9 +185,8 @@ class TableFitter:
         if not rows.size:
             return fit
 
-        key = (search.baseline, False, family.integer, family.trials)
-        if key in self._found:
-            plain = self._plain(family, self._found[key].best().take(rows))
+        if (goal, False) in self.found:
+            plain = self._plain(family, self.found[goal, False].best().take(rows))
         else:
             subset = TableFitter(self.tables.take(rows), self.maxiter)
             plain = subset._plain(family, subset._peaks(family, False).best())
@@ -144,8 +195,10 @@ class TableFitter:
         # A lower truncated maximum may leave zeros over and still beat the plain fit. One surely
         # does where the plain fit itself predicts too few zeros.
         short = plain.nonzero > first.nonzero[rows] * (1 + 1e-9)
-        if short.any() and len(search.baseline.natural) > 1:
-            start = np.column_stack(search.baseline.to_search(1.0, *plain.params))
+        if short.any() and len(goal.baseline.natural) > 1:
+            truncated = np.ones(len(self.tables), dtype=bool)
+            search = TableSearch(self.tables, goal.baseline, truncated, goal.trials, self.maxiter)
+            start = np.column_stack(goal.baseline.to_search(1.0, *plain.params))
             peaks = peaks.join(search.climb(rows[short], start[short], pinned=family.integer))
         peaks = peaks.take(np.isin(peaks.owner, rows))
         others = self._as_inflated(self._hurdle(family, peaks))

@@ -16,7 +16,7 @@ from .._distributions.baselines import BASELINES, KNOWN_TRIALS, Baseline
 from .._numerics.gamma import CROSS_HESSIAN, cross_partials
 from .._numerics.jets import variables
 from .._numerics.products import TableProducts
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 from .charts import Axis, Chart
 from .tables import Tables
 
@@ -87,22 +87,24 @@ FORMS: dict[Baseline, _Form] = {
 class QuickObjective:
     """The log-likelihood in a chart, for problems of which each has the table ``owner``."""
 
-    def __init__(self, tables: Tables, chart: Chart, owner: Ints, trials: float | None) -> None:
-        self._form, self._truncated = FORMS[chart.baseline], bool(chart.extent.lift)
+    def __init__(
+        self, tables: Tables, chart: Chart, owner: Ints, truncated: Mask, trials: float | None
+    ) -> None:
+        self._form, self._truncated = FORMS[chart.baseline], truncated
         self._products, self._owner, self._trials = tables.products, owner, trials
-        self._lifts = chart.extent.lift * np.array(self._form.lifted)[:, None]
-        self._sizes = (tables.nonzeros if self._truncated else tables.nobs)[owner]
+        self._sizes = np.where(truncated, tables.nonzeros[owner], tables.nobs[owner])
         self._rounding = 2e-16 * tables.totals[owner]
-        self._axes = np.empty((3, len(self._lifts), len(owner)))
+        self._axes = np.empty((4, len(self._form.lifted), len(owner)))
+        self._axes[3] = np.outer(self._form.lifted, truncated)
         for i, axis in enumerate(chart.axes()):
             self._axes[0, i], self._axes[1, i], self._axes[2, i] = axis.origin, axis.low, axis.high
 
     def __call__(self, points: Array, problems: Ints) -> Dense:
         """Values, gradients and Hessians, with the batch on the first axis."""
-        origin, low, high = self._axes.take(problems, axis=2)
+        origin, low, high, lifts = self._axes.take(problems, axis=2)
         shapes = Axis(origin, low, high, False).shape(*variables([points.T[1:].copy()]))
         slope, bend = shapes.first[0], shapes.second[0, 0]
-        lifted = shapes.value + self._lifts
+        lifted = shapes.value + lifts
         q = np.exp(-points[:, 0]) * lifted.prod(axis=0)
         value, gradient, hessian = self._in_parameters(
             np.concatenate([q[None], shapes.value]), problems
@@ -133,8 +135,8 @@ class QuickObjective:
             self._products, self._owner[problems], at
         )
         log_zero, slope, curvature = zero
-        if self._truncated:
-            nonzero = -np.expm1(log_zero)
+        if (truncated := self._truncated[problems]).any():
+            nonzero = np.where(truncated, -np.expm1(log_zero), 1)
             slope = slope / nonzero
             curvature = curvature / nonzero + slope * (slope * (1 - nonzero))[:, None]
             log_zero = log_zero - np.log(nonzero)

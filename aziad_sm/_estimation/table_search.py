@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._distributions.baselines import CountBaseline, Jets, Params, Start
-from .._numerics.jets import Jet, compose, constants, dense, values
+from .._distributions.baselines import CountBaseline, Extent, Params, Start
+from .._numerics.jets import constants, values
 from .._numerics.newton import Objective, Optimum, maximize
 from .._numerics.types import Array, Ints, Mask, Selection
 from .charts import Chart, finish_at_limits
+from .table_likelihood import TableLikelihood
 from .table_objective import FORMS, LARGEST_TOTAL, ROUNDING, QuickObjective
 from .tables import Tables
 
 _TIE = 3e-7  # of two maxima this close, the one from the simpler start is kept
 _FIRM = 0.01  # a slope toward a limit that rounding cannot explain
-_CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,11 @@ class Peaks:
     def join(self, other: Peaks) -> Peaks:
         return Peaks(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
+    def of_tables(self, first: int, size: int) -> Peaks:
+        """Those of ``size`` tables from ``first`` on, which are numbered anew."""
+        own = self.take((self.owner >= first) & (self.owner < first + size))
+        return replace(own, owner=own.owner - first)
+
     def best(self) -> Peaks:
         """The highest for each table that has any, in the order of the tables."""
         highest = np.full(self.owner.max(initial=0) + 1, -np.inf)
@@ -52,108 +57,82 @@ class Peaks:
 
 @dataclass(frozen=True)
 class TableSearch:
-    """One likelihood on one batch of tables."""
+    """One baseline on a batch of tables, of which those marked ``truncated`` lose their zeros."""
 
     tables: Tables
     baseline: CountBaseline
-    truncated: bool
+    truncated: Mask
     trials: float | None
     maxiter: int
 
-    def params(self, peaks: Peaks) -> Params:
-        search = constants(peaks.search.T)
-        return values(self._with_trials(self.baseline.from_search(float(self.truncated), *search)))
+    @cached_property
+    def _likelihoods(self) -> list[TableLikelihood]:
+        flags = np.unique(self.truncated).tolist()
+        return [TableLikelihood(self.tables, self.baseline, flag, self.trials) for flag in flags]
 
-    def _with_trials(self, params: Jets) -> Jets:
-        if self.trials is None:
-            return params
-        return (*params, Jet(np.full(len(params[0].value), self.trials)))
+    @cached_property
+    def _extent(self) -> Extent:
+        """The scales for the charts' axes, which do not use the lift."""
+        whole, cut = self.tables.extent(False), self.tables.extent(True)
+        return replace(whole, small=np.where(self.truncated, cut.small, whole.small), lift=np.nan)
 
-    def loglike(self, params: Jets, rows: Ints) -> Jet:
-        """The log-likelihood of the tables at ``rows``, each at its own parameters."""
-        columns = values(params)
-        size = max(_CELLS // self.tables.values.shape[1], 1)
-        derivatives = bool(params[0].first)
-        blocks = [
-            self._sum(
-                rows[i : i + size], tuple(x[i : i + size, None] for x in columns), derivatives
-            )
-            for i in range(0, len(rows), size)
-        ]
-        total = compose(blocks[0] if len(blocks) == 1 else _concatenate(blocks), params)
-        log_zero = self.baseline.log_zero(*params)
-        if self.truncated:
-            return total + log_zero.log_complement() * -self.tables.nonzeros[rows]
-        return total + log_zero * self.tables.zeros[rows]
-
-    def _sum(self, rows: Ints, at: Params, derivatives: bool) -> Jet:
-        """The baseline's log-density summed over the non-zero observations of some tables."""
-        total = Jet(0.0)
-        for start in range(0, self.tables.lengths[rows].max(), _CELLS):
-            cells = slice(start, min(start + _CELLS, self.tables.lengths[rows].max()))
-            terms = self.baseline.partials(self.tables.values[rows, cells], at, derivatives)
-            total += terms.map(partial(np.einsum, "bv,bv->b", self.tables.counts[rows, cells]))
-        return total
-
-    def objective(self, chart: Chart, owner: Ints) -> Objective:
+    def _objective(self, chart: Chart, owner: Ints) -> Objective:
         """The log-likelihood in a chart: the quick one for each table on which it is accurate."""
+        truncated = self.truncated[owner]
+        hard = (self.tables.totals[owner] > LARGEST_TOTAL) | (self.baseline not in FORMS)
+        ways: list[tuple[Mask, Objective]] = []
+        if not hard.all():
+            ways.append((~hard, QuickObjective(self.tables, chart, owner, truncated, self.trials)))
+        for likelihood in self._likelihoods:
+            if (own := hard & (truncated == likelihood.truncated)).any():
+                ways.append((own, _renumbered(likelihood.in_chart, owner)))
 
-        def general(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
-            params = self._with_trials(chart.take(problems).params(points, True))
-            total = self.loglike(params, owner[problems])
-            return total.value, *dense(total, points.shape[1])
+        def joined(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
+            size, k = points.shape
+            out = np.empty(size), np.empty((size, k)), np.empty((size, k, k))
+            for own, objective in ways:
+                if (rows := own[problems]).any():
+                    for part, found in zip(out, objective(points[rows], problems[rows])):
+                        part[rows] = found
+            return out
 
-        large = self.tables.totals[owner] > LARGEST_TOTAL
-        if self.baseline not in FORMS or large.all():
-            return general
-        quick = QuickObjective(self.tables, chart, owner, self.trials)
-
-        def either(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
-            hard = large[problems]
-            if hard.all():
-                return general(points, problems)
-            found = quick(points, problems)
-            if hard.any():
-                for part, exact in zip(found, general(points[hard], problems[hard])):
-                    part[hard] = exact
-            return found
-
-        return either if large.any() else quick
+        return ways[0][1] if len(ways) == 1 else joined
 
     def peaks(self, simpler: Params = ()) -> Peaks:
         """Search from the baseline's own starts."""
-        moments = self.tables.moments(self.truncated, self.trials)
-        rows = np.arange(len(self.tables))
-        exact = self.baseline.closed_form(moments, self.truncated)
-        if exact is not None:
-            value = self.loglike(constants(exact), rows).value
-            return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
-        starts = self.baseline.starts(moments, self.tables.extent(self.truncated), simpler)
+        rows, options = np.arange(len(self.tables)), []
+        for likelihood in self._likelihoods:
+            moments = self.tables.moments(likelihood.truncated, self.trials)
+            exact = self.baseline.closed_form(moments, likelihood.truncated)
+            if exact is not None:
+                assert len(self._likelihoods) == 1
+                value = likelihood.loglike(constants(exact), rows).value
+                return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
+            extent = self.tables.extent(likelihood.truncated)
+            options.append(_stack(self.baseline.starts(moments, extent, simpler)))
+        starts = np.where(self.truncated[:, None], options[-1], options[0])
         if not self.baseline.bounded:
-            return self.climb(np.tile(rows, len(starts)), _stack(starts))
+            return self.climb(np.tile(rows, len(starts)), np.vstack([*starts]))
         # The last start has the support end at the largest count. That is often a maximum of
         # its own, which the search would leave before the other parameters had settled.
-        tight = self.climb(rows, _stack(starts[-1:]), pinned=True)
-        released = np.vstack([_stack(starts[:-1]), tight.search])
+        tight = self.climb(rows, starts[-1], pinned=True)
+        released = np.vstack([*starts[:-1], tight.search])
         return self.climb(np.tile(rows, len(starts)), released).join(tight)
 
     def climb(self, owner: Ints, start: Array, pinned: bool = False) -> Peaks:
         """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
         wanted = ~np.isnan(start[:, 0])
         owner, start = owner[wanted], start[wanted]
-        chart = Chart(self.baseline, self.tables.extent(self.truncated).take(owner))
+        chart = Chart(self.baseline, self._extent.take(owner))
         x = chart.locate(tuple(start.T))
         lower, upper = chart.bounds()
         whole = self.baseline.whole
         if pinned:
             lower[:, whole] = upper[:, whole] = x[:, whole]
-
-        objective = self.objective(chart, owner)
+        objective = self._objective(chart, owner)
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
-            def of_rows(points: Array, active: Ints) -> tuple[Array, Array, Array]:
-                return objective(points, rows[active])
-
+            of_rows = _renumbered(objective, rows)
             return maximize(of_rows, begin, low, high, self.maxiter, rounding=rounding[rows])
 
         rounding = ROUNDING * np.minimum(self.tables.totals[owner], LARGEST_TOTAL)
@@ -172,7 +151,7 @@ class TableSearch:
     def whole_peaks(self, real: Peaks) -> Peaks:
         """The maxima at the whole numbers on either side of each real-valued maximum."""
         whole, real = self.baseline.whole, real.distinct()
-        extent = self.tables.extent(self.truncated).take(real.owner)
+        extent = self._extent.take(real.owner)
         kept, owners, starts = real.take(slice(0)), [], []
         for order in self.baseline.orders(*real.search.T):
             search = np.column_stack(order)
@@ -208,13 +187,10 @@ class _Repeats:
         return repeat
 
 
+def _renumbered(objective: Objective, numbers: Ints) -> Objective:
+    return lambda points, problems: objective(points, numbers[problems])
+
+
 def _stack(starts: Sequence[Start]) -> Array:
-    return np.vstack([np.column_stack(np.broadcast_arrays(*start)) for start in starts])
-
-
-def _concatenate(jets: list[Jet]) -> Jet:
-    return Jet(
-        np.concatenate([jet.value for jet in jets]),
-        {i: np.concatenate([jet.first[i] for jet in jets]) for i in jets[0].first},
-        {key: np.concatenate([jet.second[key] for jet in jets]) for key in jets[0].second},
-    )
+    """By start, table and parameter."""
+    return np.array([np.column_stack(np.broadcast_arrays(*start)) for start in starts])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -77,6 +78,19 @@ class Tables:
         last = kept[np.arange(len(kept)), lengths - 1]
         zeros = counts.sum(axis=1, where=is_zero).astype(float)
         return cls(np.where(slots, kept, last[:, None]), tallies, zeros)
+
+    @classmethod
+    def stacked(cls, batches: Sequence[Tables]) -> Tables:
+        """One batch with the tables of several."""
+        if len(batches) == 1:
+            return batches[0]
+        cells = np.arange(max(batch.values.shape[1] for batch in batches))
+        values = [batch.values.take(cells, axis=1, mode="clip") for batch in batches]
+        counts = [
+            batch.counts.take(cells, axis=1, mode="clip") * (cells < batch.counts.shape[1])
+            for batch in batches
+        ]
+        return cls(np.vstack(values), np.vstack(counts), np.hstack([x.zeros for x in batches]))
 
     def __len__(self) -> int:
         return len(self.zeros)

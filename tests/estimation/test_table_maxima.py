@@ -17,11 +17,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aziad_sm as az
 from aziad_sm._distributions.baselines import BASELINES
-from aziad_sm._distributions.zeros import HURDLE
+from aziad_sm._distributions.zeros import HURDLE, TREATMENTS
 from aziad_sm._estimation.charts import Chart
 from aziad_sm._estimation.family import Family
+from aziad_sm._estimation.table_fit import TableFitter
+from aziad_sm._estimation.table_likelihood import TableLikelihood
 from aziad_sm._estimation.table_objective import FORMS, QuickObjective
-from aziad_sm._estimation.table_search import TableSearch
 from aziad_sm._estimation.tables import Tables
 from aziad_sm._inference.samples import TableSamples
 from aziad_sm._numerics.jets import constants, dense
@@ -318,8 +319,10 @@ def test_the_quick_likelihood_equals_the_summed_log_masses(baseline, truncated, 
     x = lower + (upper - lower) * rng.uniform(-0.2, 1.2, lower.shape).clip(0, 1)
     x[:, 0] = np.log(scale) + rng.uniform(-5, 5, 300)
     params = chart.params(x, True) + constants([np.full(300, trials)] if trials else [])
-    exact = TableSearch(tables, baseline, truncated, trials, 0).loglike(params, rows)
-    value, gradient, hessian = QuickObjective(tables, chart, rows, trials)(x, rows)
+    exact = TableLikelihood(tables, baseline, truncated, trials).loglike(params, rows)
+    value, gradient, hessian = QuickObjective(tables, chart, rows, np.full(300, truncated), trials)(
+        x, rows
+    )
     assert_allclose(value, exact.value, 1e-12, 1e-8)
     # Each derivative on a face magnifies the rounding of both by a million.
     size = 1 + tables.totals + np.abs(value)
@@ -341,3 +344,18 @@ def test_distances_of_a_batch_equal_those_from_every_cdf_value(baseline, scale):
     with np.errstate(all="ignore"):
         gaps = np.maximum(ranks[1:] - mixture.cdf(y), mixture.cdf(y - 1) - ranks[:-1])
         assert_allclose(samples.distance(mixture), gaps.max(axis=1), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["NegativeBinomial", "BetaBinomial", "BetaNegativeBinomial"])
+@pytest.mark.parametrize("integer", [False, True])
+def test_searches_run_together_equal_those_run_alone(name, integer):
+    rng = np.random.default_rng(0)
+    batches = [
+        Tables.from_rows(1.0 * rng.poisson(scale * rng.gamma(0.3, size=(size, 50))))
+        for scale, size in ((1, 7), (200, 3), (1e6, 2))
+    ]
+    families = [Family(BASELINES[name], zeros, integer=integer) for zeros in TREATMENTS.values()]
+    jobs = [(fitter, family) for fitter in map(TableFitter, batches) for family in families]
+    TableFitter.prepare(jobs)
+    for fitter, family in jobs:
+        assert_allclose(fitter.fit(family).llf, TableFitter(fitter.tables).fit(family).llf, 0, 1e-6)

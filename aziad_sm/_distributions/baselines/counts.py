@@ -15,6 +15,7 @@ from .base import Baseline, Extent, Jets, Limit, Params, Start
 
 LARGEST_DRAW = 1e100  # heavier tails are cut here, so that products of counts stay finite
 _REJECTION_FLOOR = 0.04  # below this chance of success, inversion is quicker than rejection
+_FEW_TRIES = 20_000  # unless all rejections together cost less than setting up an inversion
 
 
 @dataclass(frozen=True)
@@ -196,13 +197,19 @@ class CountBaseline(Baseline):
             chance = self.sf(np.array(float(floor)), *params) if floor else self.nonzero(*params)
         draws = np.empty(len(owner))
         rare = (chance < _REJECTION_FLOOR)[owner]
+        most_tries = 64
+        if rare.any():
+            with np.errstate(divide="ignore"):
+                needed = 1 / chance[owner[rare]]
+            if floor and needed.sum() < _FEW_TRIES:
+                rare, most_tries = np.zeros_like(rare), 4000
         if rare.any():
             rows = owner[rare]
             share = 1 - rng.random(len(rows))
             draws[rare] = self._invert_tail(floor, chance[rows], share, *(x[rows] for x in params))
         pending = np.flatnonzero(~rare)
         while pending.size:
-            tries = int(np.clip(4000 // pending.size, 1, 64))
+            tries = int(np.clip(4000 // pending.size, 1, most_tries))
             rows = np.tile(owner[pending], tries)
             tried = self.sample(rng, *(x[rows] for x in params)).reshape(tries, -1)
             draws[pending] = tried[(tried > floor).argmax(axis=0), np.arange(pending.size)]

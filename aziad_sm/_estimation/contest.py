@@ -7,7 +7,7 @@ import numpy as np
 from .._numerics.newton import Optimum
 from .._numerics.types import Array, Ints, Mask
 from .likelihood import Likelihood
-from .race import Rules
+from .race import TOLERANCE, Rules
 from .regression_search import Climber
 
 _TIE = 3e-7  # an earlier start keeps its place unless a later one ends this much higher
@@ -17,14 +17,21 @@ _UNFINISHED = 1e-6  # and a climb that has not converged must be this much highe
 class Contest:
     """Starts are entered one kind at a time, and all that are waiting climb as one batch."""
 
-    def __init__(self, likelihood: Likelihood, batch: int, maxiter: int, margin: float) -> None:
-        self.likelihood, self.maxiter, self.margin = likelihood, maxiter, margin
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        batch: int,
+        maxiter: int,
+        margin: float = 0.0,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self.likelihood, self._settings = likelihood, (maxiter, margin, tolerance)
         x = np.full((batch, likelihood.slices[-1].stop), 0.5)
         self.best = Optimum(
             x, np.full(batch, -np.inf), 0 * x, np.zeros(batch, bool), np.zeros(batch, np.intp)
         )
         self.ends: list[Optimum] = []
-        self._climber = Climber(likelihood, batch)
+        self.climber = Climber(likelihood, batch)
         self._waiting: list[tuple[Ints, Array]] = []
 
     def enter(self, start: Array, wanted: Mask | None = None) -> None:
@@ -39,8 +46,8 @@ class Contest:
         (samples, starts), best = zip(*self._waiting), self.best
         self._waiting = []
         sample = np.concatenate(samples)
-        rules = Rules(sample, best.value, self.maxiter, self.margin)
-        ends = self._climber.climb(np.concatenate(starts), rules, steep)
+        rules = Rules(sample, best.value, *self._settings)
+        ends = self.climber.climb(np.concatenate(starts), rules, steep)
         self.ends.append(ends)
 
         merit = _merit(ends)

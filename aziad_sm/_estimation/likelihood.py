@@ -24,6 +24,7 @@ from .family import Family
 from .far_rows import far_terms, with_far_rows
 
 _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
+_REMEMBERED = 2_000  # up to this many rows, the latest derivatives are kept
 _OVERFLOW = 700.0  # the exponential of a predictor beyond this leaves floating point
 COEFFICIENT = Parameter("", lower=-np.inf)
 
@@ -238,6 +239,21 @@ class Likelihood(Predictors):
 
     def terms(self, params: Array, derivatives: bool) -> Jet:
         """Each row's log-likelihood, unweighted, with derivatives by predictor."""
+        if not derivatives or len(params) > 1 or self.y.size > _REMEMBERED:
+            return self._terms(params, derivatives)
+        # A fit's boundaries, information and scores are all asked for at the same point.
+        latest, key = self._latest, params.tobytes()
+        terms = latest.get(key)
+        if terms is None:
+            latest.clear()
+            terms = latest[key] = self._terms(params.copy(), True)
+        return terms
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Jet]:
+        return {}
+
+    def _terms(self, params: Array, derivatives: bool) -> Jet:
         family, linear = self.family, self.linear(params)
         canonical, zero = self.at_linear(linear, derivatives)
         terms = family.zeros.log_likelihood(family.baseline, self.y, canonical, zero)

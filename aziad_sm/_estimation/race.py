@@ -18,7 +18,7 @@ from .._numerics.types import Array, Ints, Mask, Selection
 # Takes points and the numbers of their starts; gives values, gradients and Hessians.
 Objective = Callable[[Array, Ints], tuple[Array, Array, Array]]
 
-_TOLERANCE = 1e-8  # stop when a step promises no more log-likelihood than this
+TOLERANCE = 1e-8  # stop when a step promises no more log-likelihood than this
 _STALLED = 1e-4  # what may be left when rounding stops all progress
 _ROUNDING = 1e-13  # relative error of a summed log-likelihood
 _STRETCH = 5.0  # a longer step could pass a low peak and find no slope back
@@ -29,13 +29,15 @@ _JOINED = 0.03  # two climbs that come this near have the same end
 class Rules:
     """``sample`` says whose each start is, and ``to_beat`` what each sample has already reached.
 
-    A climb that may end within ``margin`` of the best is followed to its end.
+    A climb that may end within ``margin`` of the best is followed to its end. A short Newton
+    step that promises less than ``tolerance`` is the last.
     """
 
     sample: Ints
     to_beat: Array
     maxiter: int = MAXITER
     margin: float = 0.0
+    tolerance: float = TOLERANCE
 
     def take(self, starts: Selection) -> Rules:
         return replace(self, sample=self.sample[starts])
@@ -63,18 +65,19 @@ def race(objective: Objective, start: Array, lower: Array, upper: Array, rules: 
         length = np.abs(trial - x).max(axis=1)
         noise = _ROUNDING * np.abs(value)
 
-        arrived = gain < _TOLERANCE + noise
+        short = pure & (share == 1) & (length < 10 * rules.tolerance**0.5)
+        arrived = gain < np.where(short, rules.tolerance, TOLERANCE) + noise
         done = arrived | leaders.beaten(sample, trial, value, gain, pure, iteration)
         if iteration == rules.maxiter:
             done[:] = True
         if done.any():
             # A last pure Newton step squares the error and needs no evaluation.
-            last = arrived & pure & (length < 1e-3) & (share == 1)
+            last = arrived & short
             finished = ids[done]
             ends.x[finished] = np.where(last[:, None], trial, x)[done]
             ends.value[finished] = (value + gain * last)[done]
             ends.gradient[finished], ends.iterations[finished] = gradient[done], iteration
-            settled = arrived & (promise < _STALLED + 10 * noise) & (value > -np.inf)
+            settled = (last | arrived & (promise < _STALLED + 10 * noise)) & (value > -np.inf)
             ends.converged[finished] = settled[done]
             if done.all():
                 break
@@ -175,7 +178,7 @@ def _step(
     newton = curvature * reach > steepness
     along = np.where(newton, slope / curvature, np.copysign(reach, slope))
     gains = along * (slope - 0.5 * curvature * along)
-    flat = gains < 0.01 * _TOLERANCE
+    flat = gains < 0.01 * TOLERANCE
     along[flat & ~newton] = 0  # do not wander where all is flat
     if stretch.any():
         along[stretch[:, None] & newton & ~flat & (np.abs(along) * size > 0.2)] *= _STRETCH

@@ -16,15 +16,18 @@ from .contest import Contest
 from .cutoffs import best_cutoffs
 from .design import Design
 from .family import Family
+from .levels import NO_INFLATION
 from .likelihood import Likelihood
 from .parts import TRUNCATED, fit_binary, nonzero_rows
+from .race import Rules
+from .regression_search import Climber
 from .regression_starts import Starts, least_squares
 
 _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
 _SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
 _TINY = 80  # and up to this many, a main part may single out a few of them
+_ROUGH = 1e-3  # a refit's last step is taken unseen from here, and errs by a hundredth of that
 _PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
-_NO_INFLATION = 1e-13
 
 
 class RegressionFitter:
@@ -55,6 +58,38 @@ class RegressionFitter:
                     best = self._checked(family, self._fit(family))
             self._reported[family] = best
         return self._reported[family]
+
+    def refit(self, family: Family, start: Array) -> Optimum:
+        """A quicker ``fit``, for samples that were simulated from the parameters ``start``.
+
+        Those are for this design, in one row or a row for each sample, and may lie on a boundary.
+        """
+        start = np.atleast_2d(start) + np.zeros((self.batch, 1))
+        with np.errstate(all="ignore"):
+            if family.truncated and family.zeros.has_part:
+                main = start[:, self._likelihood(family).slices[0].stop :]
+                return self._joined(family, self._nonzero.refit(_main_part(family), main))
+            contest = Contest(self._likelihood(family), self.batch, self.maxiter, 0.0, _ROUGH)
+            if self._needs_full_search(contest):
+                return self.fit(family)
+            contest.enter(start)
+            contest.run()
+            starts = self.starts(family)[0]
+            for other in starts:
+                contest.enter(other, ~contest.best.converged)
+            _enter_swapped(contest)
+            _enter_off_plateau(contest, starts[0])
+            contest.run()
+            return self._checked(family, contest.best, 3 * _ROUGH)
+
+    def _needs_full_search(self, contest: Contest) -> bool:
+        """Whether one climb could neither leave a boundary nor find a steep peak."""
+        family, climber = contest.likelihood.family, contest.climber
+        if climber.surface is None or self.design.wild_offset:
+            return True
+        if family.zeros.has_part:
+            return climber.levels is None
+        return bool(self._may_be_steep(contest).any())
 
     def peaks(self, family: Family) -> tuple[Array, Array]:
         """For a single sample: the local maxima that the search meets, with their values."""
@@ -109,11 +144,11 @@ class RegressionFitter:
             np.maximum(zero.iterations, main.iterations),
         )
 
-    def _checked(self, family: Family, found: Optimum) -> Optimum:
+    def _checked(self, family: Family, found: Optimum, slack: float = 1e-4) -> Optimum:
         """``found`` with the value that the likelihood itself gives, whatever the search used."""
         best = found.take(np.arange(self.batch))
         value = self._likelihood(family).value(best.x)
-        best.converged &= np.abs(value - best.value) < 1e-4 + 1e-10 * np.abs(value)
+        best.converged &= np.abs(value - best.value) < slack + 1e-10 * np.abs(value)
         failed = ~np.isfinite(value + best.value)
         best.value = np.where(failed, np.nan, value)
         best.x[failed] = 0.5  # harmless for whoever simulates from the batch
@@ -139,17 +174,17 @@ class RegressionFitter:
         contest.run()
 
         if inflated:
-            near = self._fit(replace(family, zeros=PLAIN)).value > contest.best.value - _MARGIN
+            near = self._plain_is_near(contest)
             self._enter_inflations(contest, near & ~self._small)
-            self._enter_cutoffs(contest, near)
+            if contest.climber.levels is None:
+                self._enter_cutoffs(contest, near)
         if family.baseline.discrete:
             _enter_swapped(contest)
             _enter_off_plateau(contest, starts[0])
         contest.run()
-        if inflated:
+        if inflated and near.any():
             self._match_plain(contest)
-        elif family.zeros == TRUNCATED and _is_beta(family):
-            self._try_steep_main(contest, starts[0])
+        self._try_steep_main(contest, starts[0])
         contest.best.value[exact] = np.nan
         return contest
 
@@ -161,6 +196,18 @@ class RegressionFitter:
             x = self._fit(replace(family, baseline=simpler)).x if simpler.shapes else first[:, :k]
             shapes = np.broadcast_arrays(x[:, 0], *family.baseline.embed(simpler, *x[:, k:].T))[1:]
             contest.enter(np.column_stack([x[:, :k], *shapes]), self._small | bool(simpler.shapes))
+
+    def _plain_is_near(self, contest: Contest) -> Mask:
+        """Whether the fit without inflation comes near. On large samples a few steps may tell."""
+        plain, best = replace(contest.likelihood.family, zeros=PLAIN), contest.best
+        goal = best.value - _MARGIN
+        if plain not in self._found:
+            climber = Climber(self._likelihood(plain), self.batch)
+            start = best.x[:, contest.likelihood.slices[0].stop :]
+            probe = climber.climb(start, Rules(np.arange(self.batch), goal, self.maxiter))
+            if np.all(probe.value < goal):
+                return np.zeros(self.batch, dtype=bool)
+        return self._fit(plain).value > goal
 
     def _enter_inflations(self, contest: Contest, wanted: Mask) -> None:
         """Little and much inflation: each can lead to a maximum of its own."""
@@ -187,15 +234,23 @@ class RegressionFitter:
             for plane in (cutoff.gentle, cutoff.steep):
                 contest.enter(np.hstack([plane, plain.x]), wanted & hopeful)
 
-    def _try_steep_main(self, contest: Contest, first: Array) -> None:
+    def _may_be_steep(self, contest: Contest) -> Mask:
         """A truncated beta family keeps a tail where its predictor runs to minus infinity.
 
         So most rows may rest at that limit, while a steep main part singles out the others.
         """
-        tiny, k = self._nonzeros <= _TINY, contest.likelihood.slices[0].stop
-        if tiny.any() and self.design.main_constant and k > 1:
+        family, main = contest.likelihood.family, contest.likelihood.slices[0]
+        beta = family.baseline.known_trials or len(family.baseline.shapes) > 1
+        possible = (
+            family.zeros == TRUNCATED and beta and self.design.main_constant and main.stop > 1
+        )
+        return (self._nonzeros <= _TINY) & possible
+
+    def _try_steep_main(self, contest: Contest, first: Array) -> None:
+        wanted, k = self._may_be_steep(contest), contest.likelihood.slices[0].stop
+        if wanted.any():
             for line in self._starts.steep(first[:, :k], contest.best.x[:, :k]):
-                contest.enter(np.hstack([line, first[:, k:]]), tiny)
+                contest.enter(np.hstack([line, first[:, k:]]), wanted)
             contest.run(steep=True)
 
     def _match_plain(self, contest: Contest) -> None:
@@ -203,15 +258,11 @@ class RegressionFitter:
         if self.design.zero_constant:
             family = contest.likelihood.family
             plain = self._fit(replace(family, zeros=PLAIN))
-            x = np.hstack([self._starts.constant(family, _NO_INFLATION), plain.x])
+            x = np.hstack([self._starts.constant(family, NO_INFLATION), plain.x])
             limit = Optimum(x, plain.value, 0 * x, plain.converged, 0 * plain.iterations)
             contest.ends.append(limit)
             rows = np.flatnonzero(plain.value > contest.best.value - 1e-6)
             contest.best.put(rows, limit.take(rows))
-
-
-def _is_beta(family: Family) -> bool:
-    return family.baseline.known_trials or len(family.baseline.shapes) > 1
 
 
 def _main_part(family: Family) -> Family:
@@ -239,10 +290,12 @@ def _enter_off_plateau(contest: Contest, first: Array) -> None:
     far = np.zeros(len(start), dtype=bool)
     found, begun = likelihood.linear(start), likelihood.linear(first)
     for i, matrix in enumerate(likelihood.matrices):
-        if matrix is None:
+        if matrix is None or (i == 0 and contest.climber.levels):
             continue
         moved, columns = found[i] - begun[i], likelihood.slices[i]
-        strayed = np.abs(moved).max(axis=1) > _PLATEAU
+        # On a chart the intercept goes to a limit and back with the shapes.
+        charted = i == likelihood.main_index and contest.climber.moves_shapes_on_chart
+        strayed = (np.ptp(moved, axis=1) if charted else np.abs(moved).max(axis=1)) > _PLATEAU
         if strayed.any():
             shorter = least_squares(matrix, np.clip(moved, -2, 2), np.ones((1, moved.shape[1])))
             start[strayed, columns] = (first[:, columns] + shorter)[strayed]

@@ -13,11 +13,13 @@ from .._numerics.types import Array, Ints
 from . import unconstrained
 from .charts import Chart, finish_at_limits
 from .fused import FusedSurface, is_fused
+from .levels import Levels
 from .likelihood import Likelihood
 from .race import Rules, race
 from .tables import extent_of
 
 _CHART_STEPS = 30
+_STRAIGHT_GAIN = 2e-4
 
 
 def extent(likelihood: Likelihood, batch: int = 1) -> Extent:
@@ -45,13 +47,18 @@ class Climber:
                 self.surface = FusedSurface(likelihood, chart)
             elif baseline.shapes and not design.wild_offset:
                 self.surface = _ChartSurface(likelihood, chart)
+        self.levels = None if self.surface is None else Levels.of(likelihood)
+
+    @property
+    def moves_shapes_on_chart(self) -> bool:
+        return self.surface is not None and bool(self.likelihood.family.baseline.shapes)
 
     def climb(self, start: Array, rules: Rules, steep: bool = False) -> Optimum:
         """Maximise from each row of ``start``; the optimum's ``x`` holds parameters.
 
         A ``steep`` main part has no average row that could move on a chart.
         """
-        surface, sample = self.surface, rules.sample
+        surface, levels, sample = self.surface, self.levels, rules.sample
         if surface is None or steep:
             return unconstrained.climb(self.likelihood, self._short_of_limits(start), rules)
         bent = isinstance(surface, _ChartSurface)
@@ -59,14 +66,36 @@ class Climber:
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
             own = limited.take(rows)
-            return race(lambda x, ids: surface.evaluate(x, own.sample[ids]), begin, low, high, own)
 
-        lower, upper = surface.bounds(sample)
-        optimum = run(np.arange(len(start)), surface.locate(start, sample), lower, upper)
-        on_face = ((optimum.x <= lower) | (optimum.x >= upper)).any(axis=1) & optimum.converged
+            def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
+                if levels is None:
+                    return surface.evaluate(x, own.sample[starts])
+                found = surface.evaluate(levels.coefficients(x), own.sample[starts])
+                levels.chain(x, *found[1:])
+                return found
+
+            return race(objective, begin, low, high, own)
+
+        def go_nearer(rows: Ints, x: Array, low: Array, high: Array) -> Optimum:
+            """The way from a face to its limit needs no climb unless it gains much."""
+            there = optimum.take(rows)
+            gain = (there.gradient * (x - there.x)).sum(axis=1)
+            if gain.max() > _STRAIGHT_GAIN:
+                return run(rows, x, low, high)
+            return replace(there, x=x, value=there.value + gain, iterations=0 * rows)
+
+        x, (lower, upper) = surface.locate(start, sample), surface.bounds(sample)
+        if levels is not None:
+            x, lower[:, : surface.main.start] = levels.locate(x), levels.face
+        optimum = run(np.arange(len(start)), x, lower, upper)
+        at_faces = ((optimum.x <= lower) | (optimum.x >= upper))[:, surface.main.start :]
+        on_face = at_faces.any(axis=1) & optimum.converged
         if on_face.any():
             chart = surface.chart.take(sample)
-            finish_at_limits(chart, optimum, lower, upper, run, surface.main.stop)
+            finish_at_limits(chart, optimum, lower, upper, go_nearer, surface.main.stop)
+        if levels is not None:
+            levels.finish(optimum)
+            optimum.x = levels.coefficients(optimum.x)
         optimum.x = surface.params(optimum.x, sample)
         if not bent:
             return optimum

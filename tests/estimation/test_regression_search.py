@@ -12,7 +12,7 @@ from aziad_sm._distributions.zeros import HURDLE, INFLATED, PLAIN
 from aziad_sm._estimation.design import Basis, Design
 from aziad_sm._estimation.family import Family
 from aziad_sm._estimation.fused import FusedSurface
-from aziad_sm._estimation.likelihood import Likelihood
+from aziad_sm._estimation.likelihood import Likelihood, Predictors
 from aziad_sm._estimation.parts import TRUNCATED
 from aziad_sm._estimation.regression_fit import RegressionFitter
 from aziad_sm._estimation.regression_search import Climber
@@ -102,3 +102,37 @@ def test_weights_and_batches_reach_the_peak_of_the_rows_alone(family):
         rows = np.repeat(np.arange(40), counts)
         alone = RegressionFitter(standardised(x[rows]), y[:, rows], None).fit(family)
         assert value == pytest.approx(alone.value[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("name", FUSED)
+@pytest.mark.parametrize("extra_zeros", [(0, 0), (0, 0.4), (0.3, 0.5), (0, 1)])
+def test_a_phi_for_each_level_gives_the_fits_of_the_levels(name, extra_zeros):
+    rng = np.random.default_rng(0)
+    level = np.repeat([0, 1], 80)
+    y = (1 + rng.binomial(4, 0.5, 160)) * (rng.random(160) >= np.take(extra_zeros, level))
+    x = np.column_stack([np.ones(160), level])
+    fit = getattr(az, "ZeroInflated" + name)(y, x, x).fit()
+    # Underdispersed counts put both levels at the same limit, so they share nothing.
+    model = az.ZeroInflatedGeometric if name == "Geometric" else az.ZeroInflatedPoisson
+    assert fit.converged
+    assert fit.llf == pytest.approx(sum(model(y[level == i]).fit().llf for i in (0, 1)), abs=1e-6)
+
+
+@every_count_family
+@pytest.mark.parametrize("source", ["inside", "on the boundaries"])
+def test_a_refit_reaches_the_maximum_of_the_full_search(family, source):
+    rng = np.random.default_rng(0)
+    offset = rng.normal(0, 0.5, (1, 120))
+    design, mean = standardised(np.ones((120, 1)), offset), 2 * np.exp(offset)
+    if source == "inside":
+        y = rng.negative_binomial(1, 1 / (1 + mean)) * (rng.random(120) > 0.3)
+    else:
+        y = rng.binomial(20, mean / 20)
+    start = RegressionFitter(design, 1.0 * y, None).fit(family).x
+    with np.errstate(all="ignore"):
+        fitter = RegressionFitter(
+            design, Predictors(family, design).mixture(start).sample(rng, (20, 120)), None
+        )
+    quick = fitter.refit(family, start)
+    assert quick.converged.all()
+    assert_allclose(quick.value, fitter.fit(family).value, rtol=0, atol=0.01)

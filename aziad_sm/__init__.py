@@ -38,6 +38,7 @@ from ._models.classes import (
     ZeroInflatedPoisson,
 )
 from ._models.model import Model
+from ._results.fit_check import FitCheck
 from ._results.hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from ._results.influence import Influence
 from ._results.margins import MarginalEffects
@@ -54,6 +55,7 @@ __all__ = [
     "BoundaryWarning",
     "Distribution",
     "Exponential",
+    "FitCheck",
     "FitResults",
     "FitResultsWrapper",
     "Gamma",

@@ -4,6 +4,7 @@ Every test uses 99 resamples and rejects at p <= 0.05, which for an exact test h
 """
 
 import common  # isort: skip
+import os
 import sys
 import warnings
 import zlib
@@ -18,7 +19,7 @@ from scipy import special
 import aziad_sm as az
 
 RESAMPLES, LEVEL = 99, 0.05
-JOBS = -1
+JOBS = int(os.environ.get("JOBS", -1))
 SIZES = (30, 50, 100, 200, 500)
 METHODS = ("parametric", "A", "B")
 TRUTHS = {
@@ -57,7 +58,9 @@ def rejections(true: str, tested: list[str], method: str, rows: int, samples: in
     rng = generator(true, method, rows, len(tested))
     table, models = truth(true).rvs((rows, samples), rng=rng), [TRUTHS[name][0] for name in tested]
     options = {"method": method, "n_resamples": RESAMPLES, "n_jobs": JOBS, "progress": False}
-    counts = az.screen(table, candidates=models, rng=rng, **options).summary_frame()
+    counts = az.screen(
+        table, candidates=models, rng=rng, stop_early=False, **options
+    ).summary_frame()
     return list(1 - counts["passed"] / counts["tested"])
 
 
@@ -211,10 +214,8 @@ def interval_trial(
 ) -> list[Any]:
     """For each method and parameter: 1 if covered, 0 if not, NaN if there is no interval."""
     fit, true = fit_case(rng, case, rows), INTERVAL_CASES[case][2]
-    ends = [
-        fit.conf_int(method=method, n_resamples=199, rng=rng, progress=False).T
-        for method in methods
-    ]
+    resampling = {"n_resamples": 199, "rng": rng, "progress": False}
+    ends = [fit.conf_int(method=x, **(resampling if x == "bootstrap" else {})).T for x in methods]
     return [
         np.where(np.isnan(low) | np.isnan(high), np.nan, (low <= true) & (true <= high))
         for low, high in ends

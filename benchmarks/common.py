@@ -22,6 +22,7 @@ import aziad_sm as az
 RESULTS = Path(__file__).parent / "results"
 PREFIXES = ("", "ZeroInflated", "Hurdle")
 BASELINES = ("Poisson", "Geometric", "NegativeBinomial", "BetaBinomial", "BetaNegativeBinomial")
+CONTINUOUS = ("Normal", "LogNormal", "HalfNormal", "Exponential", "Gamma")
 COUNT_MODELS = [prefix + baseline for baseline in BASELINES for prefix in PREFIXES]
 
 warnings.simplefilter("ignore", az.BoundaryWarning)

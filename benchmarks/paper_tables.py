@@ -75,7 +75,8 @@ def passes(path: str) -> None:
     table = pd.read_csv(path, index_col=0)
     columns = {"Model": common.COUNT_MODELS, "Paper, A": PASSES}
     for method in ("A", "parametric"):
-        counts = az.screen(table, method=method, n_resamples=200, rng=0, n_jobs=-1).summary_frame()
+        options = {"n_resamples": 200, "stop_early": False, "n_jobs": -1}
+        counts = az.screen(table, method=method, rng=0, **options).summary_frame()
         columns[method] = counts["passed"].to_list()
     common.report("otu_passes", {**columns, "Best, parametric": counts["best"].to_list()})
 

@@ -7,26 +7,34 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from .._checks import choose
 from .._distributions.baselines import Baseline
 from .._distributions.zeros import Zeros
 from .._estimation.family import Family
 from .._estimation.problem import Searches
 from .._estimation.tables import all_whole
-from .._fitting.procedure import Settings, fit_model
+from .._fitting.procedure import Settings, fit_model, twin_fit
 from .._fitting.record import Fit
-from .._inference.bootstrap import KS_TIE, p_value
+from .._inference.bootstrap import Bootstrap, Outcome, Plan
+from .._inference.one_step import takes_one_step
 from .._input.arguments import as_counts
 from .._input.arrays import LARGEST_COUNT
 from .._input.reading import Reading
 from .._input.specification import family_for, is_regression, specify
 from .._models.classes import FAMILIES, MODELS, family_of
 from .._models.model import Model
-from .._numerics.types import Array
 
-COLUMNS = ["llf", "k_params", "aic", "bic", "ks_statistic", "ks_pvalue", "boundary", "n_failed"]
+COLUMNS = [
+    "llf",
+    "k_params",
+    "aic",
+    "bic",
+    "ks_statistic",
+    "ks_pvalue",
+    "boundary",
+    "n_failed",
+    "n_resamples",
+]
 TIE = 1e-5  # information criteria this close belong to one distribution
 
 # AZIAD's names for the plain model, and the stem of its "zi..." and "...h" names.
@@ -118,11 +126,26 @@ def guess_note(counts: bool, subject: str) -> str:
     return f"Continuous models were tried because {subject} not all counts."
 
 
+def are_twins(first: Family, second: Family) -> bool:
+    """Whether these are one model under two names, as a continuous baseline's two forms are."""
+    same = first.baseline == second.baseline and not first.baseline.discrete
+    return same and first.zeros.has_part and second.zeros.has_part
+
+
+def first_twins(fits: dict[str, Fit]) -> dict[str, str]:
+    """For each name, the one under which its model is computed and shown."""
+    ordered = sorted(fits, key=lambda name: fits[name].family.zeros.truncates)
+    return {
+        name: next((x for x in ordered if are_twins(fits[x].family, fit.family)), name)
+        for name, fit in fits.items()
+    }
+
+
 def fit_candidates(
     reading: Reading, candidates: dict[str, Candidate], inflation: str, errors: bool
 ) -> tuple[dict[str, Fit], dict[str, ValueError]]:
     """The fits, and the error of each candidate that has none."""
-    fits, failures, shared = {}, {}, Searches()
+    fits, failures, shared = dict[str, Fit](), {}, Searches()
     # A search that has the zero part's design serves the plain models too, so it comes first.
     for name in sorted(candidates, key=lambda name: not candidates[name].kind[1].has_part):
         baseline, zeros = candidates[name].kind
@@ -130,7 +153,11 @@ def fit_candidates(
         own = reading.without(set(filter(unused.get, unused)))
         family = family_for(baseline, zeros, own, inflation, candidates[name].integer)
         try:
-            fits[name] = fit_model(specify(family, own), Settings(errors=errors), shared)
+            spec = specify(family, own)
+            twin = next((fit for fit in fits.values() if are_twins(fit.family, family)), None)
+            fits[name] = (
+                twin_fit(twin, spec) if twin else fit_model(spec, Settings(errors=errors), shared)
+            )
         except ValueError as error:
             failures[name] = error
     return (
@@ -139,11 +166,21 @@ def fit_candidates(
     )
 
 
-def table_row(fit: Fit, statistic: float, null: Array) -> list[Any]:
-    """One model's entries under ``COLUMNS``, given its KS statistic and null sample."""
-    test = [statistic, p_value(statistic, null, KS_TIE)]
-    rest = ["; ".join(fit.estimates.notes), int(np.isnan(null).sum())]
-    return [fit.estimates.llf, len(fit.params), fit.aic, fit.bic, *test, *rest]
+def ks_tests(fits: dict[str, Fit], plan: Plan) -> tuple[Bootstrap, dict[str, Outcome]]:
+    """The KS test of each fit. The bootstrap has those that are their own first twins."""
+    twins = first_twins(fits)
+    distinct = {name: fit for name, fit in fits.items() if twins[name] == name}
+    tests = Bootstrap(list(distinct.values()), plan, same_designs=True)
+    one_step = [takes_one_step(fit, "auto", plan.method, True) for fit in distinct.values()]
+    found = dict(zip(distinct, tests.ks(one_step)))
+    return tests, {name: found[twins[name]] for name in fits}
+
+
+def table_row(fit: Fit, test: Outcome) -> list[Any]:
+    """One model's entries under ``COLUMNS``."""
+    criteria = [fit.estimates.llf, len(fit.params), fit.aic, fit.bic]
+    boundary = "; ".join(fit.estimates.notes)
+    return [*criteria, test.statistic, test.pvalue, boundary, test.n_failed, len(test.null)]
 
 
 def leading_group(families: Iterable[Family], has_zeros: bool) -> str:

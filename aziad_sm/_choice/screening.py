@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import choose, level, strict
+from .._checks import choose, flag, level, strict
 from .._display import plots
 from .._display.report import Grid, Report
-from .._inference.bootstrap import Bootstrap, Plan, as_batches
+from .._estimation.tables import all_whole
+from .._inference.bootstrap import Plan
 from .._inference.parallel import Workers
-from .._input.arrays import from_polars, is_polars
+from .._input.arguments import as_counts
+from .._input.arrays import LARGEST_COUNT, Labelled
+from .._input.feature_table import FeatureTable
 from .._input.reading import Reading, read_arrays
 from .._models.classes import FAMILIES
 from .._saving import Saved
@@ -24,6 +26,7 @@ from .candidates import (
     Candidate,
     fit_candidates,
     guess_note,
+    ks_tests,
     leading_group,
     lowest,
     named,
@@ -32,7 +35,7 @@ from .candidates import (
 )
 
 _OK = "ok"
-_NO_FIT = [np.nan] * 6 + ["", 0]
+_NO_FIT = [np.nan] * 6 + ["", 0, 0]
 
 
 @dataclass(repr=False, eq=False)
@@ -96,9 +99,11 @@ class Screening(Saved, public=True):
         notes = [
             f"{self.best.notna().sum()} of {len(self.best)} features pass at least one model. "
             "The best is the passing model with the lowest BIC.",
-            f"KS tests: method {self.method!r}, {self.n_resamples} resamples, level "
+            f"KS tests: method {self.method!r}, up to {self.n_resamples} resamples, level "
             f"{self.alpha:g}.",
         ]
+        if not self.n_resamples:
+            notes = ["No fit was tested. The best model has the lowest BIC."]
         troubled = self.table[self.table["status"] != _OK]
         if len(troubled):
             first = troubled.iloc[0]
@@ -142,6 +147,9 @@ def screen(
     n_jobs: int = 1,
     progress: bool | None = None,
     missing: str = "none",
+    exposure: Any = None,
+    offset: Any = None,
+    stop_early: bool = True,
 ) -> Screening:
     """Fit and KS-test every candidate on every column of a table.
 
@@ -155,24 +163,40 @@ def screen(
         As for `select_model`. The default is chosen for each column.
     method, n_resamples, rng, n_jobs, progress : optional
         As for `FitResults.ks_test`. Workers take whole columns. ``method="A"`` is the paper's.
+        With ``n_resamples=0`` there are no tests, and the best has the lowest BIC.
     alpha : float
         A model passes if its p-value is greater.
     missing : {"none", "raise", "drop"}
         With "drop", each column is fitted to the values that it has. Otherwise a column with a
         missing value is reported in ``status``.
+    exposure, offset : array_like or str, optional
+        A value for each sample, such as its sequencing depth, or the name of a column of
+        ``table``, which then is no feature. ``exposure="total"`` is each sample's sum. A Series is
+        aligned by label. The beta-binomials take a whole-number exposure as their trials.
+    stop_early : bool
+        As for `select_model`.
 
     Returns
     -------
     Screening
     """
     alpha = level(alpha)
-    plan = Plan.checked(method, n_resamples, rng, n_jobs, progress)
+    plan = Plan.checked(method, n_resamples, rng, n_jobs, progress, least=0)
+    plan = replace(plan, stop_at=alpha if flag("stop_early", stop_early) else None)
     chosen = None if candidates is None else named(candidates)
     choose("missing", missing, ("none", "drop", "raise"))
-    features, columns = _columns(table)
+    table = FeatureTable(table)
+    given = table.by_sample({"exposure": exposure, "offset": offset}, missing)
+    features = table.features
     tasks = (
-        (column, chosen, missing, alpha, replace(plan, seed=plan.seed.child(i), workers=Workers()))
-        for i, column in enumerate(columns)
+        (
+            {"endog": column, **given},
+            chosen,
+            missing,
+            alpha,
+            replace(plan, seed=plan.seed.child(i), workers=Workers()),
+        )
+        for i, column in enumerate(table.columns())
     )
     rows, best = [], []
     for (found, winner), feature in zip(
@@ -194,62 +218,74 @@ def screen(
     )
 
 
-def _columns(table: Any) -> tuple[pd.Index, Iterator[Any]]:
-    """The features' names, and their columns one at a time."""
-    table = from_polars(table) if is_polars(table) else table
-    if not (isinstance(table, pd.DataFrame) or sparse.issparse(table)):
-        table = table if np.ma.isMaskedArray(table) else np.asarray(table)
-    if table.ndim != 2 or 0 in table.shape:
-        raise ValueError(
-            "table must have samples in rows and features in columns, but has the shape "
-            f"{table.shape}."
-        )
-    positions = range(table.shape[1])
-    if isinstance(table, pd.DataFrame):
-        return table.columns, (table.iloc[:, i] for i in positions)
-    if sparse.issparse(table):
-        table = table.tocsc()
-        return pd.Index(positions), (table[:, [i]] for i in positions)
-    return pd.Index(positions), (table[:, i].copy() for i in positions)
-
-
-def _read(column: Any, missing: str) -> Reading:
+def _read(given: dict[str, Any], missing: str) -> Reading:
+    column = given["endog"]
     if missing == "drop" and np.all(
         pd.isna(column.toarray() if sparse.issparse(column) else column)
     ):
         raise ValueError("all values are missing")
-    reading = read_arrays({"endog": column}, missing)
+    reading = read_arrays(given, missing)
     if not reading.arguments["endog"].values.any():
         raise ValueError("all zeros: there is nothing to fit")
     return reading
 
 
+def _depth_as_trials(reading: Reading) -> Reading:
+    """For the beta-binomials: a whole-number exposure, or such an offset's, is the trials."""
+    arguments = dict(reading.arguments)
+    if "exposure" in arguments:
+        depth = arguments.pop("exposure")
+    elif "offset" in arguments:
+        depth = Labelled(np.exp(np.minimum(arguments.pop("offset").values, 700)))
+    else:
+        return reading
+    depth = as_counts(depth)
+    if (
+        not all_whole(depth.values)
+        or not 1 <= depth.values.min() <= depth.values.max() <= LARGEST_COUNT
+    ):
+        return reading
+    return replace(reading, arguments={**arguments, "trials": depth})
+
+
 def _status(error: Exception) -> str:
-    return str(error).replace("endog", "the column", 1)
+    text = str(error).replace("endog", "the column", 1)
+    return text.replace("pass trials=.", "pass a whole-number exposure.")
 
 
 def _screen_column(
-    column: Any, candidates: dict[str, Candidate] | None, missing: str, alpha: float, plan: Plan
+    given: dict[str, Any],
+    candidates: dict[str, Candidate] | None,
+    missing: str,
+    alpha: float,
+    plan: Plan,
 ) -> tuple[list[list[Any]], str | None]:
     """One feature's rows of the table, and its best model."""
     try:
-        reading = _read(column, missing)
+        reading = _read(given, missing)
     except (TypeError, ValueError) as error:
         names = candidates or [
             x.__name__ for x, (baseline, _) in FAMILIES.items() if baseline.discrete
         ]
         return [[name, *_NO_FIT, _status(error)] for name in names], None
-    candidates = candidates or suited_to(reading)
-    fits, failures = fit_candidates(reading, candidates, "logit", errors=False)
+    with_trials = _depth_as_trials(reading)
+    candidates = candidates or suited_to(with_trials)
+    bounded = {
+        name: x
+        for name, x in candidates.items()
+        if x.kind[0].bounded and with_trials is not reading
+    }
+    others = {name: x for name, x in candidates.items() if name not in bounded}
+    fits, failures = fit_candidates(reading, others, "logit", errors=False)
+    more, refused = fit_candidates(with_trials, bounded, "logit", errors=False)
+    fits, failures = {**fits, **more}, {**failures, **refused}
     rows = {name: [*_NO_FIT, _status(error)] for name, error in failures.items()}
     passing, best = {}, None
-    if fits:
-        tests = Bootstrap(*as_batches(list(fits.values()), True), plan).ks()
-        for (name, fit), statistic, null in zip(fits.items(), *tests):
-            row = table_row(fit, statistic, null)
-            rows[name] = [*row, _OK if fit.estimates.converged else "the fit did not converge"]
-            if row[COLUMNS.index("ks_pvalue")] > alpha:
-                passing[name] = fit
+    for name, test in (ks_tests(fits, plan)[1] if fits else {}).items():
+        status = _OK if fits[name].estimates.converged else "the fit did not converge"
+        rows[name] = [*table_row(fits[name], test), status]
+        if test.pvalue > alpha or not plan.n_resamples:
+            passing[name] = fits[name]
     if passing:
         families = {name: fit.family for name, fit in passing.items()}
         group = leading_group(families.values(), not reading.arguments["endog"].values.all())

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._numerics.types import Array, Mask
+from .._numerics.types import Array
 
 Cdf = Callable[[Array], Array]
 _DATA, _FIT, _MUTED = "#4477aa", "#cc3311", "#bbbbbb"
@@ -177,18 +177,22 @@ def quantile_quantile(residuals: Array, alpha: float, title: str, ax: Any) -> An
     )
 
 
-def model_choice(table: pd.DataFrame, passed: Mask, best: str, ax: Any) -> Any:
+def model_choice(table: pd.DataFrame, alpha: float, best: str, ax: Any) -> Any:
     """``table`` holds comparable models, sorted by AIC."""
     ax = _axes(ax, 1.4 + 0.3 * len(table))
     excess = (table["aic"] - table["aic"].min()).to_numpy()
     places = np.arange(len(table))
     ax.hlines(places, 0, excess, color=_MUTED, linewidth=1)
+    pvalues = table["ks_pvalue"].to_numpy()
+    tested = ~np.isnan(pvalues)
     for rows, colour, label in (
-        (passed, _DATA, "passes the KS test"),
-        (~passed, _MUTED, "rejected"),
+        (pvalues > alpha, _DATA, "passes the KS test"),
+        (pvalues <= alpha, _MUTED, "rejected"),
+        (~tested, "black", "not tested"),
     ):
-        ax.plot(excess[rows], places[rows], "o", color=colour, label=label)
-    for place, x, p in zip(places, excess, table["ks_pvalue"]):
+        if rows.any():
+            ax.plot(excess[rows], places[rows], "o", color=colour, label=label)
+    for place, x, p in zip(places[tested], excess[tested], pvalues[tested]):
         ax.annotate(
             f"p = {p:.3f}", (x, place), (7, 0), textcoords="offset points", va="center", size=8
         )
@@ -212,3 +216,20 @@ def pass_counts(counts: pd.DataFrame, features: int, ax: Any) -> Any:
     ax.locator_params(axis="x", integer=True)
     ax.set(xlim=(0, 1.08 * features), ylim=(len(counts) - 0.4, -0.6))
     return _finish(ax, "lower right", xlabel=f"features, of {features}", title="KS tests by model")
+
+
+def checks(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
+    """``table`` has the columns ``pvalue`` and ``pvalue_adjusted``, by check."""
+    ax, places = _axes(ax, 1.4 + 0.25 * len(table)), np.arange(len(table))
+    pvalues, fails = table["pvalue"].to_numpy(), (table["pvalue_adjusted"] <= alpha).to_numpy()
+    ax.hlines(places, 1, pvalues, color=_MUTED, linewidth=1)
+    for rows, colour, label in (
+        (fails, _FIT, f"fails at a joint {alpha:.0%}"),
+        (~fails, _DATA, "passes"),
+    ):
+        ax.plot(pvalues[rows], places[rows], "o", color=colour, label=label)
+    ax.set_yticks(places, [name.replace("$", r"\$") for name in table.index])
+    ax.set_xscale("log")
+    lowest = np.fmin.reduce(pvalues, initial=0.01)
+    ax.set(xlim=(1, lowest / 20), ylim=(len(table) - 0.4, -0.6))
+    return _finish(ax, "lower right", xlabel="p-value of the check alone", title=title)

@@ -61,7 +61,7 @@ def examine(
 ) -> Estimates:
     """Find the boundaries that a maximum lies on, and invert this information.
 
-    Without ``information`` there is no covariance.
+    Without ``information`` a table's covariance is left out, if no boundary can depend on it.
     """
     likelihood, point = problem.standard, problem.point(maximum.params)
     # Only with so few distinct values can a table fail to identify the parameters.
@@ -70,7 +70,7 @@ def examine(
         boundary = find_boundary(likelihood, point, problem.transform, names)
         bread = np.full((len(point), len(point)), np.nan)
         if information or doubtful:
-            expected = information == "expected" or not (information or problem.regression)
+            expected = information == "expected" or not (information or problem.solver_design)
             bread = invert_information(
                 likelihood, point, expected, boundary, problem.transform, names
             )

@@ -73,8 +73,8 @@ class _Goal(NamedTuple):
 class TableFitter:
     """Fits any family to one batch of tables, sharing the searches that families have in common."""
 
-    def __init__(self, tables: Tables, maxiter: int = MAXITER) -> None:
-        self.tables, self.maxiter = tables, maxiter
+    def __init__(self, tables: Tables, maxiter: int = MAXITER, rough: bool = False) -> None:
+        self.tables, self.maxiter, self.rough = tables, maxiter, rough
         self.found: dict[tuple[_Goal, bool], Peaks] = {}
 
     def fit(self, family: Family) -> TableFit:
@@ -130,7 +130,10 @@ class TableFitter:
             firsts = np.cumsum([0, *sizes]).tolist()
             tables = Tables.stacked([fitter.tables for fitter, _ in new])
             truncated = np.repeat([cut for _, cut in new], sizes)
-            search = TableSearch(tables, goal.baseline, truncated, goal.trials, new[0][0].maxiter)
+            first = new[0][0]
+            search = TableSearch(
+                tables, goal.baseline, truncated, goal.trials, first.maxiter, first.rough
+            )
 
             def earlier(goal: _Goal) -> Peaks:
                 parts = zip(cls._together(goal, new), firsts)
@@ -142,8 +145,8 @@ class TableFitter:
                 found = search.peaks()
             else:
                 found = search.peaks(tuple(earlier(_Goal(simpler, False, None)).best().search.T))
-            for (fitter, cut), first, size in zip(new, firsts, sizes):
-                fitter.found[goal, cut] = found.of_tables(first, size)
+            for (fitter, cut), at, size in zip(new, firsts, sizes):
+                fitter.found[goal, cut] = found.of_tables(at, size)
         return [fitter.found[goal, cut] for fitter, cut in wanted]
 
     def _zeros_llf(self) -> Array:
@@ -188,7 +191,7 @@ class TableFitter:
         if (goal, False) in self.found:
             plain = self._plain(family, self.found[goal, False].best().take(rows))
         else:
-            subset = TableFitter(self.tables.take(rows), self.maxiter)
+            subset = TableFitter(self.tables.take(rows), self.maxiter, self.rough)
             plain = subset._plain(family, subset._peaks(family, False).best())
         fit = _overwrite(fit, rows, plain)
 

@@ -64,6 +64,7 @@ class TableSearch:
     truncated: Mask
     trials: float | None
     maxiter: int
+    rough: bool = False  # near enough to a maximum for its cdf, and short of any limit
 
     @cached_property
     def _likelihoods(self) -> list[TableLikelihood]:
@@ -138,9 +139,17 @@ class TableSearch:
         rounding = ROUNDING * np.minimum(self.tables.totals[owner], LARGEST_TOTAL)
         repeats = _Repeats(owner, upper) if self.baseline.bounded and not pinned else None
         optimum = maximize(
-            objective, x, lower, upper, self.maxiter, rounding=rounding, is_repeat=repeats
+            objective,
+            x,
+            lower,
+            upper,
+            self.maxiter,
+            rounding=rounding,
+            is_repeat=repeats,
+            rough=self.rough,
         )
-        finish_at_limits(chart, optimum, lower, upper, run)
+        if not self.rough:
+            finish_at_limits(chart, optimum, lower, upper, run)
         search = values(chart.search(optimum.x))
         found = np.column_stack(search if pinned else self.baseline.orders(*search)[0])
         if pinned:

@@ -47,6 +47,19 @@ def conclude(spec: Specification, maximum: Maximum, settings: Settings) -> Fit:
     return Fit(spec, replace(estimates, use_t=settings.use_t))
 
 
+def twin_fit(fit: Fit, spec: Specification) -> Fit:
+    """The fit of a specification that differs from this one's in its names alone."""
+    old, new = fit.family.zeros.term, spec.family.zeros.term
+
+    def renamed(text: str) -> str:
+        return text.replace(f" {old}", f" {new}").replace(
+            fit.family.zeros.prefix, spec.family.zeros.prefix
+        )
+
+    notes = {renamed(phrase): renamed(advice) for phrase, advice in fit.estimates.notes.items()}
+    return Fit(spec, replace(fit.estimates, notes=notes))
+
+
 def with_robustness(fit: Fit, robustness: Robustness, use_t: bool) -> Fit:
     """The same estimates, with the covariance that a fit under these options would have."""
     found = fit.estimates

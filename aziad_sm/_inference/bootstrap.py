@@ -6,7 +6,7 @@ A statistic is NaN where a refit failed.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +15,14 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import choose, job_count, warn, whole_number
 from .._distributions.mixture import Mixture
+from .._estimation.table_fit import TableFitter
 from .._fitting.record import Fit
 from .._numerics.types import Array
-from .parallel import Seed, Workers, chunk_sizes
+from .ks_one_step import OneStepDistances
+from .one_step import OneStep
+from .parallel import Seed, Workers, chunk_sizes, equal_chunks
 from .samples import Fitted, RowSamples, Samples, TableSamples
+from .sequential import schedule
 
 METHODS = ("parametric", "A", "B")
 KS_TIE = 1e-7  # differences this small come from stopping a search, not from the data
@@ -27,20 +31,27 @@ LR_TIE = 1e-5
 
 @dataclass(frozen=True)
 class Plan:
-    """How to bootstrap."""
+    """How to bootstrap. With ``stop_at``, a test ends once its verdict at that level is settled."""
 
     method: str
     n_resamples: int
     seed: Seed
     workers: Workers
+    stop_at: float | None = None
 
     @classmethod
     def checked(
-        cls, method: str, n_resamples: int, rng: Any, n_jobs: int, progress: bool | None
+        cls,
+        method: str,
+        n_resamples: int,
+        rng: Any,
+        n_jobs: int,
+        progress: bool | None,
+        least: int = 1,
     ) -> Plan:
         return cls(
             choose("method", method, METHODS),
-            whole_number("n_resamples", n_resamples),
+            whole_number("n_resamples", n_resamples, least),
             Seed.from_rng(rng),
             Workers(job_count(n_jobs), progress),
         )
@@ -79,6 +90,7 @@ def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[F
             fit.mixture(),
             np.array([fit.estimates.llf]),
             np.array([fit.estimates.converged]),
+            fit.problem.point(fit.params)[None] if fit.layout.regression else None,
         )
         for fit, design in zip(fits, designs)
     ]
@@ -89,42 +101,130 @@ def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[F
     return data, fitted
 
 
-def p_value(statistic: float, null: Array, tie: float) -> float:
-    """The Monte Carlo p-value among the resamples that gave a statistic."""
-    null = null[~np.isnan(null)]
-    if not null.size or np.isnan(statistic):
-        return np.nan
-    return float((1 + np.count_nonzero(null >= statistic - tie)) / (1 + null.size))
+@dataclass(frozen=True)
+class Outcome:
+    """One test. Its ``null`` distribution is NaN where a refit failed."""
+
+    statistic: float
+    null: Array
+    pvalue: float
+
+    @property
+    def n_failed(self) -> int:
+        return int(np.isnan(self.null).sum())
+
+
+# Gives some tests, by their numbers, a row each of so many statistics from a seed.
+Draw = Callable[[list[int], int, Seed], Array]
+# Gives a p-value from a statistic and its first resamples, or NaN.
+Shortcut = Callable[[float, Array], float]
+
+
+def run_tests(
+    statistics: Sequence[float],
+    draw: Draw,
+    tie: float,
+    plan: Plan,
+    shortcut: Shortcut | None = None,
+) -> list[Outcome]:
+    """Resample until each test is settled. Failed refits are left out of its p-value."""
+    stops = (
+        None
+        if plan.stop_at is None or not plan.n_resamples
+        else schedule(plan.n_resamples, plan.stop_at)
+    )
+    looks = stops.looks if stops else [plan.n_resamples]
+    nulls, pvalues = [np.empty(0)] * len(statistics), np.full(len(statistics), np.nan)
+    for look, size in enumerate(np.diff([0, *looks])):
+        going = np.flatnonzero(np.isnan(pvalues) & ~np.isnan(statistics)).tolist()
+        if not (going and size):
+            break
+        seed = plan.seed.child(f"look {look}") if len(looks) > 1 else plan.seed
+        for i, more in zip(going, draw(going, int(size), seed)):
+            nulls[i] = null = np.append(nulls[i], more)
+            usable, exceeding = (
+                np.count_nonzero(~np.isnan(null)),
+                np.count_nonzero(null >= statistics[i] - tie),
+            )
+            if stops and len(looks) > 1:
+                pvalues[i] = stops.pvalue(look, int(exceeding), int(usable))
+            elif usable:
+                pvalues[i] = (1 + exceeding) / (1 + usable)
+            if shortcut and not look and np.isnan(pvalues[i]):
+                pvalues[i] = shortcut(statistics[i], null)
+    return [Outcome(float(x), null, float(p)) for x, null, p in zip(statistics, nulls, pvalues)]
 
 
 class Bootstrap:
     """Tests of fits to one data set. Its KS and likelihood-ratio tests draw the same samples."""
 
-    def __init__(self, data: Samples, fits: Sequence[Fitted], plan: Plan) -> None:
-        """``fits`` are all that may serve as a null model."""
-        self.data, self.fits, self.plan = data, fits, plan
+    def __init__(self, fits: Sequence[Fit], plan: Plan, same_designs: bool = False) -> None:
+        self.fits, self.plan = fits, plan
+        self.data, self.fitted = as_batches(fits, same_designs)
+
+    def _refit(
+        self,
+        work: Callable[..., Array],
+        items: list[Any],
+        nulls: list[int],
+        size: int,
+        seed: Seed,
+        label: str,
+    ) -> Array:
         with np.errstate(all="ignore"):
-            self.sizes = chunk_sizes(plan.n_resamples, max(map(data.cells, fits)))
-        # A lone chunk is kept, with its refits, for the next test. More would pile up in memory.
-        self._lone = next(self._chunks()) if len(self.sizes) == 1 else None
+            sizes = chunk_sizes(size, max(self.data.cells(self.fitted[i]) for i in nulls))
+        chunks = (
+            _Chunk(self.data, self.plan.method, x, seed.child(i)) for i, x in enumerate(sizes)
+        )
+        tasks = ((chunk, items) for chunk in chunks)
+        return np.hstack(list(self.plan.workers.map(work, tasks, len(sizes), label)))
 
-    def _chunks(self) -> Iterator[_Chunk]:
-        for i, size in enumerate(self.sizes):
-            yield _Chunk(self.data, self.plan.method, size, self.plan.seed.child(i))
-
-    def _run(self, work: Callable[..., Array], argument: Any, label: str) -> Array:
-        tasks = ((chunk, argument) for chunk in ([self._lone] if self._lone else self._chunks()))
-        return np.hstack(list(self.plan.workers.map(work, tasks, len(self.sizes), label)))
-
-    def ks(self) -> tuple[Array, Array]:
-        """Each fit's KS statistic, and its null distribution as a row."""
+    def ks(self, one_step: Sequence[bool]) -> list[Outcome]:
+        """The KS test of each fit, of which some are spared their refits."""
+        plan, stepped = self.plan, dict[int, OneStepDistances]()
         with np.errstate(all="ignore"):
-            statistics = np.array([self.data.distance(fit.mixture)[0] for fit in self.fits])
-        return statistics, self._run(_Chunk.distances, self.fits, "KS tests")
+            statistics = [self.data.distance(fit.mixture)[0] for fit in self.fitted]
 
-    def lr(self, pairs: Sequence[tuple[Fitted, Fitted]]) -> Array:
-        """For each null and alternative, the distribution of twice the log ratio as a row."""
-        return self._run(_Chunk.log_ratios, pairs, "Likelihood ratios")
+        def by_one_step(i: int, size: int, seed: Seed) -> Array:
+            if i not in stepped:
+                with np.errstate(all="ignore"):
+                    stepped[i] = OneStepDistances(OneStep(self.fits[i]), plan.seed.child("pilot"))
+            sizes = equal_chunks(size, stepped[i].step.largest_chunk)
+            tasks = [(seed.child(k), x) for k, x in enumerate(sizes)]
+            return np.hstack(
+                list(plan.workers.map(stepped[i].distances, tasks, len(tasks), "KS test"))
+            )
+
+        def draw(going: list[int], size: int, seed: Seed) -> Array:
+            rows = {i: by_one_step(i, size, seed) for i in going if one_step[i]}
+            if rest := [i for i in going if not one_step[i]]:
+                fits = [self.fitted[i] for i in rest]
+                rows.update(
+                    zip(rest, self._refit(_Chunk.distances, fits, rest, size, seed, "KS tests"))
+                )
+            return np.array([rows[i] for i in going])
+
+        return run_tests(statistics, draw, KS_TIE, plan)
+
+    def lr(
+        self, pairs: Sequence[tuple[int, int]], shortcut: Shortcut | None = None
+    ) -> list[Outcome]:
+        """The likelihood-ratio test of each null against its rival, given by their numbers."""
+
+        def draw(going: list[int], size: int, seed: Seed) -> Array:
+            fits = [(self.fitted[pairs[i][0]], self.fitted[pairs[i][1]]) for i in going]
+            nulls = [pairs[i][0] for i in going]
+            return self._refit(_Chunk.log_ratios, fits, nulls, size, seed, "Likelihood ratios")
+
+        llf = [fit.estimates.llf for fit in self.fits]
+        return run_tests(
+            [2 * (llf[b] - llf[a]) for a, b in pairs], draw, LR_TIE, self.plan, shortcut
+        )
+
+
+def _search_together(jobs: Sequence[tuple[Samples | None, Fitted]]) -> None:
+    """On small batches of tables a search costs by its steps, so a baseline's are made as one."""
+    TableFitter.prepare((x.fitter, fit.family) for x, fit in jobs if isinstance(x, TableSamples))
 
 
 class _Chunk:
@@ -147,6 +247,11 @@ class _Chunk:
             self._resampled = data.resample(self.seed.child("resample").generator(), self.size)
         return self._resampled, self._resampled.fit(fit.family, fit.design)
 
+    def _prepare_sources(self, fits: Sequence[Fitted]) -> None:
+        if self.method != "parametric":
+            self._source(fits[0])
+            _search_together([(self._resampled, fit) for fit in fits])
+
     def _draw(self, fit: Fitted) -> tuple[Fitted, Samples]:
         origin, source = self._source(fit)
         mixture = source.mixture
@@ -160,11 +265,16 @@ class _Chunk:
         return source, self._drawn[-1][1]
 
     def distances(self, fits: Sequence[Fitted]) -> Array:
-        out = []
+        out, self.data = [], self.data.for_distances()
         with np.errstate(all="ignore"):
-            for fit in fits:
-                source, samples = self._draw(fit)
-                tested = source if self.method == "A" else samples.fit(fit.family, fit.design)
+            self._prepare_sources(fits)
+            drawn = [self._draw(fit) for fit in fits]
+            if self.method != "A":
+                _search_together([(samples, fit) for (_, samples), fit in zip(drawn, fits)])
+            for fit, (source, samples) in zip(fits, drawn):
+                tested = source
+                if self.method != "A":
+                    tested = samples.fit(fit.family, fit.design, source.x)
                 usable = tested.converged & source.converged
                 out.append(np.where(usable, samples.distance(tested.mixture), np.nan))
         return np.array(out)

@@ -17,6 +17,7 @@ _MANY = 800
 _STRIDE = 6
 _ROW_STEPS = 300
 _CELLS = 200_000
+_LONG = 2000  # rows
 
 
 def table_distance(tables: Tables, mixture: Mixture) -> Array:
@@ -147,8 +148,31 @@ def _walk_counts(
 def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
     """The average of the rows' cdfs at each point; ``mixture`` is a row."""
     shares = shares if mixture.shape[1] > 1 else np.ones(1)
-    blocks = np.array_split(points, min(len(points), len(points) * len(shares) // _CELLS + 1))
-    return np.concatenate([mixture.cdf(block[:, None]) @ shares for block in blocks])
+    out, baseline = np.empty(len(points)), mixture.baseline
+    near = np.zeros(len(points), dtype=bool)
+    if isinstance(baseline, CountBaseline) and len(shares) > 1:
+        # Summing the masses up to a count is cheaper than its cdf while the points are dense.
+        counts = np.floor(np.sort(points[points >= 0]))
+        if (cheap := counts[counts < _CDF_COST / 4 * np.arange(1, len(counts) + 1)]).size:
+            near = (points >= 0) & (points < cheap.max() + 1)
+            masses = _mean_masses(mixture, baseline, shares, int(cheap.max()))
+            out[near] = np.minimum(masses.cumsum(), 1)[points[near].astype(np.intp)]
+    rest = np.flatnonzero(~near)
+    for block in np.array_split(rest, min(len(rest), len(rest) * len(shares) // _CELLS) + 1):
+        if block.size:
+            out[block] = mixture.cdf(points[block, None]) @ shares
+    return out
+
+
+def _mean_masses(mixture: Mixture, baseline: CountBaseline, shares: Array, last: int) -> Array:
+    """The average of the rows' probabilities of 0, ..., ``last``."""
+    zero, nonzero, *params = (np.broadcast_to(x, (1, len(shares)))[0] for x in mixture.arrays)
+    masses, weights = np.zeros(last + 1), shares * np.exp(nonzero)
+    masses[0], size = shares @ np.exp(zero), max(_CELLS // max(last, 1), 1)
+    for start in range(0, len(shares) if last else 0, size):
+        rows = slice(start, start + size)
+        masses[1:] += weights[rows] @ baseline.nonzero_head(last, *(x[rows] for x in params))
+    return masses
 
 
 def widest_gap(
@@ -183,5 +207,13 @@ def widest_gap(
         known = np.flatnonzero(~np.isnan(fitted))
         left, right = known[:-1], known[1:]
         bound = np.maximum(high[right - 1] - fitted[left], fitted[right] - low[left + 1])
+        if len(y) > _LONG and len(known) > 24:
+            # The mean of many cdfs is smooth, so twice the error of the last interpolation
+            # bounds that of this one. Rising alone would leave sqrt(rows) points to evaluate.
+            old = np.setdiff1d(known, new)
+            error = np.abs(np.interp(points[new], points[old], fitted[old]) - found).max()
+            line = np.interp(points, points[known], fitted[known])
+            gaps = np.maximum(high - line, line - low)
+            bound = np.minimum(bound, np.maximum.reduceat(gaps, left) + 2 * error)
         new = ((left + right) // 2)[(right - left > 1) & (bound > distance)]
     return distance, place

@@ -40,7 +40,11 @@ class Seed:
 
 def chunk_sizes(total: int, cells: float) -> list[int]:
     """Nearly equal chunks. They depend on the data alone, never on the number of workers."""
-    count = -(-total // int(np.clip(_CELLS // cells, 1, _LARGEST_CHUNK)))
+    return equal_chunks(total, int(np.clip(_CELLS // cells, 1, _LARGEST_CHUNK)))
+
+
+def equal_chunks(total: int, largest: int) -> list[int]:
+    count = -(-total // largest)
     return [(total + i) // count for i in range(count)]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,25 +21,36 @@ from .ks import row_distance, table_distance
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model's fits to a batch. ``design`` is standardised, or None where tables will do."""
+    """A model's fits to a batch. ``design`` is standardised, or None where tables will do.
+
+    ``x`` are the parameters on that design, if they are at hand.
+    """
 
     family: Family
     design: Design | None
     mixture: Mixture
     llf: Array
     converged: Mask
+    x: Array | None = None
 
 
 class TableSamples:
     """Samples without covariates. ``head`` counts are simulated by one multinomial draw."""
 
-    def __init__(self, tables: Tables, head: int | None = None) -> None:
-        self.tables, self.fitter = tables, TableFitter(tables)
+    def __init__(self, tables: Tables, head: int | None = None, rough: bool = False) -> None:
+        self.tables, self.fitter = tables, TableFitter(tables, rough=rough)
         self._fitted: dict[Family, Fitted] = {}
         self._measured: tuple[Mixture, Array] | None = None
         self.nobs = int(tables.nobs[0])
         widest = np.clip(self.nobs // 4, 256, 2**16)
         self.head = head or int(min(2 * np.abs(tables.values).max() + 16, widest))
+
+    def for_distances(self) -> TableSamples:
+        """These samples and all drawn from them, fitted just closely enough for a cdf.
+
+        With few distinct values a resample can tie with the data, which only exact fits show.
+        """
+        return TableSamples(self.tables, self.head, bool(self.tables.lengths[0] >= 10))
 
     def for_simulation(self, fitted: Fitted) -> tuple[TableSamples, Fitted]:
         return self, fitted
@@ -56,7 +67,7 @@ class TableSamples:
         counts = np.append(self.tables.counts[0], self.tables.zeros[0])
         order = np.argsort(values, kind="stable")
         drawn = rng.multinomial(self.nobs, counts[order] / self.nobs, size=size)
-        return TableSamples(Tables.from_cells(values[order], drawn), self.head)
+        return TableSamples(Tables.from_cells(values[order], drawn), self.head, self.fitter.rough)
 
     def simulate(self, mixture: Mixture, rng: np.random.Generator, size: int) -> TableSamples:
         baseline = mixture.baseline
@@ -84,10 +95,12 @@ class TableSamples:
             counts = np.hstack([counts, tail.counts])
         cells = Tables.from_cells(values, counts)
         return TableSamples(
-            Tables(cells.values, cells.counts, self.nobs - 1.0 * nonzeros), self.head
+            Tables(cells.values, cells.counts, self.nobs - 1.0 * nonzeros),
+            self.head,
+            self.fitter.rough,
         )
 
-    def fit(self, family: Family, design: Design | None) -> Fitted:
+    def fit(self, family: Family, design: Design | None, start: Array | None = None) -> Fitted:
         if family not in self._fitted:
             fit = self.fitter.fit(family)
             self._fitted[family] = Fitted(family, None, fit.mixture(), fit.llf, fit.converged)
@@ -115,14 +128,16 @@ class RowSamples:
         self.y, self.weights, self.index = y, weights, index
         self._fitters: dict[int, RegressionFitter] = {}
 
+    def for_distances(self) -> RowSamples:
+        return self
+
     def for_simulation(self, fitted: Fitted) -> tuple[RowSamples, Fitted]:
         """Spell out frequency weights: each copy of a row needs a draw of its own."""
         if self.weights is None:
             return self, fitted
         index = repeated_rows(self.weights[0])
         mixture = fitted.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, index])
-        expanded = Fitted(fitted.family, fitted.design, mixture, fitted.llf, fitted.converged)
-        return RowSamples(self.y[:, index], None, index[None]), expanded
+        return RowSamples(self.y[:, index], None, index[None]), replace(fitted, mixture=mixture)
 
     def cells(self, fitted: Fitted) -> float:
         rows = self.y.shape[1] if self.weights is None else self.weights.sum()
@@ -141,7 +156,8 @@ class RowSamples:
     def _as_tables(self) -> TableSamples:
         return TableSamples(Tables.from_rows(self.y, self.weights))
 
-    def fit(self, family: Family, design: Design | None) -> Fitted:
+    def fit(self, family: Family, design: Design | None, start: Array | None = None) -> Fitted:
+        """Given the parameters that the samples were drawn from, the search is shorter."""
         if design is None:
             return self._as_tables.fit(family, None)
         if id(design) not in self._fitters:
@@ -149,14 +165,9 @@ class RowSamples:
                 design.at_rows(self.index), self.y, self.weights
             )
         fitter = self._fitters[id(design)]
-        fit = fitter.fit(family)
-        return Fitted(
-            family,
-            design,
-            Predictors(family, fitter.design).mixture(fit.x),
-            fit.value,
-            fit.converged,
-        )
+        fit = fitter.fit(family) if start is None else fitter.refit(family, start)
+        mixture = Predictors(family, fitter.design).mixture(fit.x)
+        return Fitted(family, design, mixture, fit.value, fit.converged, fit.x)
 
     def distance(self, mixture: Mixture) -> Array:
         return row_distance(self.y, self.weights, mixture)

@@ -60,7 +60,6 @@ class Covariates:
         self.roles: dict[str, tuple[str, Callable[[Array], Array]]] = {}
         arrays, formula = spec.data.arrays, spec.formula
         if formula is not None:
-            formula.require_rowwise()
             self.variables = {name: _from_formula(formula, name) for name in self._estimated}
         for part in reversed(spec.layout.columns):
             if part in arrays and (formula is None or part not in formula.designs):
@@ -109,6 +108,7 @@ class Covariates:
     @cached_property
     def _fitted_values(self) -> dict[str, Values]:
         assert self.formula is not None and self.formula.frame is not None
+        self.formula.require_rowwise()
         return self.formula.values(self.formula.frame, self.formula.factors)
 
     def _factor_values(self, formula: Formula, settings: Settings) -> dict[str, Values]:

@@ -18,6 +18,7 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 MAXITER = 200
 _TOLERANCE = 1e-8  # stop when a step promises no more log-likelihood than this
+_ROUGH = 2e-3  # the step that promises this much leaves about a hundredth of it
 _STALLED = 1e-4  # what may be left when rounding stops all progress
 _ROUNDING = 1e-13  # relative error of a summed log-likelihood
 
@@ -54,12 +55,14 @@ def maximize(
     *,
     rounding: Array | None = None,
     is_repeat: Callable[[Optimum, Ints, Array], Mask] | None = None,
+    rough: bool = False,
 ) -> Optimum:
     """Climb from each row of ``start``. Equal bounds hold a coordinate fixed.
 
     A problem is given up, unconverged, once it plainly cannot reach its value in ``to_beat``,
     or once ``is_repeat(state, rows, next points)`` says that it is heading for a maximum already
-    found. ``rounding`` is each problem's absolute error in its value.
+    found. ``rounding`` is each problem's absolute error in its value. A ``rough`` climb takes its
+    last Newton step from further away.
     """
     lower = np.broadcast_to(lower, start.shape)
     upper = np.broadcast_to(upper, start.shape)
@@ -86,7 +89,11 @@ def maximize(
             done = gain < _TOLERANCE + noise
             converged[rows] = done & (promise < _STALLED + 10 * noise)
             # A last pure Newton step squares the error and needs no evaluation.
-            last = done & pure & (length < 1e-3) & (share == 1)
+            last = pure & (share == 1) & (done & (length < 1e-3))
+            if rough:
+                last |= pure & (share == 1) & (gain < _ROUGH) & (length < 0.3)
+                converged[rows] |= last
+                done |= last
             if last.any():
                 x[rows[last]] = trial[last]
                 value[rows[last]] += gain[last]

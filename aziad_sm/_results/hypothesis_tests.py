@@ -13,9 +13,10 @@ from .._checks import choose, warn
 from .._display.report import Grid, Report, number
 from .._fitting.record import Fit
 from .._inference import bootstrap
-from .._inference.bootstrap import Bootstrap, Plan
+from .._inference.bootstrap import Bootstrap, Outcome, Plan
 from .._inference.comparison import require_comparable, vuong_statistics
 from .._inference.excess_zeros import compare_zeros
+from .._inference.one_step import takes_one_step
 from .._numerics.types import Array
 from .._saving import Saved
 
@@ -47,6 +48,8 @@ class BootstrapTest(Saved, public=True):
         The statistic of each resample that did not fail.
     description : str
         What was tested.
+    refit : str
+        ``"one-step"`` if a Newton step stood in for each refit, and else ``"full"``.
     """
 
     statistic: float
@@ -56,13 +59,14 @@ class BootstrapTest(Saved, public=True):
     n_failed: int
     null_distribution: Array = field(repr=False, compare=False)
     description: str = field(repr=False)
+    refit: str = "full"
 
     def summary(self) -> Report:
         """A table for reading."""
         rows = [
             ["Statistic:", number(self.statistic, 5), "Method:", self.method],
             ["p-value:", _p(self.pvalue), "Resamples:", str(self.n_resamples)],
-            ["", "", "Failed refits:", str(self.n_failed)],
+            ["Refit:", self.refit, "Failed refits:", str(self.n_failed)],
         ]
         return Report(self.description, [Grid(rows)])
 
@@ -142,27 +146,33 @@ class VuongTest(Saved, public=True):
         )
 
 
-def _outcome(statistic: float, null: Array, tie: float, plan: Plan, title: str) -> BootstrapTest:
-    failed = int(np.isnan(null).sum())
-    bootstrap.report_failures(failed, len(null))
-    pvalue, kept = bootstrap.p_value(statistic, null, tie), null[~np.isnan(null)]
-    return BootstrapTest(float(statistic), pvalue, plan.method, len(null), failed, kept, title)
+def _as_test(found: Outcome, plan: Plan, title: str, one_step: bool = False) -> BootstrapTest:
+    bootstrap.report_failures(found.n_failed, plan.n_resamples)
+    return BootstrapTest(
+        found.statistic,
+        found.pvalue,
+        plan.method,
+        plan.n_resamples,
+        found.n_failed,
+        found.null[~np.isnan(found.null)],
+        title,
+        "one-step" if one_step else "full",
+    )
 
 
-def ks_test(fit: Fit, plan: Plan) -> BootstrapTest:
+def ks_test(fit: Fit, plan: Plan, refit: str) -> BootstrapTest:
     bootstrap.warn_if_unconverged([fit])
-    statistics, null = Bootstrap(*bootstrap.as_batches([fit], False), plan).ks()
-    return _outcome(statistics[0], null[0], bootstrap.KS_TIE, plan, f"KS test of {fit.family.name}")
+    one_step = takes_one_step(fit, refit, plan.method)
+    (found,) = Bootstrap([fit], plan).ks([one_step])
+    return _as_test(found, plan, f"KS test of {fit.family.name}", one_step)
 
 
 def lr_test(fit: Fit, other: Fit, plan: Plan) -> BootstrapTest:
     require_comparable(fit, other, "alternative", by_row=False)
     bootstrap.warn_if_unconverged([fit, other])
-    data, (null, alternative) = bootstrap.as_batches([fit, other], False)
-    ratios = Bootstrap(data, [null], plan).lr([(null, alternative)])[0]
+    (found,) = Bootstrap([fit, other], plan).lr([(0, 1)])
     title = f"Likelihood-ratio test of {fit.family.name} against {other.family.name}"
-    statistic = 2 * (other.estimates.llf - fit.estimates.llf)
-    return _outcome(statistic, ratios, bootstrap.LR_TIE, plan, title)
+    return _as_test(found, plan, title)
 
 
 def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:

@@ -23,6 +23,7 @@ from .._numerics.types import Array
 from .._saving import Saved
 from . import covariances, hypothesis_tests, margins, prediction, wald
 from .diagnostic import Diagnostic
+from .fit_check import FitCheck, check_fit
 from .hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from .influence import Influence
 
@@ -391,11 +392,40 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
     # Tests of fit
 
     @strict
+    def check_fit(
+        self,
+        n_resamples: int = 999,
+        *,
+        refit: str = "auto",
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> FitCheck:
+        """Test whether the model fits, and say where it does not.
+
+        The checks are the whole distribution, the zeros, the dispersion and the upper tail, and
+        along each variable the mean, the spread and the zeros. Each compares sums of residuals
+        with those of samples simulated from the fit, whose rows are independent.
+
+        Parameters
+        ----------
+        n_resamples, refit, rng, n_jobs, progress : optional
+            As for ``ks_test``.
+
+        Returns
+        -------
+        FitCheck
+        """
+        plan = Plan.checked("parametric", n_resamples, rng, n_jobs, progress)
+        return check_fit(self._fit, plan, refit)
+
+    @strict
     def ks_test(
         self,
         method: str = "parametric",
         n_resamples: int = 999,
         *,
+        refit: str = "auto",
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool | None = None,
@@ -412,6 +442,10 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
             A rejects far less often than its nominal level.
         n_resamples : int
             The number of simulated samples.
+        refit : {"auto", "full", "one-step"}
+            ``"full"`` refits every simulated sample. ``"one-step"`` corrects its statistic by
+            the sample's Newton step instead, which is far quicker. ``"auto"`` does that for a
+            regression that is on no boundary and has enough non-zero values.
         rng : optional
             Anything that ``numpy.random.default_rng`` takes.
         n_jobs : int
@@ -424,7 +458,7 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         BootstrapTest
         """
         plan = Plan.checked(method, n_resamples, rng, n_jobs, progress)
-        return hypothesis_tests.ks_test(self._fit, plan)
+        return hypothesis_tests.ks_test(self._fit, plan, refit)
 
     @strict
     def lr_test(

@@ -58,13 +58,21 @@ def _results_1(state: State) -> State:
     return state
 
 
+def _choice_1(state: State) -> State:
+    table = state["table"]
+    used = np.where(table["ks_pvalue"].notna(), state["n_resamples"], 0)
+    table.insert(table.columns.get_loc("n_failed") + 1, "n_resamples", used)
+    return {**state, "notes": []}
+
+
 _STEPS = [
     {
         "Model": _model_1,
         "FitResults": _results_1,
         "Distribution": lambda state: {**state, "mean_caveat": ""},
         "MarginalEffects": lambda state: {**state, "notes": []},
-        "ModelChoice": lambda state: {**state, "notes": []},
-        "Screening": lambda state: {**state, "notes": []},
+        "BootstrapTest": lambda state: {**state, "refit": "full"},
+        "ModelChoice": _choice_1,
+        "Screening": _choice_1,
     }
 ]

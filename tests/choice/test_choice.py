@@ -7,11 +7,15 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from cases import Case
-from scipy import sparse
+from cases import NMES_FORMULA, Case
+from scipy import sparse, stats
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
+from aziad_sm._choice import candidates as candidates_module
+from aziad_sm._choice import rule
+from aziad_sm._inference import large_sample
+from aziad_sm._inference.bootstrap import Bootstrap, Plan
 
 QUICK = {"n_resamples": 99, "rng": 0, "progress": False}
 
@@ -24,9 +28,10 @@ def counts(columns=4):
 
 def test_the_simplest_unbeaten_model_wins():
     y = az.ZeroInflatedPoisson.distribution(phi=0.3, lam=4).rvs(400, rng=0)
-    choice = az.select_model(y, **QUICK)
+    choice = az.select_model(y, stop_early=False, **QUICK)
     assert choice.best is choice.fits["ZeroInflatedPoisson"] and len(choice.table) == 15
     passing = list(choice.table.index[choice.table.ks_pvalue > 0.05])
+    assert (choice.table.n_resamples == 99).all()
     assert list(choice.lr_pvalues.index) == list(choice.lr_pvalues.columns) == passing
     alone = az.ZeroInflatedPoisson(y).fit()
     assert choice.table.ks_pvalue["ZeroInflatedPoisson"] == alone.ks_test(**QUICK).pvalue
@@ -219,3 +224,98 @@ def test_the_multiprocessing_backend():
     with joblib.parallel_config(backend="multiprocessing"):
         found = az.screen(counts(), n_jobs=2, **options)
     pd.testing.assert_frame_equal(found.table, az.screen(counts(), **options).table)
+
+
+def test_a_rival_that_fails_can_still_beat_a_model():
+    y = az.NegativeBinomial.distribution(r=12, p=0.75).rvs(400, rng=0)
+    found = az.select_model(y, candidates=["poisson", "nb"], method="A", **QUICK)
+    table, fits = found.table.assign(ks_pvalue=[0.5, 0.01]), found._records()
+    ratios = rule.compare(
+        fits,
+        table,
+        Bootstrap(list(fits.values()), Plan.checked("parametric", 99, 0, 1, False)),
+        0.05,
+    )[0]
+    assert ratios.shape == (1, 2) and ratios.loc["Poisson", "NegativeBinomial"] <= 0.05
+    assert rule.choose_best(fits, table, ratios, 0.05) == ("NegativeBinomial", False)
+
+
+def test_the_visits_need_a_beta_negative_binomial(nmes):
+    candidates = ["zinb", "nbh", "zibnb", "bnbh"]
+    choice = az.select_model(NMES_FORMULA, nmes, candidates=candidates, rng=1, progress=False)
+    assert choice.best_name == "HurdleBetaNegativeBinomial"
+    assert choice.lr_pvalues.loc["ZeroInflatedNegativeBinomial", choice.best_name] < 1e-10
+    assert choice.table.n_resamples.min() < 999
+
+
+def test_large_sample_references_agree_with_resampling():
+    frame = Case("Poisson").frame(400, 3)
+    frame = frame.assign(y=frame.y + (frame.index < 6) * 7)
+    null, rival = (
+        model.from_formula("y ~ x + d", frame).fit() for model in (az.Poisson, az.NegativeBinomial)
+    )
+    known = large_sample.without_resampling(null._fit, rival._fit, 0.05)
+    assert known == pytest.approx(stats.chi2.sf(2 * (rival.llf - null.llf), 1) / 2)
+    assert null.lr_test(rival, n_resamples=300, rng=0).pvalue == pytest.approx(
+        known, abs=0.01 + 3 * np.sqrt(known / 300)
+    )
+    first = np.random.default_rng(0).normal(-30, 5, 24)
+    assert large_sample.cox(5, first, 0.05) < 1e-5 and np.isnan(large_sample.cox(-20, first, 0.05))
+    assert np.isnan(large_sample.cox(50, first + 30, 0.05))  # overlapping models are not normal
+
+
+def test_no_resamples_rank_by_aic():
+    choice = az.select_model(counts()[:, 0], n_resamples=0)
+    assert (
+        choice.best_name == choice.table.aic.round(4).idxmin()
+        and choice.table.ks_pvalue.isna().all()
+    )
+    assert "has the lowest AIC" in str(choice.summary()) and choice.plot().axes
+    found = az.screen(counts()[:, :2], n_resamples=0)
+    assert found.best[0] == choice.table.bic.round(4).idxmin() and not found.table.n_resamples.any()
+
+
+def test_continuous_twins_are_computed_and_shown_once(monkeypatch):
+    frame, fitted = Case("HurdleGamma").frame(300), []
+    original = candidates_module.fit_model
+    monkeypatch.setattr(candidates_module, "fit_model", lambda *x: fitted.append(x) or original(*x))
+    choice = az.select_model("y ~ x + d | x", frame, candidates=["gammah", "zigamma"], **QUICK)
+    assert len(fitted) == 1 and len(choice.table.drop_duplicates()) == 1
+    assert "HurdleGamma " not in str(choice.summary()) and choice.best_name == "ZeroInflatedGamma"
+    alone = az.HurdleGamma.from_formula("y ~ x + d | x", frame).fit()
+    pd.testing.assert_series_equal(choice.fits["HurdleGamma"].bse, alone.bse)
+
+
+def test_a_screen_with_depth():
+    rng = np.random.default_rng(0)
+    depth = pd.Series(rng.integers(200, 20_000, 120), [f"s{i}" for i in range(120)])
+    table = pd.DataFrame(
+        rng.poisson(depth.to_numpy()[:, None] * [0.001, 0.003]), depth.index, ["a", "b"]
+    )
+    few = {"candidates": ["poisson", "bb"], **QUICK}
+    assert not az.screen(table, candidates=["poisson"], **QUICK).best.notna().any()
+    found = az.screen(table, exposure=depth[::-1], **few)
+    assert list(found.best) == ["Poisson"] * 2
+    expected = [
+        az.Poisson(table.a, exposure=depth).fit(),
+        az.BetaBinomial(table.a, trials=depth).fit(),
+    ]
+    assert found.table.llf[:2].tolist() == pytest.approx([fit.llf for fit in expected])
+    for same in (
+        az.screen(table, offset=np.log(depth.to_numpy()), **few),
+        az.screen(table.assign(depth=depth), exposure="depth", **few),
+    ):
+        pd.testing.assert_frame_equal(same.table, found.table)
+    table = table + 1
+    totals = [
+        az.screen(sparse.csr_array(table), exposure=x, n_resamples=0).table
+        for x in ("total", table.sum(axis=1))
+    ]
+    assert len(totals[0]) == 30 and totals[0].equals(totals[1])
+    for bad, message in (
+        (depth[1:], "no row for the table's sample 's0'"),
+        (-depth, "must be positive"),
+        ("dept", "not a column"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            az.screen(table, exposure=bad)

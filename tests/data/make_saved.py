@@ -36,6 +36,8 @@ def figures(saved, new):
         "influence": saved["influence"].cooks_distance[0],
         "tests": [saved[name].pvalue for name in ("ks", "zero", "vuong")],
     }
+    if "check" in saved:
+        found["check"] = saved["check"].table["pvalue_adjusted"]
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 
 
@@ -60,6 +62,7 @@ def make(rows):
         "prediction": fit.get_prediction(rows.head(2)),
         "influence": fit.get_influence(),
         "ks": fit.ks_test(**quick),
+        "check": fit.check_fit(**quick),
         "zero": fit.zero_test(),
         "vuong": fit.vuong_test(az.Poisson.from_formula("visits ~ income", rows).fit()),
     }

@@ -38,10 +38,12 @@ from ._models.classes import (
     ZeroInflatedPoisson,
 )
 from ._models.model import Model
+from ._results.average_predictions import Margins
 from ._results.fit_check import FitCheck
 from ._results.hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from ._results.influence import Influence
 from ._results.margins import MarginalEffects
+from ._results.other_packages import for_marginaleffects
 from ._results.prediction import Prediction
 from ._results.results import FitResults
 from ._results.wrapper import FitResultsWrapper
@@ -74,6 +76,7 @@ __all__ = [
     "Influence",
     "LogNormal",
     "MarginalEffects",
+    "Margins",
     "Model",
     "ModelChoice",
     "NegativeBinomial",
@@ -94,6 +97,7 @@ __all__ = [
     "ZeroInflatedPoisson",
     "ZeroTest",
     "datasets",
+    "for_marginaleffects",
     "screen",
     "select_model",
 ]

@@ -35,6 +35,10 @@ class DataRemoved(ValueError, AttributeError):
         )
 
 
+class NotValid(ValueError, AttributeError):
+    """A statistic has no meaning for this fit. ``hasattr`` takes it for an absence."""
+
+
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     """Warn at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1

@@ -36,6 +36,7 @@ OWNERS = {
     az.Distribution: FROZEN,
     az.Prediction: FIT.get_prediction(FRAME.head(2)),
     az.MarginalEffects: FIT.get_margeff(),
+    az.Margins: FIT.get_margins(over="g"),
     az.FitCheck: az.Poisson.from_formula("y ~ x + w", FRAME).fit().check_fit(39, rng=0),
     az.Influence: FIT.get_influence(),
     az.ModelChoice: az.select_model(FRAME.y, candidates=["zinb"], **QUICK),
@@ -47,6 +48,13 @@ USUAL = {
     "Model": {"endog": FRAME.y, "exog": X[:, :2]},
     "from_formula": {"formula": "y ~ I(x + SHIFT)", "data": FRAME},
     "fit": {},
+    "fit_constrained": {"constraints": "x = 0"},
+    "fit_regularized": {"alpha": 9},
+    "convert_params": {"params": PARAMS, "mu": 2},
+    "score_test": {"exog_extra": FRAME[["w"]]},
+    "info_criteria": {"crit": "aic"},
+    "moment": {"order": 3},
+    "expect": {"ub": 9},
     "ks_test": QUICK,
     "check_fit": QUICK,
     "lr_test": {"alternative": az.Poisson(FRAME.y).fit(), **QUICK},
@@ -68,6 +76,41 @@ USUAL = {
 }
 # Another value for each argument, or for one method's.
 OTHER = {
+    "sample_weights": FRAME.t,
+    "offset_infl": FRAME.t,
+    "quasi": True,
+    "check_rank": "wrong",  # False only skips a check, which here is no separate step
+    "drop_cols": ["Intercept"],
+    "constraints": "d = 0",
+    "fit_constrained.start_params": FIT.model.fit_constrained("x = 0").params,
+    "fit_regularized.method": "l1_cvxopt_cp",
+    "full_output": False,
+    "callback": print,
+    "trim_mode": "off",
+    "auto_trim_tol": 0.1,
+    "size_trim_tol": 0.1,
+    "qc_tol": 0.1,
+    "X": 0.5,
+    "mu": 3,
+    "n": [1],
+    "crit": "tic",
+    "dk_params": 1,
+    "llnull": -500,
+    "attach_results": False,
+    "exog_extra": FRAME[["x"]] ** 2,
+    "params_constrained": PARAMS * 0.99,
+    "hypothesis": "separate",
+    "k_constraints": 1,
+    "observed": False,
+    "yname_list": ["other"],
+    "variables": "x",
+    "over": "g",
+    "order": 4,
+    "moments": "k",
+    "func": np.sqrt,
+    "lb": 2,
+    "ub": 5,
+    "conditional": True,
     "endog": FRAME.y + 1,
     "exog": X[::-1],
     "exog_infl": Z[::-1],
@@ -156,11 +199,16 @@ OTHER = {
 }
 # Arguments that act on new rows only.
 CONTEXT = {
-    **{f"{name}.transform": {"exog": FRAME} for name in ("predict", "get_prediction")},
+    **{
+        f"{name}.transform": {"exog": FRAME}
+        for name in ("predict", "get_prediction", "predict_prob")
+    },
     "get_distribution.transform": {"exog": FRAME},
     "select_model.stop_early": {"n_resamples": 99},
     "ks_test.refit": {"refit": "one-step"},
     "check_fit.refit": {"refit": "one-step"},
+    "fit_regularized.start_params": {"maxiter": 1},
+    "fit_constrained.start_params": {"maxiter": 1},
     "rvs.size": {"rng": 0},
     "rvs.rng": {"rng": 0},
     "rvs.random_state": {"random_state": 0},
@@ -168,14 +216,17 @@ CONTEXT = {
 
 
 def public_callables():
+    tests = (az.BootstrapTest, az.ZeroTest, az.VuongTest)
+    assert not any(parameters(x.summary) for x in tests)
     yield "Model", MODEL
     for name in az.__all__:
         item = getattr(az, name)
-        if inspect.isfunction(item):
+        if inspect.isfunction(item) and item is not az.for_marginaleffects:  # tested by itself
             yield name, item
         for method, _ in inspect.getmembers(item, callable):
-            ours = inspect.isclass(item) and method in vars(item) and not method.startswith("_")
-            if ours and item is not az.FitResultsWrapper and parameters(getattr(item, method)):
+            own = [x for x in getattr(item, "__mro__", ()) if x.__module__.startswith("aziad_sm")]
+            ours = item in OWNERS and any(method in vars(x) for x in own) and method[0] != "_"
+            if ours and parameters(getattr(item, method)):
                 yield method, getattr(OWNERS[item], method)
 
 
@@ -199,6 +250,8 @@ def shown(item, depth=0):
         return [shown(x, depth) for x in (item.items() if isinstance(item, dict) else item)]
     if isinstance(item, az.Model):
         item = item.fit()
+    if hasattr(item, "k_constraint"):
+        return shown(tuple(item))
     if hasattr(item, "as_text"):
         return item.as_text()
     if isinstance(item, az.FitResultsWrapper):
@@ -233,7 +286,7 @@ def observe(function, arguments, monkeypatch):
         finally:
             pyplot.close("all")
             monkeypatch.undo()
-    stored = hasattr(owner, "bootstrap_results")
+    stored = [hasattr(owner, x) for x in ("bootstrap_results", "res_null")]
     return result, [str(x.message) for x in caught], bool(printed.getvalue()), workers, stored
 
 
@@ -244,8 +297,13 @@ CALLS = [(name, f, argument) for name, f in public_callables() for argument in p
     ("name", "function", "argument"), CALLS, ids=[f"{x[0]}.{x[2]}" for x in CALLS]
 )
 def test_no_argument_is_ignored(name, function, argument, monkeypatch):
-    usual = {**USUAL.get(name, {}), **CONTEXT.get(f"{name}.{argument}", {})}
-    usual = {key: value for key, value in usual.items() if key in parameters(function)}
+    at_predictor = {"X": 0, "params": PARAMS} if name in ("pdf", "cdf") else {}
+    usual = {**USUAL.get(name, {}), **at_predictor, **CONTEXT.get(f"{name}.{argument}", {})}
+    usual = {
+        key: value
+        for key, value in usual.items()
+        if key in parameters(function) or key == "maxiter"
+    }
     other = OTHER[f"{name}.{argument}" if f"{name}.{argument}" in OTHER else argument]
     before = observe(function, usual, monkeypatch)
     assert not isinstance(before, Exception)

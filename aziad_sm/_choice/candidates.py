@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._checks import choose
 from .._distributions.baselines import Baseline
 from .._distributions.zeros import Zeros
@@ -19,6 +21,7 @@ from .._inference.bootstrap import Bootstrap, Outcome, Plan
 from .._inference.one_step import takes_one_step
 from .._input.arguments import as_counts
 from .._input.arrays import LARGEST_COUNT
+from .._input.covariance_options import read_covariance
 from .._input.reading import Reading
 from .._input.specification import family_for, is_regression, specify
 from .._models.classes import FAMILIES, MODELS, family_of
@@ -149,15 +152,16 @@ def fit_candidates(
     # A search that has the zero part's design serves the plain models too, so it comes first.
     for name in sorted(candidates, key=lambda name: not candidates[name].kind[1].has_part):
         baseline, zeros = candidates[name].kind
-        unused = {"exog_infl": not zeros.has_part, "trials": not baseline.bounded}
+        unused = dict.fromkeys(("exog_infl", "offset_infl"), not zeros.has_part)
+        unused["trials"] = not baseline.bounded
         own = reading.without(set(filter(unused.get, unused)))
         family = family_for(baseline, zeros, own, inflation, candidates[name].integer)
         try:
             spec = specify(family, own)
             twin = next((fit for fit in fits.values() if are_twins(fit.family, family)), None)
-            fits[name] = (
-                twin_fit(twin, spec) if twin else fit_model(spec, Settings(errors=errors), shared)
-            )
+            robustness = read_covariance(spec, None, None)[1]
+            settings = Settings(robustness=robustness, use_t=spec.is_weighted, errors=errors)
+            fits[name] = twin_fit(twin, spec) if twin else fit_model(spec, settings, shared)
         except ValueError as error:
             failures[name] = error
     return (
@@ -178,7 +182,7 @@ def ks_tests(fits: dict[str, Fit], plan: Plan) -> tuple[Bootstrap, dict[str, Out
 
 def table_row(fit: Fit, test: Outcome) -> list[Any]:
     """One model's entries under ``COLUMNS``."""
-    criteria = [fit.estimates.llf, len(fit.params), fit.aic, fit.bic]
+    criteria = [fit.estimates.llf, len(fit.params), fit.aic, np.nan if fit.pseudo else fit.bic]
     boundary = "; ".join(fit.estimates.notes)
     return [*criteria, test.statistic, test.pvalue, boundary, test.n_failed, len(test.null)]
 

@@ -45,6 +45,8 @@ def select_model(
     missing: str | None = None,
     eval_env: Any = 0,
     stop_early: bool = True,
+    offset_infl: Any = None,
+    sample_weights: Any = None,
 ) -> ModelChoice:
     """Find the distribution that an outcome follows.
 
@@ -68,11 +70,14 @@ def select_model(
         tests, and the lowest AIC is chosen.
     alpha : float
         The level of the tests. A model passes if its p-value is greater.
-    offset, exposure, freq_weights, trials, inflation, missing, eval_env : optional
+    offset, offset_infl, exposure, freq_weights, trials, inflation, missing, eval_env : optional
         As for the models. ``trials`` goes to the beta-binomial ones only.
     stop_early : bool
         End each test once its verdict at ``alpha`` is settled. Its p-value stays valid, but is
         coarse when far from ``alpha``.
+    sample_weights : array_like or str, optional
+        With ``n_resamples=0`` only, since the tests need independent, unweighted rows. The
+        ranking is by the design-based AIC.
 
     Returns
     -------
@@ -86,7 +91,14 @@ def select_model(
         "exposure": exposure,
         "freq_weights": freq_weights,
         "trials": trials,
+        "offset_infl": offset_infl,
+        "sample_weights": sample_weights,
     }
+    if sample_weights is not None and n_resamples:
+        raise ValueError(
+            "Simulated tests are not valid with sample_weights. Pass n_resamples=0 to rank the "
+            "candidates by their design-based AIC."
+        )
     if isinstance(endog_or_formula, str):
         if data is None:
             raise ValueError("A formula needs data.")
@@ -106,6 +118,7 @@ def select_model(
     if not any(fit.family.baseline.known_trials for fit in fits.values()):
         no_effect(["trials"] * reading.has_trials, "no candidate is a beta-binomial.")
     if not any("exog_infl" in fit.layout.columns for fit in fits.values()):
+        no_effect(["offset_infl"] * (offset_infl is not None), "no candidate has a zero part.")
         no_effect(
             ["inflation"] * (inflation != "logit"), "no candidate has a zero part with a link."
         )

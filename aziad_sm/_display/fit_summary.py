@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.iolib import summary2
 
+from .._estimation.covariance import free_directions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
 from .._inference.intervals import wald
@@ -30,10 +32,25 @@ def _covariance(fit: Fit) -> str:
     found = fit.estimates
     if found.cov_type == "nonrobust":
         return f"inverse {found.information} information"
+    if found.cov_type == "survey":
+        return f"survey, {found.df_inference:g} design df"
     if found.cov_type == "cluster" and found.n_groups:
         return f"cluster-robust, {' and '.join(map(str, found.n_groups))} groups"
     lags = f", {found.cov_options['maxlags']} lags" if "maxlags" in found.cov_options else ""
     return f"robust ({found.cov_type}{lags})"
+
+
+def _all_slopes(fit: Fit) -> float:
+    """The Wald test that every slope is zero; NaN if there are too few clusters for it."""
+    found, slopes, size = fit.estimates, fit.slopes, fit.df_model
+    whitening = free_directions(found.core[np.ix_(slopes, slopes)], inverse=True) if size else None
+    if whitening is None or whitening.shape[1] < slopes.sum() or (fit.df or np.inf) < size:
+        return np.nan
+    statistic = np.sum((np.linalg.solve(found.transform, fit.params)[slopes] @ whitening) ** 2)
+    if fit.df is None:
+        return float(stats.chi2.sf(statistic, size))
+    left = fit.df - size + 1 if found.cov_type == "survey" else fit.df  # Korn and Graubard (1990)
+    return float(stats.f.sf(statistic / size * left / fit.df, size, left))
 
 
 def _header(fit: Fit, outcome: str) -> list[list[str]]:
@@ -47,15 +64,25 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
         "Converged:": str(found.converged),
         "Covariance:": _covariance(fit),
     }
-    criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
-    right = {label: number(value, 3, 14) for label, value in criteria.items()}
-    right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.spec.df_model)})
+    if fit.pseudo:
+        right = {"Pseudo-likelihood:": number(found.llf, 3, 14)}
+        right["AIC:" if family.quasi else "Design AIC:"] = (
+            "none" if family.quasi else number(fit.aic, 3, 14)
+        )
+        right["BIC:"] = "none"
+    else:
+        criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
+        right = {label: number(value, 3, 14) for label, value in criteria.items()}
+    right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.df_model)})
     if layout.regression:
         left["Zero link:"] = family.link.name if family.zeros.has_part else "none"
         left["Method:"] = found.method
         right["LL-Null:"] = number(fit.llnull, 3, 14)
         right["Pseudo R-squ.:"] = f"{fit.prsquared:.4f}"
-        right["LLR p-value:"] = f"{fit.llr_pvalue:.4g}"
+        if fit.pseudo:
+            right["Wald p-value:"] = f"{_all_slopes(fit):.4g}"
+        else:
+            right["LLR p-value:"] = f"{fit.llr_pvalue:.4g}"
     else:
         right["Method:"] = found.method
     return [[*first, *second] for first, second in zip(left.items(), right.items())]
@@ -75,6 +102,15 @@ def _notes(fit: Fit) -> list[str]:
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"
         out.append(f"The {family.zeros.term}* coefficients model the probability of {kind}.")
+    if fit.spec.is_weighted:
+        out.append("Sampling weights, scaled to average 1. No. Zeros is not weighted.")
+    if found.penalty is not None:
+        out.append(
+            f"An L1 penalty has set {found.n_constraints} coefficients to zero. Errors and "
+            "p-values ignore the shrinkage and the selection: do not publish them."
+        )
+    elif found.constraints is not None:
+        out.append(f"Estimated under {found.n_constraints} linear constraint(s).")
     if family.integer:
         out.append(f"{family.baseline.natural[0].name} is restricted to whole numbers.")
     if family.trials is not None:
@@ -104,7 +140,7 @@ def _columns(fit: Fit, labels: Labels, alpha: float) -> Array:
     if len(labels.parameters) != len(fit.params):
         raise ValueError(f"xname must have {len(fit.params)} names, not {len(labels.parameters)}.")
     with np.errstate(all="ignore"):
-        ratios = fit.params / fit.errors
+        ratios = np.where(fit.estimates.fixed, np.nan, fit.params / fit.errors)
     pvalues = 2 * reference(fit.df).sf(np.abs(ratios))
     return np.column_stack([fit.params, fit.errors, ratios, pvalues, wald(fit, alpha)])
 

@@ -17,7 +17,7 @@ _DATA, _FIT, _MUTED = "#4477aa", "#cc3311", "#bbbbbb"
 _MOST_BARS = 50
 
 
-def _axes(ax: Any, height: float = 4.2) -> Any:
+def axes_for(ax: Any, height: float = 4.2) -> Any:
     if ax is not None:
         return ax
     try:
@@ -30,7 +30,7 @@ def _axes(ax: Any, height: float = 4.2) -> Any:
     return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
 
 
-def _finish(ax: Any, legend: str = "best", **labels: str) -> Any:
+def finish(ax: Any, legend: str = "best", **labels: str) -> Any:
     ax.set(**{key: text.replace("$", r"\$") for key, text in labels.items()})
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc=legend)
@@ -71,7 +71,7 @@ def rootogram(
     values: Array, counts: Array, cdf: Cdf, discrete: bool, name: str, title: str, ax: Any
 ) -> Any:
     """``values`` are distinct and sorted. The last bar holds all beyond the last edge."""
-    ax = _axes(ax)
+    ax = axes_for(ax)
     signed = cdf(np.array([-1e-300]))[0] > 0
     edges = _count_edges(values, counts) if discrete else _continuous_edges(values, counts, signed)
     observed = np.sqrt(np.bincount(np.searchsorted(edges, values), counts, len(edges) + 1))
@@ -96,7 +96,7 @@ def rootogram(
     xlabel = name if single else f"{name} (upper end of bin)"
     for bar in ax.patches:
         bar.sticky_edges.y.clear()  # leaves a margin under the lowest bar
-    return _finish(ax, xlabel=xlabel, ylabel="square root of frequency", title=title)
+    return finish(ax, xlabel=xlabel, ylabel="square root of frequency", title=title)
 
 
 def cdfs(
@@ -110,7 +110,7 @@ def cdfs(
     ax: Any,
 ) -> Any:
     """``gap`` is the place of the widest gap, with the empirical and the fitted cdf there."""
-    ax = _axes(ax)
+    ax = axes_for(ax)
     positive = values > 0
     middle = _quantiles(values[positive], counts[positive], 0.5) if positive.any() else 1
     skewed = values[0] >= 0 and values[-1] > max(12 * middle, 30 * discrete)
@@ -144,12 +144,12 @@ def cdfs(
     if skewed:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(start)), linscale=0.4)
         ax.set_xlim(left=-0.3 * 10 ** np.floor(np.log10(start)))
-    return _finish(ax, "lower right", xlabel=name, ylabel="cumulative probability", title=title)
+    return finish(ax, "lower right", xlabel=name, ylabel="cumulative probability", title=title)
 
 
 def quantile_quantile(residuals: Array, alpha: float, title: str, ax: Any) -> Any:
     """The envelope holds each order statistic of a normal sample with probability 1 - alpha."""
-    ax, size = _axes(ax), len(residuals)
+    ax, size = axes_for(ax), len(residuals)
     ranks = np.arange(1, size + 1)
     if size > 2000:
         ranks = (
@@ -172,14 +172,14 @@ def quantile_quantile(residuals: Array, alpha: float, title: str, ax: Any) -> An
     ax.plot(
         expected, np.sort(residuals)[ranks - 1], ".", color=_DATA, markersize=4, label="residuals"
     )
-    return _finish(
+    return finish(
         ax, "upper left", xlabel="normal quantile", ylabel="quantile residual", title=title
     )
 
 
 def model_choice(table: pd.DataFrame, alpha: float, best: str, ax: Any) -> Any:
     """``table`` holds comparable models, sorted by AIC."""
-    ax = _axes(ax, 1.4 + 0.3 * len(table))
+    ax = axes_for(ax, 1.4 + 0.3 * len(table))
     excess = (table["aic"] - table["aic"].min()).to_numpy()
     places = np.arange(len(table))
     ax.hlines(places, 0, excess, color=_MUTED, linewidth=1)
@@ -200,12 +200,12 @@ def model_choice(table: pd.DataFrame, alpha: float, best: str, ax: Any) -> Any:
     ax.get_yticklabels()[table.index.get_loc(best)].set_fontweight("bold")
     ax.set_xscale("symlog", linthresh=1)
     ax.set(xlim=(-0.2, 12 * max(excess.max(), 1)), ylim=(len(table) - 0.4, -0.8))
-    return _finish(ax, "upper right", xlabel="AIC above the lowest", title="Model choice")
+    return finish(ax, "upper right", xlabel="AIC above the lowest", title="Model choice")
 
 
 def pass_counts(counts: pd.DataFrame, features: int, ax: Any) -> Any:
     """``counts`` has the columns ``passed`` and ``best``, by model."""
-    ax = _axes(ax, 1.4 + 0.3 * len(counts))
+    ax = axes_for(ax, 1.4 + 0.3 * len(counts))
     counts, places = (
         counts.sort_values("passed", ascending=False, kind="stable"),
         np.arange(len(counts)),
@@ -215,12 +215,12 @@ def pass_counts(counts: pd.DataFrame, features: int, ax: Any) -> Any:
     ax.set_yticks(places, list(counts.index))
     ax.locator_params(axis="x", integer=True)
     ax.set(xlim=(0, 1.08 * features), ylim=(len(counts) - 0.4, -0.6))
-    return _finish(ax, "lower right", xlabel=f"features, of {features}", title="KS tests by model")
+    return finish(ax, "lower right", xlabel=f"features, of {features}", title="KS tests by model")
 
 
 def checks(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
     """``table`` has the columns ``pvalue`` and ``pvalue_adjusted``, by check."""
-    ax, places = _axes(ax, 1.4 + 0.25 * len(table)), np.arange(len(table))
+    ax, places = axes_for(ax, 1.4 + 0.25 * len(table)), np.arange(len(table))
     pvalues, fails = table["pvalue"].to_numpy(), (table["pvalue_adjusted"] <= alpha).to_numpy()
     ax.hlines(places, 1, pvalues, color=_MUTED, linewidth=1)
     for rows, colour, label in (
@@ -232,4 +232,4 @@ def checks(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
     ax.set_xscale("log")
     lowest = np.fmin.reduce(pvalues, initial=0.01)
     ax.set(xlim=(1, lowest / 20), ylim=(len(table) - 0.4, -0.6))
-    return _finish(ax, "lower right", xlabel="p-value of the check alone", title=title)
+    return finish(ax, "lower right", xlabel="p-value of the check alone", title=title)

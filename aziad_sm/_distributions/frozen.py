@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_keywords, generator, strict, warn
+from .._checks import check_keywords, flag, generator, strict, warn, whole_number
 from .._numerics.jets import Jet, constants, log_complement, values
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array, Mask
 from .._saving import Saved
+from . import expectations
 from .baselines import BASELINES, Baseline, CountBaseline, Params
 from .mixture import Mixture
 from .zeros import HURDLE, INFLATED, TREATMENTS, ZeroPart, Zeros
@@ -172,6 +174,77 @@ class Distribution(Saved, public=True):
     def std(self) -> Any:
         """The standard deviation."""
         return np.sqrt(self.var())
+
+    def support(self) -> tuple[Any, Any]:
+        """The least and the greatest possible value."""
+        mixture = self._mixture
+        low = np.where(mixture.log_zero > -np.inf, 0.0, float(self._baseline.discrete))
+        with np.errstate(all="ignore"):
+            low = np.minimum(self.ppf(0), 0) if self._baseline.allows_negative else low
+        return self._apply(lambda _: low, 0.0), self.ppf(1)
+
+    def moment(self, order: int) -> Any:
+        """The mean of ``Y ** order``; infinite where it does not exist."""
+        order = whole_number("order", order, 0)
+        return self._each(lambda x: expectations.moment(x, order))
+
+    @strict
+    def stats(self, moments: str = "mv") -> Any:
+        """The mean (m), variance (v), skewness (s) or excess kurtosis (k), in that order."""
+        if not moments or set(moments) - set("mvsk"):
+            raise ValueError(f"moments must consist of the letters m, v, s and k, not {moments!r}.")
+        known = {
+            "m": self.mean,
+            "v": self.var,
+            "s": lambda: self._each(lambda x: expectations.standardised_moment(x, 3)),
+            "k": lambda: self._each(lambda x: expectations.standardised_moment(x, 4)) - 3,
+        }
+        found = tuple(known[letter]() for letter in known if letter in moments)
+        return found[0] if len(found) == 1 else found
+
+    def entropy(self) -> Any:
+        """Minus the mean of ``logpdf``."""
+        return self._each(expectations.entropy)
+
+    @strict
+    def expect(
+        self,
+        func: Callable[[Any], Any] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> Any:
+        """The mean of a function of the outcome.
+
+        Parameters
+        ----------
+        func : callable, optional
+            By default the outcome itself. More than 100,000 counts into a tail, it is taken for
+            smooth and called at fractions too.
+        lb, ub : float, optional
+            Only the values between these, both included, count.
+        conditional : bool
+            Divide by the probability of that range.
+
+        Returns
+        -------
+        scalar or ndarray
+        """
+        ends = (-np.inf if lb is None else lb, np.inf if ub is None else ub)
+        if func is None and ends == (-np.inf, np.inf):
+            return self.mean()
+        total = self._each(lambda x: expectations.expect(x, func or np.asarray, *ends))
+        if flag("conditional", conditional):
+            return total / self._each(lambda x: expectations.expect(x, np.ones_like, *ends))
+        return total
+
+    def _each(self, function: Callable[[Mixture], float]) -> Any:
+        """A function of one distribution, for each of these."""
+        shape = self._mixture.shape
+        flat = self._mixture.map(lambda x: np.broadcast_to(x, shape).reshape(-1, 1))
+        with np.errstate(all="ignore"):
+            found = [function(flat.map(operator.itemgetter(i))) for i in range(len(flat.log_zero))]
+        return np.reshape(found, shape)[()]
 
     @strict
     def rvs(

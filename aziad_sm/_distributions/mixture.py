@@ -114,6 +114,7 @@ class Mixture:
             tail, invert = (baseline.sf, baseline.isf) if upper else (baseline.cdf, baseline.ppf)
             near_side = nonzero * tail(np.zeros(()), *self.params)
             share = np.clip(np.where(q <= near_side, q, q - zero) / nonzero, 0, 1)
+            share = np.where(q == 1, 1.0, share)
             on_atom = (q >= near_side) & (q <= near_side + zero) & (zero > 0)
             return np.where(on_atom, 0.0, invert(share, *self.params))
         assert isinstance(baseline, CountBaseline)

@@ -169,5 +169,5 @@ def _informative_rows(likelihood: Likelihood, params: Array) -> list[Mask]:
             size = np.abs(terms.first[i]) + np.abs(terms.second[i, i])
             # A density never saturates, and its derivatives have the units of the data.
             density = i == likelihood.main_index and not family.baseline.discrete
-            found[i].append((size > (0 if density else _SATURATED))[0])
+            found[i].append((size > (0 if density else _SATURATED * likelihood.unit))[0])
     return [np.concatenate(rows) for rows in found]

@@ -18,7 +18,7 @@ def collapsed(predictors: Predictors, linear: Sequence[Array]) -> tuple[Predicto
     Rows can then be picked or changed without touching the columns.
     """
     design, params = predictors.design, np.ones(len(linear))
-    parts: dict[str, Any] = {"offset": None}
+    parts: dict[str, Any] = {"offset": None, "zero_offset": None}
     for i, (matrix, values) in enumerate(zip(predictors.matrices, linear)):
         if matrix is None:
             params[i] = values.item()

@@ -20,10 +20,12 @@ def invert_information(
     boundary: Boundary,
     transform: Array,
     names: Sequence[str],
+    constraints: Array | None = None,
 ) -> Array:
     """The covariance of the standardised parameters, zero along what ``boundary`` holds.
 
-    Any further direction without information is held too, and added to ``boundary``.
+    Any further direction without information is held too, and added to ``boundary``. So are the
+    combinations of public parameters in the rows of ``constraints``.
     """
     size = len(params)
     if boundary.affected.all() and len(boundary.held) >= size:
@@ -33,6 +35,8 @@ def invert_information(
     )
     units = _units(likelihood, params)
     held = np.reshape(boundary.held, (-1, size))
+    if constraints is not None:
+        held = np.vstack([held, constraints @ transform * units**2])
     alone = (held[np.count_nonzero(held, axis=1) == 1] != 0).any(axis=0)
     information = np.where(alone[:, None] | alone, 0, information * units[:, None] * units)
     if not np.isfinite(information).all():
@@ -85,4 +89,4 @@ def _units(likelihood: Likelihood, params: Array) -> Array:
 def predictor_unit(likelihood: Likelihood, params: Array) -> float:
     """A sizeable change in the baseline's first predictor, where it has the units of the data."""
     shapes = params[likelihood.slices[likelihood.main_index].stop :]
-    return likelihood.family.baseline.predictor_unit(*shapes)
+    return likelihood.family.baseline.predictor_unit(*shapes) / np.sqrt(likelihood.unit)

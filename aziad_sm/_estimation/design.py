@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,7 @@ class Design:
     trials: Array | None = None
     main_constant: bool = False
     zero_constant: bool = False
+    zero_offset: Array | None = None
 
     @property
     def wild_offset(self) -> bool:
@@ -41,11 +42,10 @@ class Design:
         return self.offset is not None and bool(self.offset.max() - self.offset.min() > _WILD)
 
     def map(self, change: Callable[[Array], Array]) -> Design:
-        main, zero, offset, trials = (
-            None if x is None else change(x)
-            for x in (self.main, self.zero, self.offset, self.trials)
-        )
-        return replace(self, main=main, zero=zero, offset=offset, trials=trials)
+        fields: dict[str, Any] = {
+            name: change(x) if isinstance(x, np.ndarray) else x for name, x in vars(self).items()
+        }
+        return Design(**fields)
 
     def at_rows(self, index: Ints | None) -> Design:
         """A shared design at the rows that each sample of a batch has drawn."""

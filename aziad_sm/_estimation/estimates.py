@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from .._numerics.types import Array, Ints, Mask
 from .boundaries import find_boundary
@@ -38,6 +39,9 @@ class Estimates:
     cautions: list[str] = field(default_factory=list)  # about the covariance
     use_t: bool = False
     search: dict[str, Any] = field(default_factory=dict)  # the optimiser's options and path
+    strata: Ints | None = None
+    constraints: Array | None = None
+    penalty: Array | None = None
     # What needs the data, kept when they are removed.
     llnull: float | None = None
     mean_caveat: str | None = None
@@ -53,7 +57,29 @@ class Estimates:
     def public(self, standard: Array) -> Array:
         """A covariance of the public parameters, NaN where a boundary leaves it no meaning."""
         matrix = self.transform @ standard @ self.transform.T
-        return np.where(self.affected[:, None] | self.affected, np.nan, (matrix + matrix.T) / 2)
+        if self.constraints is not None:
+            matrix = np.where(self.fixed[:, None] | self.fixed, 0, matrix)
+        unknown = self.affected if self.penalty is None else self.affected | self.fixed
+        return np.where(unknown[:, None] | unknown, np.nan, (matrix + matrix.T) / 2)
+
+    @property
+    def n_constraints(self) -> int:
+        return 0 if self.constraints is None else len(self.constraints)
+
+    @property
+    def fixed(self) -> Mask:
+        """The parameters that constraints or a penalty hold at one value."""
+        if self.constraints is None or not len(self.constraints):
+            return np.zeros(len(self.params), dtype=bool)
+        return np.linalg.norm(linalg.null_space(self.constraints[:, :-1]), axis=1) < 1e-10
+
+    @property
+    def robustness(self) -> Robustness:
+        return Robustness(self.cov_type, self.cov_options, self.clusters, self.strata)
+
+    @property
+    def maximum(self) -> Maximum:
+        return Maximum(**{name: getattr(self, name) for name in Maximum.__annotations__})
 
 
 def examine(
@@ -71,8 +97,9 @@ def examine(
         bread = np.full((len(point), len(point)), np.nan)
         if information or doubtful:
             expected = information == "expected" or not (information or problem.solver_design)
+            held = None if maximum.constraints is None else maximum.constraints[:, :-1]
             bread = invert_information(
-                likelihood, point, expected, boundary, problem.transform, names
+                likelihood, point, expected, boundary, problem.transform, names, held
             )
     return Estimates(
         params=maximum.params,
@@ -88,27 +115,25 @@ def examine(
         affected=boundary.affected,
         runaway=np.reshape(boundary.runaway, (-1, len(point))) @ problem.transform.T,
         search=maximum.search,
+        constraints=maximum.constraints,
+        penalty=maximum.penalty,
     )
 
 
 def with_covariance(
-    problem: Problem, estimates: Estimates, names: list[str], robustness: Robustness
+    problem: Problem, estimates: Estimates, names: list[str], robustness: Robustness, copies: Array
 ) -> Estimates:
-    """The estimates under another ``cov_type``."""
+    """The estimates under another ``cov_type``. ``copies`` says how often each row occurs."""
     bread = core = estimates.bread
     n_groups, cautions = list[int](), list[str]()
     if robustness.kind != "nonrobust":
-        weights = problem.rows.weights
-        scores = standard_scores(problem, estimates)
-        meat, n_groups = robustness.meat(
-            scores, np.ones(len(scores)) if weights is None else weights[0]
-        )
-        known = [name for name, hit in zip(names, estimates.affected) if not hit]
-        core, cautions = made_positive(
-            bread @ meat @ bread, bread, problem, estimates.affected, known
-        )
+        scores = standard_scores(problem, estimates) * per_copy(problem, copies)[:, None]
+        meat, n_groups = robustness.meat(scores, copies)
+        unknown = estimates.affected | estimates.fixed
+        known = [name for name, hit in zip(names, unknown) if not hit]
+        usual = bread * problem.rows.unit
+        core, cautions = made_positive(bread @ meat @ bread, usual, problem, unknown, known)
     options = {key: getattr(value, "__name__", value) for key, value in robustness.options.items()}
-    corrected = n_groups and options.get("df_correction") is not False
     return replace(
         estimates,
         core=core * (options.get("scaling_factor") or 1),
@@ -116,9 +141,16 @@ def with_covariance(
         cov_options=options,
         clusters=robustness.clusters,
         n_groups=n_groups,
-        df_inference=min(n_groups) - 1 if corrected else None,
+        strata=robustness.strata,
+        df_inference=robustness.degrees_of_freedom(n_groups, copies),
         cautions=cautions,
     )
+
+
+def per_copy(problem: Problem, copies: Array) -> Array:
+    """The weight of one copy of each row: its sampling weight, if there are any."""
+    weights = problem.rows.weights
+    return np.ones(len(copies)) if weights is None else weights[0] / np.maximum(copies, 1)
 
 
 def standard_scores(problem: Problem, estimates: Estimates) -> Array:

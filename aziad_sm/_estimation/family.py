@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._distributions.baselines import Baseline, Parameter
+from .._distributions.baselines import QUASI_POISSON, Baseline, Parameter
 from .._distributions.zeros import LINKS, Link, Zeros
 
 PHI = Parameter("phi", upper=1.0)
@@ -19,6 +19,11 @@ class Family:
     link: Link = LINKS["logit"]
     integer: bool = False
     trials: float | None = None
+
+    @property
+    def quasi(self) -> bool:
+        """Whether the model claims its mean alone."""
+        return self.baseline == QUASI_POISSON
 
     @property
     def name(self) -> str:

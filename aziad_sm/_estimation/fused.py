@@ -135,6 +135,8 @@ class FusedSurface:
             assert design.zero is not None
             zero = slice(main.start)
             odds = predictor_of(design.zero, x[:, zero])
+            if design.zero_offset is not None:
+                odds += design.zero_offset
             value, first, second, by_odds, by_odds_odds = _inflate(y, odds, log_zero)
         elif zeros.truncates:
             odds = 1 / np.expm1(np.minimum(-log_zero, 300))

@@ -34,6 +34,8 @@ class Levels:
         family, zero, weights = likelihood.family, likelihood.design.zero, likelihood.weights
         if zero is None or family.zeros != INFLATED or family.link.name != "logit":
             return None
+        if likelihood.design.zero_offset is not None:
+            return None
         nobs = zero.shape[2] if weights is None else weights.sum(axis=1).max()
         size = zero.shape[1]
         if nobs > _MOST_ROWS or (len(zero) > 1 and size > 1) or not likelihood.design.zero_constant:

@@ -82,6 +82,8 @@ class Predictors:
             out.append(own if matrix is None else predictor_of(matrix, own))
         if self.design.offset is not None:
             out[self.main_index] = out[self.main_index] + self.design.offset
+        if self.design.zero_offset is not None and self.main_index:
+            out[0] = out[0] + self.design.zero_offset
         return out
 
     def at(self, params: Array, derivatives: bool) -> tuple[Jets, ZeroPart | None]:
@@ -210,6 +212,11 @@ class Likelihood(Predictors):
 
     y: Array
     weights: Array | None = None
+
+    @property
+    def unit(self) -> float:
+        """What a row's information is proportional to. A quasi-likelihood has the data's units."""
+        return float(self.y.mean()) if self.family.quasi else 1.0
 
     def of_samples(self, samples: Selection) -> Likelihood:
         if len(self.y) == 1 and (self.weights is None or len(self.weights) == 1):

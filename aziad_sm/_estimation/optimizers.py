@@ -31,6 +31,8 @@ _NEVER_USED = {
     "tol": "Newton's method runs to full precision, and the others have tolerances of their own.",
     "ridge_factor": "Newton's steps are bounded by a trust radius.",
     "epsilon": "the derivatives are analytic.",
+    "use_transparams": "the search always moves in coordinates of its own.",
+    "optim_kwds_prelim": "the starts come from the default search.",
     "skip_hessian": "the covariance is always computed.",
     "full_output": "mle_retvals is always filled.",
 }
@@ -43,6 +45,7 @@ _SHORT = 1e-3  # a fit this far below the best known value has not converged
 def options_in_force(method: str, has_start: bool, given: dict[str, Any]) -> dict[str, Any]:
     """The options that will act. Each of the others gets a warning."""
     idle = {"callback": None, "retall": False, "skip_hessian": False, "full_output": True}
+    idle.update(use_transparams=False, optim_kwds_prelim=None)
     given = {name: x for name, x in given.items() if name not in idle or x != idle[name]}
     for name in [name for name in given if name in _NEVER_USED]:
         no_effect([name], _NEVER_USED[name])

@@ -37,7 +37,7 @@ def nonzero_rows(
     design: Design, y: Array, weights: Array | None
 ) -> tuple[Design, Array, Array | None]:
     """The main part's data without the zeros. Rows that fill up a sample have no weight."""
-    design, nonzero = replace(design, zero=None, zero_constant=False), y != 0
+    design, nonzero = replace(design, zero=None, zero_constant=False, zero_offset=None), y != 0
     width = int(nonzero.sum(axis=1).max())
     if len(y) == 1 and width:
         kept = np.flatnonzero(nonzero[0])
@@ -56,9 +56,11 @@ def nonzero_rows(
 
 
 def fit_binary(
-    link: Link, matrix: Array, y: Array, weights: Array | None, start: Array, maxiter: int
+    link: Link, design: Design, y: Array, weights: Array | None, start: Array, maxiter: int
 ) -> Optimum:
     """The regression of ``y == 0``. Its log-likelihood is concave, so one start will do."""
+    matrix, offset = design.zero, design.zero_offset
+    assert matrix is not None
 
     def objective(x: Array, samples: Ints) -> tuple[Array, Array, Array]:
         value, gradient, hessian = np.zeros(len(x)), 0 * x, np.zeros((*x.shape, x.shape[1]))
@@ -66,7 +68,8 @@ def fit_binary(
         for first in range(0, y.shape[1], width):
             rows = slice(first, first + width)
             columns = of_samples(matrix[..., rows], samples)
-            (predictor,) = variables([predictor_of(columns, x)])
+            shift = 0.0 if offset is None else of_samples(offset[:, rows], samples)
+            (predictor,) = variables([predictor_of(columns, x) + shift])
             terms = link(predictor).side(of_samples(y[:, rows], samples) == 0)
             if weights is not None:
                 own = of_samples(weights[:, rows], samples)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,11 @@ from .tables import Tables
 
 @dataclass(frozen=True)
 class Maximum:
-    """The outcome of a search, in public parameters. ``llf`` is NaN if no maximum exists."""
+    """The outcome of a search, in public parameters. ``llf`` is NaN if no maximum exists.
+
+    Each row of ``constraints`` has the weights of a combination that was held, then its value.
+    ``penalty`` has the weight of each parameter's absolute value.
+    """
 
     params: Array
     llf: float
@@ -31,6 +35,8 @@ class Maximum:
     iterations: int
     method: str = "newton"
     search: dict[str, Any] = field(default_factory=dict)
+    constraints: Array | None = None
+    penalty: Array | None = None
 
 
 class Problem:
@@ -58,8 +64,13 @@ class Problem:
         if self.regression:
             matrices = zip(self.bases, self.rows.matrices)
             *zero, main = (basis.columns(x[0].T) for basis, x in matrices if x is not None)
-            constant = self.bases[-1].has_constant, self.bases[0].has_constant
-            return Design(main, zero[0] if zero else None, design.offset, design.trials, *constant)
+            return replace(
+                design,
+                main=main,
+                zero=zero[0] if zero else None,
+                main_constant=self.bases[-1].has_constant,
+                zero_constant=self.bases[0].has_constant,
+            )
         if design.trials is None:
             return None
         ones = np.ones((1, *self.rows.y.shape))

@@ -54,10 +54,19 @@ class RegressionFitter:
             with np.errstate(all="ignore"):
                 if family.truncated and family.zeros.has_part:
                     best = self._joined(family, self._nonzero.fit(_main_part(family)))
+                elif family.quasi:
+                    best = self._without_units(family)
                 else:
                     best = self._checked(family, self._fit(family))
             self._reported[family] = best
         return self._reported[family]
+
+    def _without_units(self, family: Family) -> Optimum:
+        """Tolerances are in units of log-likelihood, which a quasi-likelihood's must be given."""
+        unit = self._likelihood(family).unit
+        scaled = RegressionFitter(self.design, self.y, self._starts.weights / unit, self.maxiter)
+        best = scaled._checked(family, scaled._fit(family))
+        return replace(best, value=best.value * unit)
 
     def refit(self, family: Family, start: Array) -> Optimum:
         """A quicker ``fit``, for samples that were simulated from the parameters ``start``.
@@ -127,10 +136,9 @@ class RegressionFitter:
 
     def _zero_part(self, family: Family) -> Optimum:
         if family.link not in self._binary:
-            assert self.design.zero is not None
             start = self._starts.zero(family, 1.0)
             self._binary[family.link] = fit_binary(
-                family.link, self.design.zero, self.y, self.weights, start, self.maxiter
+                family.link, self.design, self.y, self.weights, start, self.maxiter
             )
         return self._binary[family.link]
 

@@ -30,7 +30,7 @@ class Starts:
             mean = mean * exposure / _average(exposure, weights)
         trials = Predictors(family, design).trials if baseline.known_trials else None
         y = np.where(weights > 0, self.y, 1)
-        response = baseline.working_response(y, mean + 1e-20, trials)
+        response = baseline.working_response(y, mean + 1e-20 * (not family.quasi), trials)
         response = np.where(weights > 0, response - (0 if offset is None else offset), 0)
         fits = [least_squares(design.main, response, weights, not baseline.discrete)]
         residuals = np.where(weights > 0, response - predictor_of(design.main, fits[0]), 0)
@@ -91,12 +91,19 @@ class Starts:
         phi = np.minimum(np.maximum(_average(target, self.weights), 1e-3), 1 - 1e-3)
         predictor = family.link.predictor(phi)
         slope = np.exp(family.link.logs(predictor)[2])
+        if self.design.zero_offset is not None:
+            predictor = predictor - self.design.zero_offset
         return least_squares(self.design.zero, predictor + (target - phi) / slope, self.weights)
 
     def constant(self, family: Family, phi: float) -> Array:
-        """Zero-part coefficients that give ``phi``, or come nearest, in every row."""
+        """Zero-part coefficients that give ``phi``, or come nearest, in every row.
+
+        Under an offset they give at most that.
+        """
         assert self.design.zero is not None
         predictor = family.link.predictor(np.full((self.batch, 1), phi))
+        if self.design.zero_offset is not None:
+            predictor = predictor - self.design.zero_offset.max()
         if self.design.zero_constant:
             return predictor * np.eye(1, self.design.zero.shape[1])
         return least_squares(self.design.zero, predictor, np.ones((1, self.y.shape[1])))

@@ -15,14 +15,21 @@ from .problem import Problem
 
 @dataclass(frozen=True)
 class Robustness:
-    """A checked ``cov_type``. ``clusters`` has a column of codes for each grouping."""
+    """A checked ``cov_type``. ``clusters`` has a column of codes for each grouping.
+
+    For a survey, ``strata`` has a row for each cluster, with or without rows in the fit: its
+    stratum, and how many alike it stands for.
+    """
 
     kind: str = "nonrobust"
     options: dict[str, Any] = field(default_factory=dict)
     clusters: Ints | None = None
+    strata: Ints | None = None
 
     def meat(self, scores: Array, weights: Array) -> tuple[Array, list[int]]:
-        """The variance of the sum of unweighted ``scores``, and each grouping's clusters."""
+        """The variance of the sum of ``scores``, each ``weights`` times, and how many clusters."""
+        if self.strata is not None:
+            return self._within_strata(scores, weights), []
         nobs, size = weights.sum(), scores.shape[1]
         degrees = nobs / max(nobs - size, 1)
         if self.clusters is not None:
@@ -49,6 +56,24 @@ class Robustness:
             meat = sandwich_covariance.S_hac_simple(series, self.options["maxlags"], kernel)
             return meat * (degrees if self.options.get("use_correction", False) else 1), []
         return (scores.T * weights) @ scores * (degrees if self.kind == "HC1" else 1), []
+
+    def _within_strata(self, scores: Array, weights: Array) -> Array:
+        """As if each stratum's clusters were drawn with replacement."""
+        assert self.clusters is not None and self.strata is not None
+        (stratum, copies), cluster = self.strata.T, self.clusters[:, 0]
+        totals = np.array([np.bincount(cluster, x * weights, len(stratum)) for x in scores.T])
+        sizes = np.maximum(np.bincount(stratum, copies), 2)
+        means = np.array([np.bincount(stratum, x) for x in totals]) / sizes
+        gaps = totals / np.maximum(copies, 1) - means[:, stratum]
+        return (gaps * copies * (sizes / (sizes - 1))[stratum]) @ gaps.T
+
+    def degrees_of_freedom(self, n_groups: list[int], weights: Array) -> float | None:
+        """Of Wald ratios, where they are not those of the residuals."""
+        if self.clusters is not None and self.strata is not None:
+            stratum, copies = self.strata[np.unique(self.clusters[weights > 0])].T
+            return max(int(copies.sum()) - len(np.unique(stratum)), 1)
+        corrected = n_groups and self.options.get("df_correction") is not False
+        return min(n_groups) - 1 if corrected else None
 
 
 def made_positive(

@@ -40,10 +40,12 @@ def fit_model(spec: Specification, settings: Settings, shared: Searches | None =
 
 def conclude(spec: Specification, maximum: Maximum, settings: Settings) -> Fit:
     problem, robustness = spec.problem, settings.robustness
-    observed = problem.regression or robustness.kind != "nonrobust"
+    observed = (
+        problem.regression or maximum.constraints is not None or robustness.kind != "nonrobust"
+    )
     information = settings.information or ("observed" if observed else "expected")
     estimates = examine(problem, maximum, spec.names, information if settings.errors else None)
-    estimates = with_covariance(problem, estimates, spec.names, robustness)
+    estimates = with_covariance(problem, estimates, spec.names, robustness, spec.copies)
     return Fit(spec, replace(estimates, use_t=settings.use_t))
 
 
@@ -62,9 +64,7 @@ def twin_fit(fit: Fit, spec: Specification) -> Fit:
 
 def with_robustness(fit: Fit, robustness: Robustness, use_t: bool) -> Fit:
     """The same estimates, with the covariance that a fit under these options would have."""
-    found = fit.estimates
-    maximum = Maximum(found.params, found.llf, found.converged, found.iterations, found.method)
-    return conclude(fit.spec, maximum, Settings(robustness=robustness, use_t=use_t))
+    return conclude(fit.spec, fit.estimates.maximum, Settings(robustness=robustness, use_t=use_t))
 
 
 def valid_point(spec: Specification, params: Array) -> Array:

@@ -7,16 +7,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
+from .._checks import NotValid
 from .._distributions.mixture import Mixture
-from .._estimation.design import Basis
+from .._estimation.covariance import free_directions
 from .._estimation.estimates import Estimates
 from .._estimation.family import Family
 from .._estimation.problem import Problem, usable
 from .._input.arguments import PARTS
 from .._input.specification import Layout, Specification
-from .._numerics.types import Array
+from .._numerics.types import Array, Mask
 from .mean_check import mean_caveat
 from .uncertainty import Uncertainty
 
@@ -45,8 +46,61 @@ class Fit:
         return self.estimates.params
 
     @property
+    def k_params(self) -> int:
+        """The number of free parameters."""
+        return len(self.params) - self.estimates.n_constraints
+
+    @property
     def df_resid(self) -> int:
-        return self.layout.nobs - len(self.params)
+        return self.layout.nobs - self.k_params
+
+    @property
+    def df_model(self) -> int:
+        """The number of free slopes."""
+        held = self.estimates.constraints
+        if held is None or not len(held):
+            return self.spec.df_model
+        # As many are lost as there are constraints that the intercepts and shapes cannot meet.
+        rows = held[:, :-1] @ self.estimates.transform
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        others = np.count_nonzero(linalg.svdvals(rows[:, ~self.slopes]) > 1e-9)
+        return self.spec.df_model - len(held) + int(others)
+
+    @property
+    def slopes(self) -> Mask:
+        """Which of the standardised parameters are neither intercepts nor shapes."""
+        layout, found = self.layout, np.zeros(len(self.params), dtype=bool)
+        start = 0
+        for names, constant in zip(layout.columns.values(), layout.constants):
+            found[start + constant : start + len(names)] = True
+            start += len(names)
+        return found
+
+    @property
+    def pseudo(self) -> str:
+        """Why ``llf`` is not the log-likelihood of the data, if it is not."""
+        if self.spec.is_weighted or self.estimates.cov_type == "survey":
+            return "a survey's rows are not independent draws of equal weight"
+        return "a quasi-Poisson model describes the mean alone" * self.family.quasi
+
+    def require_likelihood(self, what: str, way_out: str = "Use Wald tests.") -> None:
+        if self.pseudo:
+            raise NotValid(f"{what} is not valid here: {self.pseudo}. {way_out}")
+
+    def require_unrestricted(self, what: str) -> None:
+        if self.estimates.constraints is not None:
+            kind = "constraints" if self.estimates.penalty is None else "penalty"
+            raise NotValid(
+                f"{what} would refit the model without its {kind}. Use fit(), with fewer terms or "
+                "an offset in their place."
+            )
+
+    def require_distribution(self, what: str) -> None:
+        if self.family.quasi:
+            raise NotValid(
+                f"{what} needs a distribution, and a quasi-Poisson model describes the mean "
+                "alone. Fit HurdleGamma or another full model."
+            )
 
     @property
     def df(self) -> float | None:
@@ -57,11 +111,19 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        return 2 * len(self.params) - 2 * self.estimates.llf
+        """For a survey, each parameter counts by its design effect (Lumley and Scott 2015)."""
+        found, size = self.estimates, float(self.k_params)
+        if self.family.quasi:
+            self.require_likelihood("AIC")
+        if self.pseudo:
+            whitening = free_directions(found.bread, inverse=True)
+            size += np.trace(whitening.T @ found.core @ whitening) - whitening.shape[1]
+        return float(2 * size - 2 * found.llf)
 
     @property
     def bic(self) -> float:
-        return np.log(self.layout.nobs) * len(self.params) - 2 * self.estimates.llf
+        self.require_likelihood("BIC", "Use Wald tests" + " or aic" * (not self.family.quasi) + ".")
+        return np.log(self.layout.nobs) * self.k_params - 2 * self.estimates.llf
 
     @property
     def errors(self) -> Array:
@@ -85,24 +147,22 @@ class Fit:
             return self.estimates.llnull
         if not self.layout.regression:
             return self.estimates.llf
-        data, rows = self.spec.data, self.problem.rows
-        arrays = {name: x for name, x in data.arrays.items() if name not in PARTS}
-        layout = replace(self.layout, columns={}) if rows.design.offset is None else self.layout
-        bases = [Basis(np.eye(1), np.eye(1), True)] * len(layout.columns)
-        weights = None if rows.weights is None else rows.weights[0]
-        null = Problem(
-            self.family, layout.design(arrays, len(data)), rows.y[0], weights, bases
-        ).fit()
+        null = self.spec.reduced(PARTS).problem.fit()
         return float(null.llf) if null.converged else np.nan
 
     @property
     def llr(self) -> float:
+        self.require_likelihood("A likelihood ratio")
         return 2 * (self.estimates.llf - self.llnull)
 
     @property
     def llr_pvalue(self) -> float:
-        nested = self.spec.df_model > 0 and all(self.layout.constants)
-        return float(stats.chi2.sf(self.llr, self.spec.df_model)) if nested else np.nan
+        llr, found = self.llr, self.estimates
+        nested = self.df_model > 0 and all(self.layout.constants) and found.penalty is None
+        if nested and found.constraints is not None:
+            nested = self.spec.df_model - self.df_model == len(found.constraints)
+            nested &= not found.constraints[:, -1].any()
+        return float(stats.chi2.sf(llr, self.df_model)) if nested else np.nan
 
     @property
     def prsquared(self) -> float:
@@ -111,7 +171,11 @@ class Fit:
     @cached_property
     def mean_caveat(self) -> str:
         """Why the fitted means should not be trusted, if there is a reason."""
-        if self.spec.rows is None or not self.estimates.converged:
+        if (
+            self.spec.rows is None
+            or not self.estimates.converged
+            or self.estimates.constraints is not None
+        ):
             return self.estimates.mean_caveat or ""
         return mean_caveat(self.spec, self.mixture(), self.estimates)
 
@@ -120,7 +184,11 @@ class Fit:
 
     def without_data(self) -> Fit:
         kept = replace(
-            self.estimates, llnull=self.llnull, mean_caveat=self.mean_caveat, clusters=None
+            self.estimates,
+            llnull=self.llnull,
+            mean_caveat=self.mean_caveat,
+            clusters=None,
+            strata=None,
         )
         return Fit(self.spec.without_data(), kept)
 

@@ -66,6 +66,17 @@ def report_failures(failed: int, total: int) -> None:
         )
 
 
+def require_testable(what: str, *fits: Fit) -> None:
+    """Tests that simulate or refit need true likelihoods, at their maxima."""
+    for fit in fits:
+        way_out = (
+            "Use Wald or score tests" + ", or test the unweighted model" * fit.spec.is_weighted
+        )
+        fit.require_likelihood(what, way_out + ".")
+        fit.require_unrestricted(what)
+    warn_if_unconverged(fits)
+
+
 def warn_if_unconverged(fits: Sequence[Fit]) -> None:
     for fit in fits:
         if not fit.estimates.converged:

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import choose, warn
+from .._checks import warn
 from .._estimation.likelihood import Predictors
 from .._fitting.record import Fit
 from .._input.arguments import PARTS
-from .._input.arrays import is_number
 from .._input.covariates import Change, Covariates, NotEstimable, OutOfDomain, Settings, Variable
 from .._numerics.jets import Jet
-from .._numerics.types import Array
+from .._numerics.types import Array, Ints, Mask
 from .quantities import quantity
 
-PLACES = ("overall", "mean", "median", "zero")
+PLACES = ("overall", "mean", "median", "zero", "all")
+_MANY_COLUMNS = 8
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
@@ -36,25 +36,11 @@ class Effect:
     step: str = ""
 
 
-def read_settings(covariates: Covariates, given: dict[Any, Any], argument: str) -> Settings:
-    """Values at which to hold variables. As in statsmodels, a number is a column of ``exog``."""
-    columns, settings = covariates.spec.layout.columns.get("exog", []), {}
-    by_place = {i: name for part, i, name in covariates.places if part == "exog"}
-    for key, value in given.items():
-        name = {**dict(enumerate(columns)), **by_place}.get(key, key)
-        known = covariates.variables[choose(f"{argument} key", name, covariates.variables)]
-        if known.levels is not None and value not in known.levels:
-            raise ValueError(f"{argument}[{name!r}] must be one of {known.levels}, not {value!r}.")
-        if is_number(value) and not np.isfinite(float(value)):
-            raise ValueError(f"{argument}[{name!r}] must be finite, not {value!r}.")
-        settings[name] = value
-    return settings
-
-
 class Scenario:
     """The rows with some variables held fixed, and one quantity averaged over them with ``shares``.
 
-    Unless ``at`` is "overall", the design is averaged instead.
+    At "all" nothing is averaged, and each estimate is a value by row, with no gradient. At the
+    other places the design is averaged instead.
     """
 
     def __init__(
@@ -68,7 +54,12 @@ class Scenario:
         method: str = "dydx",
     ) -> None:
         self.fit, self.covariates, self.which, self.method = fit, covariates, which, method
-        self.shares, self.averaged = shares, at == "overall"
+        self.shares, self.averaged = shares, at in ("overall", "all")
+        self.size = len(shares) if at == "all" else 1 + len(fit.params)
+        self._by_row, self._rests = (
+            at == "all",
+            dict[tuple[str, bytes], tuple[Array, Array, Mask]](),
+        )
         typical = {
             name: _typical(x.values, shares, at)
             for name, x in covariates.variables.items()
@@ -96,14 +87,26 @@ class Scenario:
         design = replace(self.fit.layout, columns={}).design(by_row, rows).map(self._reduce)
         return Change(columns, {x: y[0] for x, y in vars(design).items() if np.ndim(y)})
 
+    def _rest(self, part: str, places: Ints) -> tuple[Array, Array, Mask]:
+        """A predictor without some columns, the columns that make it, and which those are.
+
+        A factor asks for the same at each level. A few columns are not worth leaving out.
+        """
+        key, design = (part, places.tobytes()), self.designs[part]
+        coefficients, kept = self.fit.params[self.slices[part]], np.ones(len(design), dtype=bool)
+        if len(places) < _MANY_COLUMNS:
+            return self.linear[part] - coefficients[places] @ design[places], design, kept
+        if key not in self._rests:
+            kept[places] = False
+            self._rests[key] = coefficients[kept] @ design[kept], design[kept], kept
+        return self._rests[key]
+
     def _quantity(self, change: Change) -> Jet:
         """With derivatives by predictor: each predictor serves as its own one-column design."""
         fit, linear = self.fit, dict(self.linear)
         for part, (places, columns) in change.columns.items():
             coefficients = fit.params[self.slices[part]][places]
-            linear[part] = linear[part] + (
-                coefficients @ columns - coefficients @ self.designs[part][places]
-            )
+            linear[part] = self._rest(part, places)[0] + coefficients @ columns
         arrays: dict[str, Any] = {PARTS[part].field: x[None, None] for part, x in linear.items()}
         arrays.update({name: x[None] for name, x in change.by_row.items()})
         predictors = Predictors(fit.family, replace(fit.problem.rows.design, **arrays))
@@ -117,13 +120,20 @@ class Scenario:
 
     def _average(self, jet: Jet, change: Change) -> Array:
         """The average value, followed by its gradient."""
+        if self._by_row:
+            return np.ravel(jet.value) + np.zeros(self.size)
         gradient, parts = np.zeros(len(self.fit.params)), list(self.slices)
         for i, slope in jet.first.items():
             weighted, own = self._weighted(slope), gradient[self.fit.problem.rows.slices[i]]
-            own[:] = self.designs[parts[i]] @ weighted if i < len(parts) else weighted.sum()
-            if i < len(parts) and parts[i] in change.columns:
+            if i >= len(parts):
+                own[:] = weighted.sum()
+            elif parts[i] in change.columns:
                 places, columns = change.columns[parts[i]]
+                _, design, kept = self._rest(parts[i], places)
+                own[kept] = design @ weighted
                 own[places] = _sum_against(columns, weighted)
+            else:
+                own[:] = self.designs[parts[i]] @ weighted
         return np.append(self._weighted(jet.value).sum(), gradient)
 
     def level(self, changes: Settings) -> Array:
@@ -139,7 +149,7 @@ class Scenario:
         """All that a variable feeds, and the same as one matrix of columns by rows."""
         change, rows = self._change({name: x[()]}), len(self.weights)
         parts = [columns for _, columns in change.columns.values()]
-        parts.append(change.by_row.get("offset", np.zeros(1))[None])
+        parts += [change.by_row.get(x, np.zeros(1))[None] for x in ("zero_offset", "offset")]
         return change, np.vstack([np.broadcast_to(part, (len(part), rows)) for part in parts])
 
     def _design_slopes(self, name: str, observed: Array, x: Array) -> tuple[Change, Array] | None:
@@ -181,8 +191,9 @@ class Scenario:
         factor = x if self.method.endswith("ex") else np.ones(1)
         (change, slopes), jet, parts = found, self._here, list(self.slices)
         ends = np.cumsum([len(places) for places, _ in change.columns.values()], dtype=int)
-        *blocks, offset = np.split(slopes * factor, ends)
-        direct, rates = np.zeros(len(self.fit.params)), {parts.index("exog"): offset[0]}
+        *blocks, offsets = np.split(slopes * factor, ends)
+        direct = np.zeros(len(self.fit.params))
+        rates = {parts.index(x): y for x, y in zip(("exog_infl", "exog"), offsets) if x in parts}
         for (part, (places, _)), block in zip(change.columns.items(), blocks):
             i, own = parts.index(part), self.slices[part]
             rates[i] = rates.get(i, 0) + self.fit.params[own][places] @ block
@@ -192,7 +203,8 @@ class Scenario:
             j: sum(jet.second.get((min(i, j), max(i, j)), 0.0) * rate for i, rate in rates.items())
             for j in jet.first
         }
-        total = self._average(Jet(value, first), Change({}, {})) + np.append(0, direct)
+        total = self._average(Jet(value, first), Change({}, {}))
+        total += 0 if self._by_row else np.append(0, direct)
         if self.covariates.roles.get("trials", ("",))[0] == name:
             here = self._change({})
             for sign in (1, -1):
@@ -257,7 +269,7 @@ def effects_of(
 ) -> Iterator[Effect]:
     """A factor has an effect for each level but the first. One that does not exist is NaN."""
     levels, failures = variable.levels, dict[str, None]()
-    unknown = np.full(len(scenario.fit.params) + 1, np.nan)
+    unknown = np.full(scenario.size, np.nan)
 
     def level(value: Any) -> Array:
         try:

@@ -35,7 +35,8 @@ def compare_zeros(problem: Problem, alternative: str) -> ZeroComparison:
         data, two_way = TableSamples(problem.tables), HURDLE
     else:
         data, two_way = RowSamples(rows.y, rows.weights), TILTED
-        design = replace(design, zero=np.ones((1, *rows.y.shape)), zero_constant=True)
+        ones = np.ones((1, *rows.y.shape))
+        design = replace(design, zero=ones, zero_constant=True, zero_offset=None)
     family = replace(problem.family, link=LINKS["logit"])
     plain = data.fit(replace(family, zeros=PLAIN), design)
     wider = data.fit(

@@ -87,9 +87,9 @@ def _variables(fit: Fit) -> Iterator[tuple[str, Variable]]:
     covariates = Covariates(fit.spec)
     found = dict(covariates.variables)
     for role, x in covariates.by_row.items():
-        if role not in covariates.roles and np.ptp(x):
+        if covariates.roles.get(role, [None])[0] not in found and np.ptp(x):
             found.setdefault(
-                role, Variable(x if role == "offset" else np.log(np.maximum(x, 1e-300)))
+                role, Variable(x if role.startswith("offset") else np.log(np.maximum(x, 1e-300)))
             )
     yield from found.items()
     if len(found) > 1 and fit.layout.regression:

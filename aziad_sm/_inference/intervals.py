@@ -12,7 +12,7 @@ from .._fitting.uncertainty import reference
 from .._numerics.types import Array
 from .bootstrap import Plan, report_failures
 from .profile import profile_intervals
-from .resampled_fits import Resampled, resampled_estimates
+from .resampled_fits import Resampled, Units, resampled_estimates
 
 
 def wald(fit: Fit, alpha: float) -> Array:
@@ -28,6 +28,8 @@ def wald(fit: Fit, alpha: float) -> Array:
 
 
 def profile(fit: Fit, alpha: float) -> Array:
+    fit.require_likelihood("A profile interval", "Use method='wald' or 'bootstrap'.")
+    fit.require_unrestricted("A profile interval")
     z, found = stats.norm.isf(alpha / 2), fit.estimates
     if np.isnan(fit.params).any():
         # With only zeros the baseline may put all its mass there too, unless it is truncated.
@@ -50,7 +52,9 @@ def percentile(fit: Fit, alpha: float, plan: Plan) -> Array:
     """Where both percentiles lie on the boundary, the profile interval stands in."""
     ends = _resample(fit, plan).percentile_intervals(alpha)
     stuck = (ends[:, 0] == ends[:, 1]) & fit.estimates.affected
-    return np.where(stuck[:, None], profile(fit, alpha), ends) if stuck.any() else ends
+    if not stuck.any():
+        return ends
+    return np.where(stuck[:, None], np.nan if fit.pseudo else profile(fit, alpha), ends)
 
 
 def bootstrap_estimates(fit: Fit, plan: Plan) -> tuple[Array, Array, Array]:
@@ -68,13 +72,14 @@ def bootstrap_estimates(fit: Fit, plan: Plan) -> tuple[Array, Array, Array]:
 
 
 def _resample(fit: Fit, plan: Plan) -> Resampled:
-    problem, clusters, kind = fit.problem, fit.estimates.clusters, fit.estimates.cov_type
+    fit.require_unrestricted("The bootstrap")
+    clusters, kind = fit.estimates.clusters, fit.estimates.cov_type
     one_way = clusters is not None and clusters.shape[1] == 1
     if not (one_way or kind == "nonrobust" or kind.upper().startswith("HC")):
         raise ValueError(
             "The bootstrap resamples rows or the one kind of cluster that fit() was given, which "
             "would ignore the dependence that cov_type allows for. Use Wald intervals."
         )
-    resampled = resampled_estimates(problem, None if clusters is None else clusters[:, 0], plan)
+    resampled = resampled_estimates(fit.problem, Units(fit), plan)
     report_failures(int(resampled.failed.sum()), plan.n_resamples)
     return resampled

@@ -40,13 +40,19 @@ def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Ar
     if not second.zeros.has_part:
         return not first.zeros.has_part
     inner, outer = (ones if x is None else x[0] for x in (inner, outer))
+    own, other = (
+        0 * ones if x is None else x for x in (p.rows.design.zero_offset for p in (small, large))
+    )
+    if first.zeros.has_part and not _spans(outer, own - other):
+        return False
+    inner = np.vstack([inner, own]) if first.link != second.link else inner
     same_kind = first.zeros == second.zeros or not first.baseline.discrete
     if first.zeros.has_part and same_kind:
         return _spans(outer, inner) and (first.link == second.link or _spans(ones, inner))
     if not second.truncated:
         return not first.zeros.has_part
     # A hurdle contains the others where its zero part can follow their probability of zero.
-    moving = np.vstack([_main(small), inner, _offset(small)])
+    moving = np.vstack([_main(small), inner, _offset(small), own, other])
     patterns = np.unique(np.vstack([moving, outer]), axis=1).shape[1]
     if _spans(ones, moving) or patterns == len(outer):
         return True

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._checks import choose, warn
+from .._checks import NotValid, choose, warn
 from .._distributions.frozen import Distribution
 from .._estimation.design import Design
 from .._estimation.likelihood import Predictors
@@ -19,14 +19,21 @@ from .._input.specification import Specification
 from .._numerics.jets import Jet, values
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array
-from .quantities import QUANTITIES, quantity
+from .quantities import QUANTITIES, SMEARED_MEAN, quantity
 
 _MOST_PROBABILITIES = 2e8
 
 
+def check_quantity(spec: Specification, which: str, choices: Sequence[str]) -> str:
+    choose("which", which, (*choices, SMEARED_MEAN))
+    if spec.family.quasi and which not in ("mean", "mean-main", "linear"):
+        raise NotValid(f"A quasi-Poisson model describes the mean alone, and not {which!r}.")
+    return which
+
+
 def counts_for(spec: Specification, rows: Rows, which: str, y_values: Any) -> Array | None:
     """The counts whose probabilities are wanted, or None for any other quantity."""
-    if choose("which", which, QUANTITIES) != "prob":
+    if check_quantity(spec, which, QUANTITIES) != "prob":
         if y_values is not None:
             raise ValueError("y_values goes with which='prob'.")
         return None
@@ -43,6 +50,11 @@ def counts_for(spec: Specification, rows: Rows, which: str, y_values: Any) -> Ar
 def warn_of_means(fit: Fit, which: str) -> None:
     if which.startswith(("mean", "var")) and fit.mean_caveat:
         warn(fit.mean_caveat)
+
+
+def range_of(fit: Fit, which: str) -> tuple[float, float]:
+    signed = which == "linear" or (which.startswith("mean") and fit.family.baseline.allows_negative)
+    return -np.inf if signed else 0.0, 1.0 if which.startswith("prob") else np.inf
 
 
 def without_trials(jet: Jet, rows: Rows, which: str, count: float = 0.0) -> Jet:
@@ -77,7 +89,9 @@ def predict(rows: Rows, params: Array, which: str, counts: Array | None = None) 
     return columns[0] if counts is None else np.column_stack(columns)
 
 
-def average_shares(rows: Rows, average: bool, agg_weights: Any) -> Array | None:
+def average_shares(
+    spec: Specification, rows: Rows, average: bool, agg_weights: Any
+) -> Array | None:
     """Each row's share of an average. Rows with a missing value have none, as in statsmodels."""
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     if agg_weights is not None:
@@ -91,6 +105,11 @@ def average_shares(rows: Rows, average: bool, agg_weights: Any) -> Array | None:
             )
     if not average:
         return None
+    if spec.is_weighted and rows.weights is None and agg_weights is None:
+        warn(
+            "The model has sample_weights and these rows have none, so their average is not "
+            "weighted. Pass agg_weights."
+        )
     weights = weights * ~rows.incomplete
     if not weights.any():
         raise ValueError("Every row has a missing value, so there is nothing to average.")
@@ -121,6 +140,8 @@ def distribution(
 ) -> Distribution:
     """One distribution for each row, or a single one where nothing tells the rows apart."""
     family, layout = spec.family, spec.layout
+    if family.quasi:
+        raise NotValid("A quasi-Poisson model describes the mean alone, and has no distribution.")
     alike = not layout.regression and "trials" not in layout.given
     single = alike and all(item is None for item in given.values())
     everyone = Rows(Predictors(family, Design()), np.zeros(1, dtype=bool))

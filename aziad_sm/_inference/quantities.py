@@ -20,6 +20,7 @@ QUANTITIES = (
     "prob-trunc",
     "prob",
 )
+SMEARED_MEAN = "mean-smeared"  # the mean of another record: see smearing.py
 _OF_BASELINE = ("linear", "mean-main", "mean-nonzero", "prob-trunc")
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._estimation.boundaries import find_boundary, loads_on, parameter_places, reached_limits
 from .._estimation.design import Design, repeated_rows
@@ -13,6 +14,7 @@ from .._estimation.problem import Problem
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.table_fit import TableFitter
 from .._estimation.tables import Tables
+from .._fitting.record import Fit
 from .._numerics.types import Array, Ints, Mask
 from .bootstrap import Plan
 from .parallel import Seed, chunk_sizes
@@ -45,49 +47,68 @@ class Resampled:
         return out
 
 
-def resampled_estimates(problem: Problem, clusters: Ints | None, plan: Plan) -> Resampled:
-    by_table = problem.solver_design is None and clusters is None
+class Units:
+    """What a resample draws: rows, clusters, or a survey's clusters within their strata."""
+
+    def __init__(self, fit: Fit) -> None:
+        found = fit.estimates
+        self.clusters = None if found.clusters is None else found.clusters[:, 0]
+        self.strata, self.copies, self.weights = found.strata, fit.spec.copies, fit.spec.weights
+        self.plain_rows = self.clusters is None and not fit.spec.is_weighted
+
+    def row_weights(self, rng: np.random.Generator, size: int) -> Array:
+        if self.clusters is None:
+            # Drawn copy by copy, so that frequency weights give what the repeated rows would.
+            owner, rows = repeated_rows(self.copies), len(self.copies)
+            drawn = (owner[rng.integers(len(owner), size=len(owner))] for _ in range(size))
+            counts = np.array([np.bincount(index, minlength=rows) for index in drawn])
+            return counts * (self.weights / np.maximum(self.copies, 1))
+        if self.strata is None:
+            count = self.clusters.max() + 1
+            factors = rng.multinomial(count, np.full(count, 1 / count), size).astype(float)
+        else:
+            factors = _rao_wu(self.strata, rng, size)
+        return factors[:, self.clusters] * self.weights
+
+
+def _rao_wu(strata: Ints, rng: np.random.Generator, size: int) -> Array:
+    """One cluster fewer than a stratum has, scaled up, leaves the variance unbiased."""
+    (stratum, copies), factors = strata.T, np.ones((size, len(strata)))
+    for members in pd.Series(stratum).groupby(stratum).indices.values():
+        if (count := copies[members].sum()) > 1:
+            drawn = rng.multinomial(count - 1, copies[members] / count, size)
+            factors[:, members] = drawn * (count / (count - 1)) / np.maximum(copies[members], 1)
+    return factors
+
+
+def resampled_estimates(problem: Problem, units: Units, plan: Plan) -> Resampled:
+    by_table = problem.solver_design is None and units.plain_rows
     cells = 4 * (problem.tables.values.shape[1] if by_table else problem.rows.y.shape[1])
     sizes = chunk_sizes(plan.n_resamples, cells)
-    tasks = [(problem, clusters, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
+    tasks = [(problem, units, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
     chunks = plan.workers.map(_chunk, tasks, len(tasks), "Resamples")
     return Resampled(*map(np.concatenate, zip(*chunks)))
 
 
-def _row_weights(
-    rows: Likelihood, clusters: Ints | None, rng: np.random.Generator, size: int
-) -> Array:
-    weights = np.ones(rows.y.shape[1]) if rows.weights is None else rows.weights[0]
-    if clusters is None:
-        # Drawn copy by copy, so that frequency weights give what the repeated rows would.
-        owner = repeated_rows(weights)
-        drawn = (owner[rng.integers(len(owner), size=len(owner))] for _ in range(size))
-        return np.array(
-            [np.bincount(index, minlength=len(weights)) for index in drawn], dtype=float
-        )
-    count = clusters.max() + 1
-    return rng.multinomial(count, np.full(count, 1 / count), size)[:, clusters] * weights
-
-
 def _chunk(
-    problem: Problem, clusters: Ints | None, size: int, seed: Seed
+    problem: Problem, units: Units, size: int, seed: Seed
 ) -> tuple[Array, Array, Array, Mask]:
     family = problem.family
     rows = problem.rows
     design = problem.solver_design
     rng = seed.generator()
     if design is None:
-        if clusters is None:
+        if units.plain_rows:
             tables = TableSamples(problem.tables).resample(rng, size).tables
         else:
-            weights = _row_weights(rows, clusters, rng, size)
+            weights = units.row_weights(rng, size)
             tables = Tables.from_rows(np.broadcast_to(rows.y, weights.shape), weights)
         fit = TableFitter(tables).fit(family)
         finite = standard = fit.public()
         converged = fit.converged
         likelihood = Likelihood(family, Design(), *tables.cells())
     else:
-        weights = _row_weights(rows, clusters, rng, size)
+        weights = units.row_weights(rng, size)
         found = RegressionFitter(design, rows.y, weights).fit(family)
         finite, converged = problem.publish(found.x), found.converged
         standard = found.x if problem.regression else finite

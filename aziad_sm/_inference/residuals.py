@@ -24,6 +24,7 @@ def pearson_residuals(fit: Fit, resid: Array) -> Array:
 
 
 def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Array:
+    fit.require_distribution("A quantile residual")
     # A derived stream: data simulated with the same seed would share these uniform draws.
     generator, y = Seed.from_rng(rng).generator(), fit.problem.rows.y[:, rows]
     mixture = fit.mixture().map(lambda x: x if x.shape[1] == 1 else x[:, rows])

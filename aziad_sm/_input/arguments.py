@@ -28,12 +28,16 @@ class Part:
     field: str  # of a Design
     exists: Callable[[Family], bool]
     prefix: Callable[[Family], str]  # of its coefficients' names
+    label: str
+    offset: str | None  # the argument that is added to it
 
 
 # By the argument that holds the design, in the order of the parameters.
 PARTS = {
-    "exog_infl": Part("zero", lambda f: f.zeros.has_part, lambda f: f.zeros.term),
-    "exog": Part("main", lambda f: True, lambda f: ""),
+    "exog_infl": Part(
+        "zero", lambda f: f.zeros.has_part, lambda f: f.zeros.term, "zero", "offset_infl"
+    ),
+    "exog": Part("main", lambda f: True, lambda f: "", "main", "offset"),
 }
 
 
@@ -55,17 +59,34 @@ def _is_count(x: Array) -> Mask:
 _WHOLE = "must be whole numbers of at least 0"
 RULES = {
     "offset": Rule(),
+    "offset_infl": Rule(),
     "exposure": Rule(lambda x: x > 0, "must be positive", "Drop the rows that had no exposure."),
     "freq_weights": Rule(
         _is_count,
         _WHOLE,
-        "They say how often each row occurs; sampling weights are not supported.",
+        "They say how often each row occurs. Pass sampling weights as sample_weights.",
         whole=True,
         for_new_rows=False,
+    ),
+    "sample_weights": Rule(
+        lambda x: x >= 0, "must not be negative", "Correct that row's weight.", for_new_rows=False
     ),
     "trials": Rule(_is_count, _WHOLE, whole=True),
 }
 FOR_NEW_ROWS = (*PARTS, *(name for name, rule in RULES.items() if rule.for_new_rows))
+
+
+def by_part(names: Any, family: Family) -> dict[str, list[str]]:
+    """Coefficients' names as the columns of each part."""
+    found: dict[str, list[str]] = {}
+    prefixes = {part: x.prefix(family) for part, x in PARTS.items() if x.exists(family)}
+    for name in [] if names is None else np.ravel(names).tolist():
+        part = max(
+            (x for x in prefixes if str(name).startswith(prefixes[x])),
+            key=lambda x: len(prefixes[x]),
+        )
+        found.setdefault(part, []).append(str(name).removeprefix(prefixes[part]))
+    return found
 
 
 def convert(given: dict[str, Any]) -> Arguments:
@@ -116,7 +137,7 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
     """``endog``, if the family allows its values."""
     baseline, endog, name = family.baseline, arguments["endog"], family.name
     whole = baseline.discrete and all_whole(endog.values)
-    if baseline.discrete and not whole:
+    if baseline.discrete and not (whole or family.quasi):
         endog = as_counts(endog)
     y = endog.values
 
@@ -126,20 +147,24 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
     if not baseline.allows_negative:
         way_out = "Only the normal models take negative values."
         demand(y >= 0, f"must not be negative for {name}", way_out)
-    if baseline.discrete:
+    if baseline.discrete and not family.quasi:
         if not whole:
             demand(
                 y == np.floor(y),
                 f"must hold whole numbers (integer counts) for {name}",
-                "Use a continuous model, such as HurdleGamma; for rates, model the counts with "
-                "exposure=.",
+                "Use a continuous model, such as HurdleGamma, or Poisson(quasi=True); for rates, "
+                "model the counts with exposure=.",
             )
         way_out = "Larger counts are not exact in floating point; use a continuous model."
         demand(y <= LARGEST_COUNT, "must not exceed 2**53", way_out)
     elif not baseline.allows_zero and not family.zeros.has_part:
         way_out = f"For data with zeros use Hurdle{name} or ZeroInflated{name}."
         demand(y > 0, f"must be positive for {name}", way_out)
-    if not baseline.discrete and (size := np.abs(y).max()) and not 1e-60 < size < 1e60:
+    if (
+        (family.quasi or not baseline.discrete)
+        and (size := np.abs(y).max())
+        and not 1e-60 < size < 1e60
+    ):
         raise ValueError(f"endog reaches {size:.3g}, too extreme a scale for {name}. Rescale it.")
     if baseline.known_trials:
         trials = arguments["trials"].values if family.trials is None else family.trials
@@ -147,12 +172,23 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
     return endog
 
 
+def row_copies(arrays: dict[str, Array]) -> Array | None:
+    """How often each row occurs. One without trials or sampling weight counts for nothing."""
+    copies = arrays.get("freq_weights")
+    for name in ("trials", "sample_weights"):
+        if name in arrays and not arrays[name].all():
+            copies = np.where(arrays[name] > 0, 1.0 if copies is None else copies, 0.0)
+    return copies
+
+
 def row_weights(arrays: dict[str, Array]) -> Array | None:
-    """What each row counts for in the likelihood. A row without trials counts for nothing."""
-    weights = arrays.get("freq_weights")
-    if "trials" in arrays and not arrays["trials"].all():
-        return np.where(arrays["trials"] > 0, 1.0 if weights is None else weights, 0.0)
-    return weights
+    """What each row counts for in the likelihood. Sampling weights are scaled to average 1."""
+    copies = row_copies(arrays)
+    if "sample_weights" not in arrays or (copies is not None and not copies.any()):
+        return copies
+    copies = np.ones(len(arrays["endog"])) if copies is None else copies
+    weights = copies * (arrays["sample_weights"] / arrays["sample_weights"].max())
+    return weights * (copies.sum() / weights.sum())
 
 
 def offset_caveat(offset: Array) -> str | None:
@@ -163,4 +199,18 @@ def offset_caveat(offset: Array) -> str | None:
     return (
         f"The offset runs from {low:g} to {high:g} and is added to the predictor as it is. If it "
         "is a time or a size, pass it as exposure=, which takes its log."
+    )
+
+
+def zero_offset_caveat(offset: Array, y: Array) -> str | None:
+    """A hint, if this offset points the way that pscl's hurdle wants it."""
+    zero = y == 0
+    if not (np.ptp(offset) and zero.any()) or zero.all():
+        return None
+    if np.corrcoef(offset, zero)[0, 1] * np.sqrt(len(y)) > -2:
+        return None
+    return (
+        "The zero part's offset raises the probability of a zero, but is lower in the rows that "
+        "are zero. pscl's hurdle models the probability of a non-zero value: for its fit, change "
+        "the sign, as in offset(-np.log(t))."
     )

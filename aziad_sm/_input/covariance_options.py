@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._checks import check_keywords, choose, warn, whole_number
 from .._estimation.sandwich import Robustness
-from .._numerics.types import Ints
+from .._numerics.types import Ints, Mask
 from .arrays import Labelled, from_polars, is_number, is_polars, require
 from .specification import Specification
 
@@ -17,6 +17,7 @@ _KEYWORDS = {
     "nonrobust": (),
     **dict.fromkeys(("HC0", "HC1", "HC2", "HC3"), ()),
     "cluster": ("groups", "use_correction", "df_correction"),
+    "survey": ("strata", "groups"),
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
 }
 _ELSEWHERE = ("robust", "sandwich", "white", "huber", "hc", "hetero")
@@ -26,6 +27,7 @@ def read_covariance(
     spec: Specification, cov_type: Any, cov_kwds: dict[str, Any] | None
 ) -> tuple[Specification, Robustness]:
     """The options, and the specification without any rows that lack a cluster."""
+    cov_type = _default_kind(spec, cov_type)
     spelling = {kind.lower(): kind for kind in _KEYWORDS}
     if str(cov_type).lower() in _ELSEWHERE:
         raise ValueError(
@@ -47,19 +49,80 @@ def read_covariance(
             raise ValueError("kernel and weights_func are one option. Give either.")
     if kind in ("HC2", "HC3"):
         warn(f"{kind} is defined for linear models; as in statsmodels, HC0 is used here.")
+    if kind == "nonrobust" and (spec.is_weighted or spec.family.quasi):
+        cause = "sample_weights" if spec.is_weighted else "quasi=True"
+        raise ValueError(
+            f"cov_type='nonrobust' is not valid with {cause}: the inverse information is then "
+            "not the variance. Leave cov_type out."
+        )
+    if kind == "survey":
+        return _read_survey(spec, options)
     if kind != "cluster":
         return spec, Robustness(kind, options)
 
     clusters = group_codes("groups", options.pop("groups"), spec)
     if clusters.shape[1] > 2:
         raise ValueError(f"groups may have one or two columns, not {clusters.shape[1]}.")
-    if not (grouped := clusters.min(axis=1) >= 0).all():
-        if not spec.layout.drops_missing:
-            absent = Labelled(np.where(grouped, 0, np.nan), spec.data.index)
-            way_out = "Create the model with missing='drop' to leave such rows out."
-            require("groups", absent, grouped, "must have no missing values", way_out)
-        spec, clusters = spec.at_rows(grouped), clusters[grouped]
-    return spec, Robustness(kind, options, clusters)
+    grouped = clusters.min(axis=1) >= 0
+    return _with_rows(spec, grouped, "groups"), Robustness(kind, options, clusters[grouped])
+
+
+def _default_kind(spec: Specification, cov_type: Any) -> Any:
+    if cov_type is not None:
+        return cov_type
+    return "survey" if spec.is_weighted else "HC0" if spec.family.quasi else "nonrobust"
+
+
+def _with_rows(spec: Specification, known: Mask, name: str) -> Specification:
+    if known.all():
+        return spec
+    if not spec.layout.drops_missing:
+        absent = Labelled(np.where(known, 0, np.nan), spec.data.index)
+        way_out = "Create the model with missing='drop' to leave such rows out."
+        require(name, absent, known, "must have no missing values", way_out)
+    return spec.at_rows(known)
+
+
+def _read_survey(spec: Specification, options: dict[str, Any]) -> tuple[Specification, Robustness]:
+    """Rows that the model leaves out still belong to the design, as in a subpopulation."""
+    given = {name: options.pop(name, None) for name in ("strata", "groups")}
+    frames = {
+        name: labels_by_row(name, item, spec, whole=True)
+        for name, item in given.items()
+        if item is not None
+    }
+    for name, frame in frames.items():
+        if frame.shape[1] != 1:
+            raise ValueError(f"For a survey, {name} must be one column: that of the first stage.")
+    data = spec.data
+    kept, size = np.arange(len(data)), len(data)
+    if data.kept is not None and all(len(x) == data.n_source_rows for x in frames.values()):
+        kept, size = data.kept, data.n_source_rows
+    labels = pd.DataFrame({"strata": np.zeros(size), "groups": np.arange(size)})
+    for name, frame in frames.items():
+        labels[name] = (frame if len(frame) == size else frame.iloc[data.kept]).iloc[:, 0].array
+    complete, copies = labels.notna().all(axis=1).to_numpy(), np.ones(size, dtype=np.intp)
+    if "groups" not in frames and "freq_weights" in data.arrays:
+        copies[kept] = data.arrays["freq_weights"]
+    spec = _with_rows(spec, complete[kept], " and ".join(frames))
+
+    stratum, names = pd.factorize(labels["strata"])
+    pairs = np.where(complete, stratum * size + pd.factorize(labels["groups"])[0], -1)
+    _, first, cluster = np.unique(pairs, return_index=True, return_inverse=True)
+    strata = np.column_stack([np.maximum(stratum, 0), copies * complete])[first]
+    used = cluster[kept[complete[kept]]]
+    lonely = np.bincount(*strata.T) == 1
+    if (found := np.intersect1d(np.flatnonzero(lonely), strata[used, 0])).size:
+        unit = "group" if "groups" in frames else "row"
+        if "strata" not in frames:
+            raise ValueError(f"A survey's variance needs at least two {unit}s.")
+        raise ValueError(
+            f"The stratum {names.tolist()[found[0]]!r} has only one {unit}, so its variance cannot "
+            "be estimated. Merge it with a similar stratum."
+            + f" So do {len(found) - 1} more."
+            * (len(found) > 1)
+        )
+    return spec, Robustness("survey", options, used[:, None], strata)
 
 
 def group_codes(name: str, groups: Any, spec: Specification) -> Ints:
@@ -68,14 +131,17 @@ def group_codes(name: str, groups: Any, spec: Specification) -> Ints:
     return np.column_stack([pd.factorize(column)[0] for _, column in frame.items()])
 
 
-def labels_by_row(name: str, item: Any, spec: Specification) -> pd.DataFrame:
-    """Columns, or their names, for the user's rows or the model's, as a frame of the latter."""
+def labels_by_row(name: str, item: Any, spec: Specification, whole: bool = False) -> pd.DataFrame:
+    """Columns, or their names, for the user's rows or the model's, as a frame of the latter.
+
+    With ``whole`` it has all of the user's rows, if they are at hand.
+    """
     data = spec.data
     if isinstance(item, str):
         item = [item]
     if isinstance(item, (list, tuple)) and 0 < len(item) < len(data):
         if all(isinstance(x, str) for x in item) and (spec.formula or len(item) == 1):
-            return pd.DataFrame({x: _named_column(name, x, spec).array for x in item})
+            return pd.DataFrame({x: _named_column(name, x, spec, whole).array for x in item})
         if np.ndim(item[0]) == 1:
             parts = [labels_by_row(name, x, spec) for x in item]
             return pd.concat(parts, axis=1, ignore_index=True)
@@ -84,6 +150,7 @@ def labels_by_row(name: str, item: Any, spec: Specification) -> pd.DataFrame:
     if np.ndim(item) == 0 and not isinstance(item, dict):
         raise ValueError(f"{name} must have a value for each row, not {item!r}.")
     frame = pd.DataFrame(list(item) if isinstance(item, tuple) else item)
+    given = frame
     if data.kept is not None and len(frame) == data.n_source_rows:
         frame = frame.iloc[data.kept]
     if len(frame) != len(data):
@@ -95,11 +162,13 @@ def labels_by_row(name: str, item: Any, spec: Specification) -> pd.DataFrame:
         raise ValueError(
             f"The indexes of {name} and the data differ. Align them, or pass a plain array."
         )
-    return frame.reset_index(drop=True)
+    return (given if whole else frame).reset_index(drop=True)
 
 
-def _named_column(name: str, column: str, spec: Specification) -> pd.Series:
+def _named_column(name: str, column: str, spec: Specification, whole: bool) -> pd.Series:
     frame = spec.formula.frame if spec.formula else None
+    if whole and spec.source is not None and column in spec.source:
+        return spec.source[column]
     if frame is not None and column in frame:
         return frame[column]
     if spec.source is None:

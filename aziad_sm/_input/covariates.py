@@ -66,7 +66,20 @@ class Covariates:
                 self._add_columns(part, spec.layout.columns[part], arrays[part])
         self.by_row = {x: arrays[x] for x in RULES if x in arrays and RULES[x].for_new_rows}
         for role, column in self.by_row.items():
-            self._add_role(role, column)
+            if formula is None or role not in formula.designs:
+                self._add_role(role, column)
+
+    @cached_property
+    def settable(self) -> dict[str, Variable]:
+        """The variables, and those that only an offset, exposure or trials are made of."""
+        formula, found = self.formula, dict(self.variables)
+        if formula is not None:
+            for role in self.by_row.keys() & formula.designs.keys():
+                for name in _names_of(formula.designs[role].terms[0]) & formula.variables.keys():
+                    found.setdefault(name, _from_formula(formula, name))
+            for role in self.by_row.keys() & formula.columns.keys():
+                found.setdefault(formula.columns[role], Variable(self.by_row[role]))
+        return found
 
     @cached_property
     def _estimated(self) -> list[str]:
@@ -74,7 +87,8 @@ class Covariates:
         assert self.formula is not None
         used = {
             name
-            for coding in self.formula.designs.values()
+            for part, coding in self.formula.designs.items()
+            if part in PARTS
             for term in coding.terms
             if (coding.of_term(term) >= 0).any()
             for name in _names_of(term)
@@ -82,12 +96,15 @@ class Covariates:
         return [name for name in self.formula.variables if name in used]
 
     def _add_columns(self, part: str, names: list[str], matrix: Array) -> None:
+        known = {
+            np.asarray(x.values, dtype=float).tobytes(): key
+            for key, x in reversed(self.variables.items())
+            if x.levels is None and x.values.dtype.kind in "biuf"
+        }
         for i, (name, column) in enumerate(zip(names, matrix.T)):
             if np.ptp(column) == 0:
                 continue
-            numbers = ((key, x) for key, x in self.variables.items() if x.levels is None)
-            key = next((key for key, x in numbers if np.array_equal(x.values, column)), None)
-            if key is None:
+            if (key := known.get(column.tobytes())) is None:
                 taken = name in self.variables or (part != "exog" and re.fullmatch(r"x\d+", name))
                 key = PARTS[part].prefix(self.spec.family) + name if taken else name
                 self.variables[key] = Variable(column)
@@ -96,8 +113,10 @@ class Covariates:
     def _add_role(self, role: str, column: Array) -> None:
         """Tie an offset, exposure or trials to the variable that it is, perhaps through a log."""
         forms: list[Callable[[Array], Array]] = [np.asarray]
-        forms += [np.log] if role == "offset" else [np.exp] if role == "exposure" else []
+        forms += [np.log] if role.startswith("offset") else [np.exp] if role == "exposure" else []
         named = self.formula and self.formula.columns.get(role)
+        if named and named not in self.variables:
+            self.roles[role] = named, np.asarray
         for name in [named] if named else self.variables if np.ptp(column) else []:
             x = np.asarray(self.variables[name].values) if name in self.variables else np.array("")
             for form in forms if x.dtype.kind in "biuf" else []:
@@ -139,10 +158,13 @@ class Covariates:
     def change(self, settings: Settings, moving: Collection[str]) -> Change:
         """At ``settings``, the columns that depend on any of the variables ``moving``."""
         found: dict[str, list[tuple[Ints, Array]]] = {}
-        formula = self.formula
+        formula, by_row = self.formula, dict(self.by_row)
         if formula is not None:
             values = self._factor_values(formula, settings)
             for part, coding in formula.designs.items():
+                if part not in PARTS:
+                    by_row[part] = term_columns(coding.terms[0], values)[0]
+                    continue
                 omitted = formula.variables.keys() - self._estimated
                 ignored = [x["name"] for x in coding.terms if omitted & _names_of(x)]
                 if coding.unsupported(values, ignored).any():
@@ -158,12 +180,12 @@ class Covariates:
             if name in moving:
                 column = np.array(settings[name], dtype=float, ndmin=2)
                 found.setdefault(part, []).append((np.array([i]), column))
-        by_row = dict(self.by_row)
         for role, (name, form) in self.roles.items():
             if name in settings:
                 by_row[role] = x = form(np.array(settings[name], dtype=float, ndmin=1))
                 if not np.all(
-                    np.isfinite(x) & ((x > 0) | (role == "offset") | (self.by_row[role] == 0))
+                    np.isfinite(x)
+                    & ((x > 0) | role.startswith("offset") | (self.by_row[role] == 0))
                 ):
                     raise OutOfDomain(f"{name!r} is also the {role}, which is not defined there.")
         return Change({part: _stacked(pieces) for part, pieces in found.items()}, by_row)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import patsy
 
 from .._checks import warn
 from .._numerics.types import Array, Ints, Mask
+from .arguments import PARTS
 from .arrays import Labelled
 from .factors import Factor, State, Values, coded, depends_on_other_rows, evaluate
 from .formula_state import describe_name, design_info, rebuild_name, rebuild_state
@@ -24,17 +25,21 @@ Term = dict[str, Any]  # its name, factors, range of columns, and blocks with th
 
 @dataclass(frozen=True)
 class Coding:
-    """The columns of one part. Those ``dropped`` equal ``aliases`` times the others."""
+    """The columns of one part. Those ``dropped`` equal ``aliases`` times the others.
+
+    Those ``removed`` are left out at the user's wish.
+    """
 
     columns: list[str]
     terms: list[Term]
     dropped: list[int]
     aliases: Array | None
+    removed: list[int] = field(default_factory=list)
 
     @cached_property
     def places(self) -> Ints:
         """Each column's position in the design, or -1 if it was dropped."""
-        kept = ~np.isin(np.arange(len(self.columns)), self.dropped)
+        kept = ~np.isin(np.arange(len(self.columns)), self.dropped + self.removed)
         return np.where(kept, kept.cumsum() - 1, -1)
 
     @property
@@ -49,7 +54,7 @@ class Coding:
         matrix = np.empty((len(self.columns), rows))
         for term in self.terms:
             matrix[slice(*term["columns"])] = term_columns(term, values)
-        return (matrix[self.places >= 0] if self.dropped else matrix).T
+        return (matrix[self.places >= 0] if self.dropped or self.removed else matrix).T
 
     def unsupported(self, values: dict[str, Values], ignored: Container[str] = ()) -> Mask:
         """The rows for which it matters which of the collinear columns were dropped.
@@ -70,6 +75,11 @@ class Coding:
                     gap, size = gap + own @ columns, size + np.abs(own) @ np.abs(columns)
             found = found | (np.abs(gap) > 1e-8 * size)
         return found
+
+
+def labelled(argument: str, matrix: Array, index: pd.Index, names: list[str]) -> Labelled:
+    """A part's design, or an offset as the one column that it has."""
+    return Labelled(matrix, index, names) if argument in PARTS else Labelled(matrix[:, 0], index)
 
 
 def term_columns(term: Term, values: dict[str, Values]) -> Array:
@@ -105,6 +115,11 @@ class Formula:
     columns: dict[str, str]
     frame: pd.DataFrame | None
     names: dict[str, dict[str, Any]] | None = None
+    labels: dict[str, str] = field(default_factory=dict)  # the variables', as Stata's files have
+
+    @property
+    def removed(self) -> dict[str, list[str]]:
+        return {part: [x.columns[i] for i in x.removed] for part, x in self.designs.items()}
 
     @cached_property
     def namespace(self) -> dict[str, Any]:
@@ -155,6 +170,7 @@ class Formula:
             "variables": self.variables,
             "columns": self.columns,
             "names": names,
+            "labels": self.labels,
         }
 
     @classmethod
@@ -225,5 +241,5 @@ class Formula:
                         "collinear. Its prediction takes their coefficients for 0, which is "
                         "arbitrary."
                     )
-            out[part] = Labelled(matrix, data.index, coding.names)
+            out[part] = labelled(part, matrix, data.index, coding.names)
         return out

@@ -11,20 +11,22 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from .._checks import choose
 from .._estimation.design import Basis, Collinear
 from .._numerics.types import Array
-from .arguments import Arguments, check_rows, convert, incomplete_rows
+from .arguments import PARTS, Arguments, check_rows, convert, incomplete_rows
 from .arrays import Labelled, as_column, common_rows, from_polars, is_polars
 from .factors import Learner, coded, evaluate, guess_caveat
-from .formula import Coding, Formula
+from .formula import Coding, Formula, labelled
 from .formula_state import describe_factor, describe_terms, is_data
 from .formula_text import (
+    Terms,
     check_r_habits,
     names_in,
     needed_whole,
     outcome_code,
     split_formula,
-    terms_of,
+    split_offsets,
 )
 from .frames import Source, describe_column, tidy
 from .reading import Reading, fixed_trials, used_rows
@@ -42,16 +44,26 @@ def caller_names(eval_env: Any, depth: int) -> Any:
 
 
 def read_formula(
-    text: str, data: Any, subset: Any, extras: dict[str, Any], missing: str, names: Any
+    text: str,
+    data: Any,
+    subset: Any,
+    extras: dict[str, Any],
+    missing: str,
+    names: Any,
+    removed: dict[str, list[str]] | None = None,
 ) -> Reading:
-    """``extras`` are further arguments by row, each None, an array or the name of a column."""
+    """``extras`` are further arguments by row, each None, an array or the name of a column.
+
+    ``removed`` names, by part, the design's columns that the user wants dropped.
+    """
     parts, source, extras = split_formula(text), Source(data), dict(extras)
     if "exog_infl" in parts and extras.get("exog_infl") is not None:
         raise ValueError("Give the zero part after '|' in the formula or as exog_infl, not both.")
     outcome = outcome_code(parts.pop("endog"))
     for code in (outcome, *parts.values()):
         check_r_habits(code, names.get, source.__contains__)
-    codes = [outcome, *(x for code in parts.values() for term in terms_of(code) for x in term)]
+    terms = _terms_by_argument(parts, extras, names)
+    codes = [outcome, *(x for own in terms.values() for term in own for x in term)]
     variables, namespace = _gather(codes, source, names)
     trials = fixed_trials(extras)
     others = convert({name: source.column_or(name, item) for name, item in extras.items()})
@@ -71,7 +83,7 @@ def read_formula(
             raise ValueError("The data are empty once subset and missing values have been applied.")
         columns = {name: tidy(column.iloc[kept]) for name, column in variables.items()}
         frame = pd.DataFrame(columns, index=source.index[kept], copy=False)
-        formula, arguments, notes = _learn(text, parts, frame, namespace)
+        formula, arguments, notes = _learn(text, terms, frame, namespace)
         arguments["endog"] = _outcome(outcome, frame, namespace)
         # A function in the formula may itself give NaN, as the log of a negative number does.
         incomplete = incomplete_rows(arguments, missing, len(kept))
@@ -86,11 +98,31 @@ def read_formula(
     arguments.update({name: item.take(kept) for name, item in others.items()})
     check_rows(arguments)
     formula.columns = {name: item for name, item in extras.items() if isinstance(item, str)}
+    formula.labels = source.labels
+    for part, unwanted in (removed or {}).items():
+        _remove(formula, part, arguments, unwanted)
     bases = {part: _drop_collinear(formula, part, arguments, notes[part]) for part in parts}
     drops = missing == "drop"
     return Reading(
         arguments, frame.index, kept, len(source), drops, trials, formula, source, notes, bases
     )
+
+
+def _terms_by_argument(
+    parts: dict[str, str], extras: dict[str, Any], names: Mapping[str, Any]
+) -> dict[str, Terms]:
+    """Each part's terms, and its offset as a design of one column."""
+    terms = {}
+    for part, code in parts.items():
+        terms[part], offset = split_offsets(code, names.get)
+        if offset is not None:
+            argument = PARTS[part].offset
+            if argument is None:
+                raise ValueError(f"The {PARTS[part].label} part takes no offset.")
+            if extras.get(argument) is not None:
+                raise ValueError(f"Give offset() in the formula or {argument}=, not both.")
+            terms[argument] = ((offset,),)
+    return terms
 
 
 def _gather(
@@ -118,12 +150,12 @@ def _gather(
 
 
 def _learn(
-    text: str, parts: dict[str, str], frame: pd.DataFrame, namespace: dict[str, Any]
+    text: str, parts: dict[str, Terms], frame: pd.DataFrame, namespace: dict[str, Any]
 ) -> tuple[Formula, Arguments, dict[str, list[str]]]:
     """The formula, with its designs at these rows and the notes on each."""
-    used = {part: [x for term in terms_of(code) for x in term] for part, code in parts.items()}
+    used = {part: [x for term in own for x in term] for part, own in parts.items()}
     learners = {code: Learner(code) for codes in used.values() for code in codes}
-    terms = [[patsy.Term(map(learners.get, x)) for x in terms_of(code)] for code in parts.values()]
+    terms = [[patsy.Term(map(learners.get, x)) for x in own] for own in parts.values()]
     try:
         with np.errstate(all="ignore"):
             infos = patsy.design_matrix_builders(
@@ -155,7 +187,7 @@ def _learn(
     formula.namespace = namespace
     formula.states = {code: known[code].state for code in learners}
     arguments = {
-        part: Labelled(coding.build(values, len(frame)), frame.index, coding.columns)
+        part: labelled(part, coding.build(values, len(frame)), frame.index, coding.columns)
         for part, coding in designs.items()
     }
     caveats = {code: guess_caveat(code, factors[code], x.value) for code, x in learners.items()}
@@ -177,20 +209,32 @@ def _outcome(code: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> Label
     return Labelled(outcome.values, frame.index, [code])
 
 
+def _remove(formula: Formula, part: str, arguments: Arguments, names: list[str]) -> None:
+    if part not in formula.designs:
+        raise ValueError(f"drop_cols names the {PARTS[part].label} part, which has no formula.")
+    coding = formula.designs[part]
+    places = sorted({coding.columns.index(choose("drop_cols", x, coding.columns)) for x in names})
+    if places:
+        formula.designs[part] = coding = replace(coding, removed=places)
+        matrix = np.delete(arguments[part].values, places, axis=1)
+        arguments[part] = replace(arguments[part], values=matrix, names=coding.names)
+
+
 def _drop_collinear(formula: Formula, part: str, arguments: Arguments, notes: list[str]) -> Basis:
     """Drop each column that earlier ones span, as R does, and return the basis of the others."""
     coding = formula.designs[part]
-    if not coding.columns:
+    if not coding.names:
         raise ValueError(f"{part} has no columns. Give it at least a constant.")
     rows = used_rows({name: item.values for name, item in arguments.items()}, part)
     try:
         return Basis.of(rows)
     except Collinear:
         dropped, aliases = _dependent_columns(rows)
-    if len(dropped) == len(coding.columns):
+    if len(dropped) == len(coding.names):
         raise ValueError(f"Every column of {part} is all zeros. Give it at least a constant.")
+    kept = ~np.isin(np.arange(rows.shape[1]), dropped)
+    dropped = np.flatnonzero(coding.places >= 0)[dropped].tolist()
     formula.designs[part] = coding = replace(coding, dropped=dropped, aliases=aliases)
-    kept = coding.places >= 0
     arguments[part] = replace(
         arguments[part], values=arguments[part].values[:, kept], names=coding.names
     )
@@ -198,8 +242,7 @@ def _drop_collinear(formula: Formula, part: str, arguments: Arguments, notes: li
         f"{coding.columns[column]} ({'collinear' if weights.any() else 'empty'})"
         for column, weights in zip(dropped, aliases)
     ]
-    where = "main" if part == "exog" else "zero"
-    notes.append(f"Dropped from the {where} part: {', '.join(reasons)}.")
+    notes.append(f"Dropped from the {PARTS[part].label} part: {', '.join(reasons)}.")
     return Basis.of(rows[:, kept])
 
 

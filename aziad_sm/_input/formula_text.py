@@ -15,7 +15,6 @@ import patsy
 from .._checks import warn
 
 _R_FUNCTIONS = {
-    "offset": "Pass offset= or exposure= to from_formula in place of offset() in the formula.",
     "cbind": "In place of cbind(successes, failures), model the successes and pass trials=.",
     "relevel": "In place of relevel(), write C(x, Treatment('level')).",
     "ifelse": "In place of ifelse(), write np.where().",
@@ -29,6 +28,8 @@ _R_FUNCTIONS = {
         for name in ("log", "log1p", "log10", "exp", "sqrt")
     },
 }
+_OFFSET = re.compile(r"(?<![\w.])offset\(")
+_BARE_LOG = re.compile(r"(?<![\w.])log\(")  # R's offsets nearly always have it
 # Methods and functions with which a term deals with missing values itself.
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\s*\(")
 
@@ -114,6 +115,25 @@ def terms_of(code: str) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(factor.code for factor in term.factors) for term in terms)
 
 
+Terms = tuple[tuple[str, ...], ...]
+
+
+def split_offsets(code: str, lookup: Callable[[str], Any]) -> tuple[Terms, str | None]:
+    """A part's terms without R's ``offset()``, and the code of the offsets' sum."""
+    terms, offsets = list[tuple[str, ...]](), list[str]()
+    for term in terms_of(code):
+        if not any(_OFFSET.search(factor) for factor in term) or callable(lookup("offset")):
+            terms.append(term)
+            continue
+        call = ast.parse(term[0].strip(), mode="eval").body
+        if len(term) > 1 or not _OFFSET.match(term[0]) or len(getattr(call, "args", ())) != 1:
+            raise ValueError(f"In {code!r}, offset() must be a term by itself, with one argument.")
+        inside = term[0].partition("(")[2][:-1]
+        offsets.append(inside if callable(lookup("log")) else _BARE_LOG.sub("np.log(", inside))
+    total = " + ".join(f"({x})" for x in offsets)
+    return tuple(terms), f"I(0.0 + {total})" if offsets else None
+
+
 def outcome_code(code: str) -> str:
     """The left side's one factor. patsy would read ``y - 1`` and ``y**2`` as ``y``."""
     factors = [factor for term in terms_of(code) for factor in term]
@@ -131,6 +151,7 @@ def check_r_habits(
 ) -> None:
     """Catch what means something else in R's formulas. ``lookup`` finds the caller's objects."""
     bare = re.sub(r"'[^']*'|\"[^\"]*\"", "''", code)
+    bare = re.sub(r"(offset\s*\([\s-]*)log\b", r"\1np.log", bare)
     for name, bracket in re.findall(r"(?<![\w.])([A-Za-z_][\w.]*)\s*(\(?)", bare):
         if bracket and name in _R_FUNCTIONS and not callable(lookup(name)):
             raise ValueError(_R_FUNCTIONS[name])

@@ -36,6 +36,12 @@ class Source:
         self.frame = data.clone() if self.foreign else data.copy(deep=False)
         self.index = pd.RangeIndex(len(data)) if self.foreign else data.index
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """The variables' labels, where maketables keeps them."""
+        found = {} if self.foreign else self.frame.attrs.get("variable_labels")
+        return {str(x): str(label) for x, label in found.items()} if isinstance(found, dict) else {}
+
     def __len__(self) -> int:
         return len(self.index)
 

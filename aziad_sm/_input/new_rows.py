@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._estimation.family import Family
 from .._estimation.likelihood import Predictors
 from .._numerics.types import Array, Mask, Real
 from .arguments import FOR_NEW_ROWS, PARTS, check_rows, convert, incomplete_rows
@@ -20,7 +21,7 @@ from .specification import Specification
 class Rows:
     """``predictors`` have a stand-in at each row that is ``incomplete`` or has ``no_trials``.
 
-    ``weights`` are the model's if these are its own rows.
+    ``weights`` are the model's if these are its own rows, or else their sampling weights.
     """
 
     predictors: Predictors
@@ -31,6 +32,9 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.incomplete)
+
+    def under(self, family: Family) -> Rows:
+        return replace(self, predictors=Predictors(family, self.predictors.design))
 
     def column(self, values: Real) -> Array:
         """A value for each row, NaN where the row is incomplete."""
@@ -49,22 +53,25 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
         raise ValueError(
             f"This model has no covariates, so it cannot use {min(set(given) - {'trials'})}."
         )
-    if "exog_infl" in given and not family.zeros.has_part:
-        raise ValueError(f"{family.name} has no zero part, so it cannot use exog_infl.")
+    if (unused := given.keys() & {"exog_infl", "offset_infl"}) and not family.zeros.has_part:
+        raise ValueError(f"{family.name} has no zero part, so it cannot use {min(unused)}.")
     if "trials" in given and not family.baseline.known_trials:
         raise ValueError("This model was not fitted with trials, so it cannot use them.")
 
+    weights = None
     new = "exog" in given or "exog" not in layout.given
     if "exog" in given and transform and spec.formula is not None:
         source = Source(given.pop("exog"), "exog, for a model with a formula,")
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
+        if "sample_weights" in named:
+            weights = _sampling_weights(source[named["sample_weights"]])
         named = {x: name for x, name in named.items() if x in FOR_NEW_ROWS}
         columns = {x: source.column_or(x, item) for x, item in {**named, **given}.items()}
         given = {**spec.formula.transform(source), **columns}
     scalars = {x: given.pop(x) for x in list(given) if is_scalar(given[x]) and x not in PARTS}
     for part in given.keys() & layout.columns.keys():
         given[part] = _in_order(part, given[part], layout.columns[part])
-    arguments, weights = convert(given), None
+    arguments = convert(given)
     if not (new and arguments):
         own = {name: Labelled(x, spec.data.index) for name, x in spec.data.arrays.items()}
         arguments, weights = {**own, **arguments}, spec.weights
@@ -80,6 +87,12 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     arrays = {name: np.nan_to_num(item.values, nan=1.0) for name, item in arguments.items()}
     predictors = Predictors(family, layout.design(arrays, rows))
     return Rows(predictors, incomplete, index, _no_trials(arrays), weights)
+
+
+def _sampling_weights(column: pd.Series) -> Array:
+    arguments = convert({"sample_weights": column})
+    check_rows(arguments)
+    return np.nan_to_num(arguments["sample_weights"].values)
 
 
 def _no_trials(arrays: dict[str, Array]) -> Mask | None:

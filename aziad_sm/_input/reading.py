@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._estimation.design import Basis, Collinear
 from .._numerics.types import Array, Ints
-from .arguments import Arguments, check_rows, convert, incomplete_rows, row_weights
+from .arguments import Arguments, check_rows, convert, incomplete_rows, row_copies
 from .arrays import Labelled, as_floats, common_rows, is_scalar
 from .formula import Formula
 from .frames import Source
@@ -42,7 +42,7 @@ class Reading:
         """For comparing models, of which none may then count a row without trials."""
         if "trials" not in self.arguments or self.arguments["trials"].values.all():
             return self
-        weights = row_weights({name: item.values for name, item in self.arguments.items()})
+        weights = row_copies({name: item.values for name, item in self.arguments.items()})
         assert weights is not None
         return replace(self, arguments={**self.arguments, "freq_weights": Labelled(weights)})
 
@@ -110,9 +110,11 @@ def column_names(part: str, arguments: Arguments) -> list[str]:
 
 def used_rows(arrays: dict[str, Array], part: str) -> Array:
     """A part's design at the rows that count."""
-    weights = row_weights(arrays)
+    weights = row_copies(arrays)
     if weights is not None and not weights.any():
-        cause = "trials" if "freq_weights" not in arrays else "freq_weights"
+        cause = " times ".join(
+            x for x in ("freq_weights", "sample_weights", "trials") if x in arrays
+        )
         raise ValueError(f"{cause} are all zero, so the data are empty.")
     return arrays[part] if weights is None else arrays[part][weights > 0]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import DataRemoved, choose, no_effect
-from .._distributions.baselines import KNOWN_TRIALS, Baseline, CountBaseline
+from .._checks import DataRemoved, choose, flag, no_effect
+from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline, CountBaseline
 from .._distributions.zeros import LINKS, Zeros
 from .._estimation.design import Basis, Design
 from .._estimation.family import Family
 from .._estimation.problem import Problem
 from .._numerics.types import Array, Ints, Mask
-from .arguments import PARTS, checked_outcome, offset_caveat, row_weights
+from .arguments import (
+    PARTS,
+    checked_outcome,
+    offset_caveat,
+    row_copies,
+    row_weights,
+    zero_offset_caveat,
+)
 from .arrays import Labelled
 from .formula import Formula
 from .formula_reading import read_formula
@@ -55,6 +63,7 @@ class Layout:
         offsets += [np.log(arrays["exposure"])] if "exposure" in arrays else []
         return Design(
             offset=np.sum(offsets, axis=0)[None] if offsets else None,
+            zero_offset=arrays["offset_infl"][None] if "offset_infl" in arrays else None,
             # A row without trials has no weight, and its predictions are set apart.
             trials=np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None,
             **parts,
@@ -108,6 +117,16 @@ class Specification:
         return np.broadcast_to(1.0, len(self.data)) if weights is None else weights
 
     @cached_property
+    def copies(self) -> Array:
+        """How often each row occurs."""
+        copies = row_copies(self.data.arrays)
+        return np.broadcast_to(1.0, len(self.data)) if copies is None else copies
+
+    @property
+    def is_weighted(self) -> bool:
+        return "sample_weights" in self.layout.given
+
+    @cached_property
     def names(self) -> list[str]:
         """Of the parameters."""
         family, columns = self.family, self.layout.columns
@@ -135,6 +154,20 @@ class Specification:
         formula = self.formula and self.formula.without_rows()
         return Specification(self.family, self.layout, None, formula)
 
+    def reduced(self, without: Container[str], zeros: Zeros | None = None) -> Specification:
+        """A model of the same rows without some arguments, perhaps with another kind of zeros."""
+        data, layout = self.data, self.layout
+        names = {"endog": [layout.endog_name], **layout.columns}
+        given = {
+            name: Labelled(x, data.index, names.get(name) if layout.labelled else None)
+            for name, x in data.arrays.items()
+            if name not in without
+        }
+        reading = Reading(
+            given, data.index, data.kept, data.n_source_rows, False, self.family.trials
+        )
+        return specify(replace(self.family, zeros=zeros or self.family.zeros), reading)
+
     def at_rows(self, keep: Mask) -> Specification:
         """The same model on some of its rows. A formula learns from those alone."""
         data, layout, formula = self.data, self.layout, self.formula
@@ -148,9 +181,11 @@ class Specification:
         else:
             assert formula.frame is not None
             frame = formula.frame[keep]
-            reading = read_formula(formula.text, frame, None, given, "drop", formula.namespace)
+            reading = read_formula(
+                formula.text, frame, None, given, "drop", formula.namespace, formula.removed
+            )
             assert reading.formula is not None
-            reading.formula.columns = formula.columns
+            reading.formula.columns, reading.formula.labels = formula.columns, formula.labels
         kept = (np.arange(len(data)) if data.kept is None else data.kept)[keep]
         reading = replace(reading, kept=kept, n_source_rows=data.n_source_rows, source=self.source)
         return specify(self.family, reading)
@@ -161,6 +196,7 @@ class Specification:
             "inflation": family.link.name,
             "integer": family.integer,
             "trials": family.trials,
+            "quasi": family.quasi,
         }
         return {
             "options": options,
@@ -175,6 +211,7 @@ class Specification:
         layout, options = Layout(**saved["layout"]), saved["options"]
         if "trials" in layout.given or options["trials"] is not None:
             baseline = KNOWN_TRIALS
+        baseline = QUASI_POISSON if options["quasi"] else baseline
         link = LINKS[options["inflation"]]
         return cls(
             Family(baseline, zeros, link, options["integer"], options["trials"]),
@@ -185,7 +222,12 @@ class Specification:
 
 
 def family_for(
-    baseline: Baseline, zeros: Zeros, reading: Reading, inflation: str, integer: bool | None
+    baseline: Baseline,
+    zeros: Zeros,
+    reading: Reading,
+    inflation: str,
+    integer: bool | None,
+    quasi: bool = False,
 ) -> Family:
     """The family that these options make of a model class."""
     name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
@@ -198,25 +240,30 @@ def family_for(
         baseline, integer = KNOWN_TRIALS, False
     if integer and not (isinstance(baseline, CountBaseline) and baseline.whole is not None):
         raise TypeError(f"integer=True restricts r or n, and {name} has neither.")
+    if flag("quasi", quasi) and name != "Poisson":
+        raise TypeError(
+            f"quasi=True is for the plain Poisson model, whose estimates need only the mean to be "
+            f"right. Those of {name} need its whole distribution."
+        )
     whole = baseline.bounded if integer is None else bool(integer)
-    return Family(baseline, zeros, link, whole, reading.trials)
+    return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
 
 
 def is_regression(reading: Reading) -> bool:
-    return bool(reading.arguments.keys() & {*PARTS, "offset", "exposure"})
+    return bool(reading.arguments.keys() & {*PARTS, "offset", "offset_infl", "exposure"})
 
 
 def specify(family: Family, reading: Reading) -> Specification:
     """Check that the family can take these data."""
     arguments, name = reading.arguments, family.baseline.name
-    if "exog_infl" in arguments and not family.zeros.has_part:
+    if arguments.keys() & {"exog_infl", "offset_infl"} and not family.zeros.has_part:
         raise ValueError(
-            f"{name} has no zero part to take exog_infl or a formula with '|'. Use "
+            f"{name} has no zero part to take exog_infl, offset_infl or a formula with '|'. Use "
             f"ZeroInflated{name} or Hurdle{name}."
         )
     arrays = {name: item.values for name, item in arguments.items()}
     arrays["endog"] = y = checked_outcome(family, arguments).values
-    used, weights = used_rows(arrays, "endog"), row_weights(arrays)
+    used, weights = used_rows(arrays, "endog"), row_copies(arrays)
     parts = [part for part in PARTS if PARTS[part].exists(family) and is_regression(reading)]
     if parts and family.baseline.bounded:
         raise ValueError("Beta-binomial regression needs the number of trials: pass trials=.")
@@ -227,6 +274,8 @@ def specify(family: Family, reading: Reading) -> Specification:
     notes = [note for part in reversed(parts) for note in reading.notes.get(part, [])]
     if "offset" in arrays and not family.baseline.allows_negative:
         notes += filter(None, [offset_caveat(arrays["offset"])])
+    if "offset_infl" in arrays and family.truncated:
+        notes += filter(None, [zero_offset_caveat(arrays["offset_infl"], y)])
     layout = Layout(
         endog_name=(arguments["endog"].names or ["y"])[0],
         columns=columns,

@@ -29,6 +29,12 @@ class _Listed(Model):
             cls.__doc__ = f"{cls.__doc__}\n{shared}"
             MODELS[cls.__name__] = cls
 
+    @property
+    def model_main(self) -> Model:
+        """The model of the same rows without a zero part."""
+        spec: Any = self._spec.reduced(("exog_infl", "offset_infl"), PLAIN)
+        return MODELS[spec.family.name](spec, None)
+
 
 class Poisson(_Listed, baseline="Poisson"):
     """The Poisson model, with lambda."""

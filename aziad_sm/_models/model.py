@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -25,13 +26,17 @@ from .._distributions.baselines import Baseline
 from .._distributions.frozen import Distribution, from_natural
 from .._distributions.zeros import Zeros
 from .._estimation import optimizers
-from .._fitting import procedure
+from .._estimation.family import Family
+from .._fitting import procedure, restrictions
 from .._fitting.record import Fit
 from .._inference import predictions
-from .._input.arguments import PARTS, RULES
+from .._inference.quantities import SMEARED_MEAN
+from .._inference.smearing import smeared_point
+from .._input.arguments import PARTS, RULES, by_part
 from .._input.arrays import as_floats
 from .._input.covariance_options import read_covariance
 from .._input.formula_reading import caller_names, read_formula
+from .._input.labels import variable_labels
 from .._input.new_rows import rows_for
 from .._input.reading import Reading, read_arrays
 from .._input.specification import Specification, family_for, specify
@@ -39,6 +44,7 @@ from .._numerics.types import Array
 from .._results.results import FitResults
 from .._results.wrapper import FitResultsWrapper
 from .._saving import Saved, set_since
+from .count_model import CountModelNames
 
 Self = TypeVar("Self", bound="Model")
 _FIT_KEYWORDS = [
@@ -64,7 +70,7 @@ _STATSMODELS_FIT = [
 ]
 
 
-class Model(Saved, GenericLikelihoodModel, public=True):
+class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
     """The interface that all thirty models share. Use one of them, not this class.
 
     Parameters
@@ -89,6 +95,15 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         off for ``r`` and on for ``n``.
     trials : int or array_like, optional
         The beta-binomial's ``n``, which then is no parameter. Its regression requires it.
+    sample_weights : array_like, optional
+        Sampling weights, Stata's ``pweight``. Their scale changes nothing.
+    offset_infl : array_like, optional
+        Added to the zero part's predictor, so that it raises the probability of a zero.
+    quasi : bool
+        For `Poisson`: take any outcome from zero on, claim only its mean, and use robust errors.
+    check_rank : bool
+        statsmodels' option to save a step. Here the search needs that step, so collinear arrays
+        are refused either way.
 
     Notes
     -----
@@ -113,13 +128,19 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         missing: str = "none",
         integer: bool | None = None,
         trials: ArrayLike | None = None,
+        sample_weights: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
+        quasi: bool = False,
+        check_rank: bool = True,
     ) -> None:
         if isinstance(endog, Specification):
             self._install(endog)
             return
         given = {"endog": endog, "exog": exog, "exog_infl": exog_infl, "offset": offset}
         given.update(exposure=exposure, freq_weights=freq_weights, trials=trials)
-        self._install(self._specify(read_arrays(given, missing), inflation, integer))
+        given.update(sample_weights=sample_weights, offset_infl=offset_infl)
+        flag("check_rank", check_rank)
+        self._install(self._specify(read_arrays(given, missing), inflation, integer, quasi))
 
     @classmethod
     @strict
@@ -128,6 +149,7 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         formula: str,
         data: Any,
         subset: Any = None,
+        drop_cols: Sequence[str] | None = None,
         *,
         exog_infl: ArrayLike | None = None,
         offset: ArrayLike | str | None = None,
@@ -138,22 +160,29 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         integer: bool | None = None,
         trials: ArrayLike | str | None = None,
         eval_env: Any = 0,
+        sample_weights: ArrayLike | str | None = None,
+        offset_infl: ArrayLike | str | None = None,
+        quasi: bool = False,
+        check_rank: bool = True,
     ) -> Self:
         """Create a model from a patsy formula and a data frame.
 
         Parameters
         ----------
         formula : str
-            ``"y ~ main"``, or ``"y ~ main | zero"`` to give the zero part covariates.
+            ``"y ~ main"``, or ``"y ~ main | zero"`` to give the zero part covariates. Either part
+            may have R's ``offset()``.
         data : DataFrame or dict
             From pandas or polars. The columns that the formula reads are copied.
         subset : array_like, optional
             A mask of the rows to use, or their index labels.
+        drop_cols : list of str, optional
+            Columns of the design to leave out, by the names of their coefficients.
         exog_infl : array_like, optional
             A ready design for the zero part, in place of ``| zero``.
-        offset, exposure, freq_weights, trials : array_like or str, optional
+        offset, offset_infl, exposure, freq_weights, sample_weights, trials : optional
             As for the class, with a value for each row of ``data``, or the name of a column.
-        inflation, integer : optional
+        inflation, integer, quasi, check_rank : optional
             As for the class.
         missing : {"drop", "none", "raise"}
             By default a row with a missing value in any variable that is used is dropped
@@ -167,13 +196,21 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         """
         extras = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure}
         extras.update(freq_weights=freq_weights, trials=trials)
-        reading = read_formula(formula, data, subset, extras, missing, caller_names(eval_env, 2))
-        spec: Any = cls._specify(reading, inflation, integer)
+        extras.update(sample_weights=sample_weights, offset_infl=offset_infl)
+        flag("check_rank", check_rank)
+        removed = by_part(drop_cols, Family(cls._baseline, cls._zeros))
+        names = caller_names(eval_env, 2)
+        reading = read_formula(formula, data, subset, extras, missing, names, removed)
+        spec: Any = cls._specify(reading, inflation, integer, quasi)
         return cls(spec, None)
 
     @classmethod
-    def _specify(cls, reading: Reading, inflation: str, integer: bool | None) -> Specification:
-        spec = specify(family_for(cls._baseline, cls._zeros, reading, inflation, integer), reading)
+    def _specify(
+        cls, reading: Reading, inflation: str, integer: bool | None, quasi: bool
+    ) -> Specification:
+        spec = specify(
+            family_for(cls._baseline, cls._zeros, reading, inflation, integer, quasi), reading
+        )
         if inflation != "logit" and "exog_infl" not in spec.layout.columns:
             no_effect([f"inflation={inflation!r}"], "this model has no zero part with a link.")
         for note in spec.layout.notes:
@@ -215,7 +252,7 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         self.exog_infl = arrays.get("exog_infl", ones if family.zeros.has_part else None)
         self.freq_weights: Any = arrays.get("freq_weights", ones[:, 0])
         self.trials = arrays.get("trials", family.trials)
-        self.inflation, self.integer = family.link.name, family.integer
+        self.inflation, self.integer, self.quasi = family.link.name, family.integer, family.quasi
         self.nobs, self.nparams = layout.nobs, len(spec.names)
         self.k_constant = self.data.k_constant = int([True, *layout.constants][-1])
         self.df_model, self.df_resid = spec.df_model, layout.nobs - self.nparams
@@ -227,6 +264,8 @@ class Model(Saved, GenericLikelihoodModel, public=True):
             self.data.endog = self.data.exog = None
         if spec.formula is not None:
             self.formula, self.data.frame = spec.formula.text, spec.formula.frame
+            if spec.formula.labels and self.data.frame is not None:
+                self.data.frame.attrs["variable_labels"] = variable_labels(spec)
             # A saved fit must open even if a function of its formula does not.
             with contextlib.suppress(ValueError, ImportError):
                 self.data.design_info = self.data.model_spec = spec.formula.design_info("exog")
@@ -263,7 +302,10 @@ class Model(Saved, GenericLikelihoodModel, public=True):
 
     def _get_init_kwds(self) -> dict[str, Any]:
         names = [x for x in (*PARTS, *RULES) if x != "exog" and x in self._spec.layout.given]
-        return {name: getattr(self, name) for name in ("inflation", "integer", "trials", *names)}
+        return {
+            name: getattr(self, name)
+            for name in ("inflation", "integer", "quasi", "trials", *names)
+        }
 
     @also_in_order(_STATSMODELS_FIT, lambda given: is_flag(given.get("disp")))
     def fit(
@@ -272,7 +314,7 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         information: str | None = None,
@@ -292,14 +334,17 @@ class Model(Saved, GenericLikelihoodModel, public=True):
             The limit for each climb. With 0, the results are those at ``start_params``.
         disp : bool
             Print a line about the fit.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC"}
-            The kind of covariance.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "survey"}, optional
+            The kind of covariance. The default is "nonrobust", but "survey" with sampling
+            weights and "HC0" for a quasi-Poisson model.
         cov_kwds : dict, optional
             ``groups`` (one or two columns, or their names) for "cluster" and ``maxlags`` for
-            "HAC", with statsmodels' other keys. Rows without a group are dropped if the model
+            "HAC", with statsmodels' other keys; ``strata`` and ``groups`` for "survey", where
+            groups are nested in strata and by default each row is one.
+            Rows without a group are dropped if the model
             drops missing values.
         use_t : bool, optional
-            Use Student's t in place of the normal distribution.
+            Use Student's t in place of the normal distribution, as a survey does by default.
         information : {"expected", "observed"}, optional
             Which information is inverted. The default is the expected one for a nonrobust fit
             without covariates, and else the observed one.
@@ -319,10 +364,26 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         ConvergenceWarning
             If no maximum was reached.
         """
+        spec, settings = self._settings(
+            start_params, method, maxiter, cov_type, cov_kwds, use_t, information, **options
+        )
+        return self._finish(procedure.fit_model(spec, settings), disp, options)
+
+    def _settings(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        information: str | None = None,
+        **options: Any,
+    ) -> tuple[Specification, procedure.Settings]:
         check_keywords("fit()", options, [*_FIT_KEYWORDS, *optimizers.OPTIONS, "warn_convergence"])
-        convergence = options.pop("warn_convergence", True)
+        options.pop("warn_convergence", None)
         spec, robustness = read_covariance(self._spec, cov_type, cov_kwds)
-        settings = procedure.Settings(
+        return spec, procedure.Settings(
             start=None if start_params is None else self._vector(start_params, "start_params"),
             method=choose("method", method, optimizers.METHODS),
             maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 0),
@@ -330,17 +391,93 @@ class Model(Saved, GenericLikelihoodModel, public=True):
             information=information
             and choose("information", information, ("expected", "observed")),
             robustness=robustness,
-            use_t=flag("use_t", use_t),
+            use_t=robustness.kind == "survey" if use_t is None else flag("use_t", use_t),
         )
-        fit = procedure.fit_model(spec, settings)
+
+    def _finish(self, fit: Fit, disp: bool, options: dict[str, Any]) -> FitResultsWrapper:
         if disp:
             found = fit.estimates
             print(
-                f"{spec.family.name}: log-likelihood {found.llf:.6f} after {found.iterations} "
+                f"{fit.family.name}: log-likelihood {found.llf:.6f} after {found.iterations} "
                 f"iterations, converged: {found.converged}"
             )
-        procedure.announce(fit, convergence)
-        return results_of(self if spec is self._spec else type(self), fit)
+        procedure.announce(fit, options.get("warn_convergence", True))
+        return results_of(self if fit.spec is self._spec else type(self), fit)
+
+    def fit_constrained(
+        self, constraints: Any, start_params: ArrayLike | None = None, **fit_kwds: Any
+    ) -> FitResultsWrapper:
+        """Fit under linear constraints on the parameters of any parts.
+
+        Parameters
+        ----------
+        constraints : str, list of str or tuple
+            As for ``t_test``: ``"x1 = x2, inflate_x1 = 0"``, or ``(R, q)`` for ``R @ params = q``.
+        start_params : array_like, optional
+            One more start.
+        **fit_kwds
+            As for ``fit``.
+
+        Returns
+        -------
+        FitResultsWrapper
+            It also has ``constraints`` and ``k_constr``, and ``score_test()`` tests them.
+        """
+        disp = fit_kwds.pop("disp", False)
+        spec, settings = self._settings(start_params, **fit_kwds)
+        fit = restrictions.fit_constrained(spec, settings, self.exog_names, constraints)
+        return self._finish(fit, disp, fit_kwds)
+
+    def fit_regularized(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "l1",
+        maxiter: int | str = "defined_by_method",
+        full_output: bool = True,
+        disp: bool = False,
+        callback: Any = None,
+        alpha: ArrayLike = 0,
+        trim_mode: str = "auto",
+        auto_trim_tol: float = 0.01,
+        size_trim_tol: float = 1e-4,
+        qc_tol: float = 0.03,
+        **fit_kwds: Any,
+    ) -> FitResultsWrapper:
+        """Maximise the log-likelihood less ``sum(alpha * abs(params))``.
+
+        Parameters
+        ----------
+        alpha : float or array_like
+            A weight for each parameter, or one for all coefficients, intercepts included.
+        trim_mode : {"auto", "size", "off"}
+            The search finds exact zeros, which have no errors unless this is "off". "size" also
+            sets the penalised coefficients below ``size_trim_tol`` to zero.
+        size_trim_tol : float
+            For ``trim_mode="size"``.
+        start_params, maxiter, disp, **fit_kwds : optional
+            As for ``fit``.
+        method, full_output, callback, auto_trim_tol, qc_tol : optional
+            For statsmodels' solvers. A change gets a warning.
+
+        Returns
+        -------
+        FitResultsWrapper
+            It also has ``trimmed`` and ``nnz_params``.
+        """
+        idle = {
+            "method": choose("method", method, ("l1", "l1_cvxopt_cp")) != "l1",
+            "full_output": not full_output,
+            "callback": callback is not None,
+            "auto_trim_tol": auto_trim_tol != 0.01,
+            "qc_tol": qc_tol != 0.03,
+            "size_trim_tol": size_trim_tol != 1e-4 and trim_mode != "size",
+            **{x: fit_kwds.pop(x, None) is not None for x in ("acc", "qc_verbose")},
+        }
+        no_effect(filter(idle.get, idle), "one solver finds the exact zeros.")
+        limit: Any = None if maxiter == "defined_by_method" else maxiter
+        spec, settings = self._settings(start_params, "newton", limit, **fit_kwds)
+        fit = restrictions.fit_penalised(spec, settings, alpha, trim_mode, size_trim_tol)
+        return self._finish(fit, disp, fit_kwds)
 
     def _vector(self, params: ArrayLike, name: str = "params") -> Array:
         vector = as_floats(name, params)
@@ -401,12 +538,18 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         y_values: ArrayLike | None = None,
         *,
         trials: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
     ) -> Array:
         """Predict at ``params`` from ready designs. See `FitResults.predict` for the arguments."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        given["offset_infl"] = offset_infl
         rows = rows_for(self._spec, exog=exog, trials=trials, **given)
         counts = predictions.counts_for(self._spec, rows, which, y_values)
-        return predictions.predict(rows, self._vector(params), which, counts)
+        point = self._vector(params)
+        if which == SMEARED_MEAN:
+            family, point = smeared_point(self._spec, point)
+            rows, which = rows.under(family), "mean"
+        return predictions.predict(rows, point, which, counts)
 
     @strict
     def get_distribution(
@@ -418,9 +561,11 @@ class Model(Saved, GenericLikelihoodModel, public=True):
         offset: ArrayLike | None = None,
         *,
         trials: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
     ) -> Distribution:
         """The distribution at ``params``: one for each row if there are covariates."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        given["offset_infl"] = offset_infl
         return predictions.distribution(
             self._spec, self._vector(params), False, exog=exog, trials=trials, **given
         )

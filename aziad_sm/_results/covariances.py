@@ -6,6 +6,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+import patsy
 
 from .._checks import warn
 from .._estimation.covariance import free_directions
@@ -37,7 +38,7 @@ def attributes(fit: Fit) -> dict[str, Any]:
         "params": found.params,
         "scale": 1.0,
         "nobs": fit.layout.nobs,
-        "df_model": fit.spec.df_model,
+        "df_model": fit.df_model,
         "df_resid": fit.df_resid,
         "_use_t": found.use_t,
         "cov_params_default": found.public(found.core),
@@ -47,8 +48,19 @@ def attributes(fit: Fit) -> dict[str, Any]:
         "mle_retvals": {"converged": found.converged, "iterations": found.iterations, **path},
         "mle_settings": {"optimizer": found.method, **settings},
         **({"n_groups": groups[0] if len(groups) == 1 else tuple(groups)} if groups else {}),
+        **_of_restrictions(fit),
         **({} if found.df_inference is None else {"df_resid_inference": found.df_inference}),
     }
+
+
+def _of_restrictions(fit: Fit) -> dict[str, Any]:
+    found, held = fit.estimates, fit.estimates.constraints
+    if held is None:
+        return {}
+    if found.penalty is not None:
+        return {"trimmed": found.fixed, "nnz_params": fit.k_params}
+    constraint = patsy.LinearConstraint(fit.spec.names, held[:, :-1], held[:, -1])
+    return {"constraints": constraint, "k_constr": len(held)}
 
 
 def after_assignment(fit: Fit, name: str, value: Any) -> Fit:
@@ -59,7 +71,9 @@ def after_assignment(fit: Fit, name: str, value: Any) -> Fit:
         core = np.linalg.solve(found.transform, np.linalg.solve(found.transform, known).T)
         return fit.with_estimates(core=core, cautions=[])
     if name == "cov_type" and value != found.cov_type:
-        return fit.with_estimates(cov_type=value, cov_options={}, clusters=None, n_groups=[])
+        return fit.with_estimates(
+            cov_type=value, cov_options={}, clusters=None, strata=None, n_groups=[]
+        )
     if name == "df_resid_inference" or (name == "df_resid" and not found.n_groups):
         return fit.with_estimates(df_inference=value)
     if name == "n_groups":
@@ -112,6 +126,7 @@ def fisher_information(fit: Fit) -> Array:
 
 
 def outer_product(fit: Fit) -> Array:
+    fit.require_likelihood("The outer product of the scores", "Use cov_params().")
     found = fit.estimates
     free = free_directions(found.bread)
     scores = standard_scores(fit.problem, found) @ free

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 from statsmodels.discrete.diagnostic import CountDiagnostic
+from statsmodels.discrete.discrete_model import Poisson
 from statsmodels.tools.sm_exceptions import SingularMatrixWarning
 
-from .._checks import no_effect, whole_number
+from .._checks import choose, no_effect, whole_number
 from .._estimation.covariance import free_directions
 from .._estimation.design import repeated_rows
 from .._estimation.estimates import standard_scores
 from .._fitting.record import fit_of
 from .._inference import chi_square
+from .._input.arrays import as_matrix
 from .._numerics.types import Array
 
 
@@ -30,6 +32,7 @@ class Diagnostic(CountDiagnostic):
             raise ValueError(
                 "get_diagnostic is for count models. Use quantile_residuals, plot_qq or ks_test."
             )
+        self._fit.require_likelihood("get_diagnostic")
         self._copies = repeated_rows(self._fit.spec.weights)
         y_max = None if y_max is None else whole_number("y_max", y_max, 0)
         super().__init__(self._view(results.endog, results.predict), y_max)
@@ -45,6 +48,41 @@ class Diagnostic(CountDiagnostic):
             model=SimpleNamespace(endog=y[copies], score_obs=lambda params: scores[copies]),
             predict=lambda **options: np.asarray(predict(**options))[copies],
         )
+
+    def _of_poisson(self, name: str) -> Any:
+        """statsmodels' own diagnostic of this Poisson fit."""
+        fit, copies = self._fit, self._copies
+        if fit.family.name != "Poisson":
+            raise ValueError(f"{name} is for the plain Poisson model. Use zero_test or check_fit.")
+        fit.require_unrestricted(name)
+        design = fit.problem.solver_design
+        x = (
+            np.ones((len(copies), 1))
+            if design is None or design.main is None
+            else design.main[0].T[copies]
+        )
+        offset = np.log(np.asarray(self._source.fittedvalues)[copies])
+        model = Poisson(self._source.endog[copies], x, offset=offset)
+        return model.fit(
+            np.zeros(x.shape[1]), "bfgs", 0, disp=0, warn_convergence=False
+        ).get_diagnostic()
+
+    def test_dispersion(self) -> Any:
+        """statsmodels' tests of a Poisson model's variance."""
+        found = self._of_poisson("test_dispersion").test_dispersion()
+        if found.statistic[4] == found.statistic[3]:
+            # statsmodels' fifth row repeats the fourth under the name of another test.
+            found.method[4], found.alternative[4] = found.method[3], found.alternative[3]
+        return found
+
+    def test_poisson_zeroinflation(self, method: str = "prob", exog_infl: Any = None) -> Any:
+        """statsmodels' tests of a Poisson model's zeros; ``method`` may also be "broek"."""
+        choose("method", method, ("prob", "broek"))
+        columns = (
+            None if exog_infl is None else as_matrix("exog_infl", exog_infl).values[self._copies]
+        )
+        diagnostic = self._of_poisson("test_poisson_zeroinflation")
+        return diagnostic.test_poisson_zeroinflation(method, columns)
 
     def test_chisquare_prob(self, bin_edges: Any = None, method: Any = None) -> Any:
         """statsmodels' test of the counts in bins. The last bin is open.

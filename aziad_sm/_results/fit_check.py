@@ -13,7 +13,7 @@ from .._display import plots
 from .._display.check_advice import advice_on, finding_of
 from .._display.report import Grid, Report
 from .._fitting.record import Fit
-from .._inference.bootstrap import Plan, report_failures, warn_if_unconverged
+from .._inference.bootstrap import Plan, report_failures, require_testable
 from .._inference.fit_checks import run_checks
 from .._inference.one_step import takes_one_step
 from .._saving import Saved
@@ -108,7 +108,7 @@ class FitCheck(Saved, public=True):
 
 
 def check_fit(fit: Fit, plan: Plan, refit: str) -> FitCheck:
-    warn_if_unconverged([fit])
+    require_testable("check_fit", fit)
     one_step = takes_one_step(fit, refit)
     found = run_checks(fit, plan, one_step)
     report_failures(found.n_failed, plan.n_resamples)

@@ -161,15 +161,15 @@ def _as_test(found: Outcome, plan: Plan, title: str, one_step: bool = False) -> 
 
 
 def ks_test(fit: Fit, plan: Plan, refit: str) -> BootstrapTest:
-    bootstrap.warn_if_unconverged([fit])
+    bootstrap.require_testable("ks_test", fit)
     one_step = takes_one_step(fit, refit, plan.method)
     (found,) = Bootstrap([fit], plan).ks([one_step])
     return _as_test(found, plan, f"KS test of {fit.family.name}", one_step)
 
 
 def lr_test(fit: Fit, other: Fit, plan: Plan) -> BootstrapTest:
+    bootstrap.require_testable("lr_test", fit, other)
     require_comparable(fit, other, "alternative", by_row=False)
-    bootstrap.warn_if_unconverged([fit, other])
     (found,) = Bootstrap([fit, other], plan).lr([(0, 1)])
     title = f"Likelihood-ratio test of {fit.family.name} against {other.family.name}"
     return _as_test(found, plan, title)
@@ -177,6 +177,8 @@ def lr_test(fit: Fit, other: Fit, plan: Plan) -> BootstrapTest:
 
 def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:
     direction = _DIRECTIONS[choose("alternative", alternative, _DIRECTIONS)]
+    fit.require_likelihood("zero_test")
+    fit.require_unrestricted("zero_test")
     baseline, nobs = fit.family.baseline, fit.layout.nobs
     if not baseline.discrete:
         raise ValueError(
@@ -198,6 +200,7 @@ def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:
 
 
 def vuong_test(fit: Fit, other: Fit) -> VuongTest:
+    bootstrap.require_testable("vuong_test", fit, other)
     z, (first, second) = vuong_statistics(fit, other), (fit.family.name, other.family.name)
     if first == second:
         first, second = f"{first} (this)", f"{second} (other)"

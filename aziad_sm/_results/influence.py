@@ -11,6 +11,7 @@ from scipy import stats
 from statsmodels.stats.outliers_influence import MLEInfluence
 
 from .._estimation.covariance import free_directions
+from .._estimation.estimates import per_copy
 from .._fitting.record import fit_of
 from .._inference.quantities import quantity
 from .._numerics.jets import Jet, dense
@@ -68,13 +69,17 @@ class Influence(Saved, MLEInfluence, public=True):
             axis=1,
         )
 
-    def _by_predictor(self, jet: Jet) -> tuple[Array, Array]:
+    def _by_predictor(self, jet: Jet, weighted: bool = True) -> tuple[Array, Array]:
         """Derivatives as arrays by row, zero for the predictors that are held fixed."""
         free = np.abs(self._loadings @ self._fit.estimates.bread).max(axis=(0, 2)) > 0
         gradient, hessian = dense(Jet(self._likelihood.y, jet.first, jet.second), len(free))
         free = free & (self._fit.spec.data.arrays.get("trials", np.ones(1)) > 0)[:, None]
-        return np.where(free, gradient[0], 0), np.where(
-            free[:, :, None] & free[:, None], hessian[0], 0
+        weighted &= self._fit.spec.is_weighted
+        share = per_copy(self._fit.problem, self._fit.spec.copies) if weighted else np.ones(1)
+        both = free[:, :, None] & free[:, None]
+        return (
+            np.where(free, gradient[0] * share[:, None], 0),
+            np.where(both, hessian[0] * share[:, None, None], 0),
         )
 
     @cached_property
@@ -87,7 +92,7 @@ class Influence(Saved, MLEInfluence, public=True):
         rows = rows[:, :parts, :parts]
         total = np.einsum(
             "n,nak,nal->kl",
-            self._fit.spec.weights,
+            self._fit.spec.copies,
             loadings,
             rows @ loadings,
             optimize=True,
@@ -127,7 +132,7 @@ class Influence(Saved, MLEInfluence, public=True):
         with np.errstate(all="ignore"):
             mean = quantity(self._likelihood, self._point[0], "mean", True)
             return np.einsum(
-                "na,nak,nk->n", self._by_predictor(mean)[0], self._loadings, self._steps
+                "na,nak,nk->n", self._by_predictor(mean, False)[0], self._loadings, self._steps
             )
 
     @property
@@ -156,6 +161,8 @@ class Influence(Saved, MLEInfluence, public=True):
         )
         with np.errstate(all="ignore"):
             scores = self._fit.problem.rows.scores(results.params)[:, columns]
+        if self._fit.spec.is_weighted:
+            scores *= per_copy(self._fit.problem, self._fit.spec.copies)[:, None]
         curvature = -results.model.hessian(results.params)[np.ix_(columns, columns)]
         scale = np.sqrt(1 - self.hat_matrix_diag) if studentize else np.ones(self.nobs)
         if joint:

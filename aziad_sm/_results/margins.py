@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import choose, is_flag, level, strict, warn
+from .._checks import NotValid, choose, is_flag, level, strict, warn
+from .._display import margin_plots
+from .._display.margin_plots import row_names
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
-from .._inference.effects import METHODS, PLACES, Scenario, effects_of, read_settings
-from .._inference.predictions import warn_of_means
+from .._inference.effects import METHODS, PLACES, Scenario, effects_of
+from .._inference.predictions import check_quantity, warn_of_means
 from .._inference.quantities import QUANTITIES
-from .._input.covariates import Covariates
+from .._inference.smearing import for_quantity
+from .._input.cells import index_of, read_cells
+from .._input.covariates import Covariates, Variable
 from .._numerics.types import Array
 from .._saving import Saved
 
@@ -26,8 +30,10 @@ class MarginalEffects(Saved, public=True):
     ----------
     names : list of str
         The variables; a factor has one entry for each level but its reference.
+    cells : pandas.DataFrame or None
+        With ``over`` or a grid, the subgroup and the values that each effect is for.
     margeff : ndarray
-        The effects.
+        The effects. With ``at="all"`` they are by row and variable, and have no errors.
     margeff_cov : ndarray
         Their covariance.
     margeff_options : dict
@@ -44,8 +50,9 @@ class MarginalEffects(Saved, public=True):
         title: str,
         changes: list[str],
         notes: list[str],
+        cells: pd.DataFrame | None = None,
     ) -> None:
-        self.names = names
+        self.names, self.cells = names, cells
         self.margeff = effects
         self.margeff_cov = covariance
         self.margeff_options = options
@@ -54,6 +61,8 @@ class MarginalEffects(Saved, public=True):
     @property
     def margeff_se(self) -> Array:
         """The standard errors."""
+        if self.margeff.ndim > 1:
+            raise NotValid("The effects at='all' have no errors or table. Use margeff itself.")
         return np.sqrt(np.maximum(np.diag(self.margeff_cov), 0))
 
     @property
@@ -75,7 +84,8 @@ class MarginalEffects(Saved, public=True):
 
     @strict
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects, errors, tests and intervals, indexed by variable."""
+        """The effects, errors, tests and intervals, by variable, subgroup and grid point."""
+        index = index_of(self.cells, self.names)
         table = np.column_stack(
             [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         )
@@ -89,14 +99,14 @@ class MarginalEffects(Saved, public=True):
             "Conf. Int. Low",
             "Conf. Int. Hi.",
         ]
-        return pd.DataFrame(table, self.names, columns)
+        return pd.DataFrame(table, index, columns)
 
     @strict
     def summary(self, alpha: float = 0.05) -> Report:
         """A table for reading."""
         frame, options = self.summary_frame(alpha), self.margeff_options
         grid = estimates_grid(
-            self.names, options["method"], frame.to_numpy(), self.df is not None, alpha
+            row_names(frame.index), options["method"], frame.to_numpy(), self.df is not None, alpha
         )
         place = (
             "averaged over the rows" if options["at"] == "overall" else f"at the {options['at']}"
@@ -105,6 +115,24 @@ class MarginalEffects(Saved, public=True):
         if self.changes:
             notes.append(f"Discrete changes: {', '.join(self.changes)}.")
         return Report(self.title, [grid], notes + self.notes)
+
+    @strict
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """The effects with their intervals: along the grid if there is one, else as a list.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        frame = self.summary_frame(alpha)
+        return margin_plots.draw(frame.iloc[:, [0, -2, -1]], self.title, True, ax)
 
 
 def in_statsmodels_order(given: dict[str, Any]) -> bool:
@@ -117,32 +145,40 @@ def marginal_effects(
     outcome: str,
     options: dict[str, str],
     atexog: dict[Any, Any],
-    dummy: bool,
-    count: bool,
+    discrete: tuple[bool, bool],
+    variables: Any,
+    over: Any,
 ) -> MarginalEffects:
-    """``options`` has ``at``, ``method`` and ``which``."""
+    """``options`` has ``at``, ``method`` and ``which``; ``discrete`` is dummy and count."""
     at = choose("at", options["at"], PLACES)
     method = choose("method", options["method"], METHODS)
-    which = choose("which", options["which"], QUANTITIES[:-1])
+    fit, which = for_quantity(fit, check_quantity(fit.spec, options["which"], QUANTITIES[:-1]))
+    if at == "all" and over is not None:
+        raise ValueError("at='all' gives each row's effect, so there is nothing to average over.")
     with np.errstate(all="ignore"):
-        covariates, shares = Covariates(fit.spec), fit.spec.weights / fit.layout.nobs
+        covariates = Covariates(fit.spec)
         if not covariates.variables:
             raise ValueError("Marginal effects need covariates, and this model has none.")
-        settings = read_settings(covariates, atexog, "atexog")
-        scenario = Scenario(fit, covariates, which, shares, settings, at, method)
+        chosen = _chosen(covariates, variables)
+        cells, labels = read_cells(covariates, atexog, "atexog", over)
         warn_of_means(fit, which)
-        found = [
-            effect
-            for name, variable in covariates.variables.items()
-            for effect in effects_of(scenario, name, variable, dummy, count)
-        ]
+        by_cell = []
+        for shares, settings in cells:
+            scenario = Scenario(fit, covariates, which, shares, settings, at, method)
+            by_cell.append(
+                [x for name in chosen for x in effects_of(scenario, name, chosen[name], *discrete)]
+            )
+        found = [effect for same in zip(*by_cell) for effect in same]
         table = np.array([effect.estimate for effect in found])
         if not np.isfinite(table[:, 0]).any() and not np.isfinite(scenario.level({})[0]):
             warn(
                 f"The predicted {which!r} is infinite or has no log, so it has no marginal "
                 "effects. Try which='linear'."
             )
-        covariance = fit.uncertainty.covariance(table[:, 1:], table[:, 0])
+        if at == "all":
+            effects, covariance = table.T, np.full((len(found), len(found)), np.nan)
+        else:
+            effects, covariance = table[:, 0], fit.uncertainty.covariance(table[:, 1:], table[:, 0])
     notes = [
         f"The change in {x.name} is {x.step}: the formula is not defined on the other side."
         for x in found
@@ -151,15 +187,32 @@ def marginal_effects(
     notes += [
         f"The effect of {x} includes its role as {role}."
         for role, (x, _) in covariates.roles.items()
+        if x in chosen
     ]
-    notes += filter(None, [fit.mean_caveat if which.startswith(("mean", "var")) else ""])
     return MarginalEffects(
         [effect.name for effect in found],
-        table[:, 0],
+        effects,
         covariance,
         options,
         fit.df,
         f"{fit.family.name} marginal effects on {outcome}",
-        [effect.name for effect in found if effect.step],
-        notes,
+        list(dict.fromkeys(effect.name for effect in found if effect.step)),
+        list(dict.fromkeys(notes)) + common_notes(fit, which),
+        None if labels is None else pd.concat([labels] * len(by_cell[0]), ignore_index=True),
     )
+
+
+def common_notes(fit: Fit, which: str) -> list[str]:
+    caveat = fit.mean_caveat if which.startswith(("mean", "var")) else ""
+    return [
+        x for x in ("The rows count by their sampling weights." * fit.spec.is_weighted, caveat) if x
+    ]
+
+
+def _chosen(covariates: Covariates, variables: Any) -> dict[str, Variable]:
+    if variables is None:
+        return covariates.variables
+    names = [variables] if isinstance(variables, str) else list(variables)
+    if not names:
+        raise ValueError("variables is empty. Name at least one, or leave it out.")
+    return {x: covariates.settable[choose("variables", x, covariates.settable)] for x in names}

@@ -6,11 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
-from .._checks import choose, is_flag, level, no_effect, strict
+from .._checks import also_in_order, choose, is_flag, level, no_effect, strict
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
-from .._inference.predictions import counts_for, predict, predict_with_variance, warn_of_means
+from .._inference.predictions import (
+    counts_for,
+    predict,
+    predict_with_variance,
+    range_of,
+    warn_of_means,
+)
+from .._inference.smearing import for_quantity
 from .._input.new_rows import Rows
 from .._numerics.types import Array
 from .._saving import Saved
@@ -51,6 +59,8 @@ def _labels(counts: Array) -> pd.Index:
 def labelled(fit: Fit, rows: Rows, which: str, y_values: Any) -> Any:
     """Predictions, as pandas objects if the rows have labels."""
     counts = counts_for(fit.spec, rows, which, y_values)
+    fit, which = for_quantity(fit, which)
+    rows = rows.under(fit.family)
     warn_of_means(fit, which)
     predicted = predict(rows, fit.params, which, counts)
     if rows.index is None:
@@ -69,6 +79,9 @@ def with_errors(
         row_labels = None
     if row_labels is not None and len(row_labels) != size:
         raise ValueError(f"row_labels must have {size} entries, not {len(row_labels)}.")
+    linear, linear_variance = predict_with_variance(fit, rows, "linear", None, shares)
+    fit, which = for_quantity(fit, which)
+    rows = rows.under(fit.family)
     warn_of_means(fit, which)
     value, variance = predict_with_variance(fit, rows, which, counts, shares)
     labels = rows.index if shares is None else None
@@ -78,9 +91,10 @@ def with_errors(
     elif counts is not None:
         outer = range(size) if labels is None else labels.to_flat_index()
         labels = pd.MultiIndex.from_product([outer, _labels(counts)])
-    signed = which == "linear" or (which.startswith("mean") and fit.family.baseline.allows_negative)
-    bounds = (-np.inf if signed else 0.0, 1.0 if which.startswith("prob") else np.inf)
-    return Prediction(value, variance, labels, fit.df, bounds)
+    bounds = range_of(fit, which)
+    return Prediction(
+        value, variance, labels, fit.df, bounds, linear, np.sqrt(np.maximum(linear_variance, 0))
+    )
 
 
 class Prediction(Saved, public=True):
@@ -94,6 +108,8 @@ class Prediction(Saved, public=True):
         The variance of each estimate, not that of a new observation.
     row_labels : pandas.Index or None
         The labels of ``summary_frame``.
+    linpred, linpred_se : ndarray
+        The main part's linear predictor, and its standard error.
     """
 
     def __init__(
@@ -103,11 +119,29 @@ class Prediction(Saved, public=True):
         row_labels: Any,
         df: float | None,
         bounds: tuple[float, float],
+        linpred: Array | None = None,
+        linpred_se: Array | None = None,
     ) -> None:
         self.predicted = predicted
         self.var_pred = var_pred
         self.row_labels = row_labels
         self.df, self.bounds = df, bounds
+        self.linpred, self.linpred_se = linpred, linpred_se
+
+    @property
+    def tvalues(self) -> Array:
+        """The predictions over their standard errors."""
+        return self.t_test()[0]
+
+    @property
+    def dist(self) -> Any:
+        """scipy's distribution of ``tvalues``, which takes ``dist_args``."""
+        return stats.norm if self.df is None else stats.t
+
+    @property
+    def dist_args(self) -> tuple[float, ...]:
+        """The degrees of freedom, if there are any."""
+        return () if self.df is None else (self.df,)
 
     @property
     def se(self) -> Array:
@@ -124,10 +158,34 @@ class Prediction(Saved, public=True):
         """``se``, under the name that statsmodels' GLM uses."""
         return self.se
 
+    @also_in_order(("method", "alpha"), lambda given: isinstance(given.get("method"), str))
     @strict
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Wald intervals, cut to the range of the quantity, on a new last axis."""
+    def conf_int(self, alpha: float = 0.05, *, method: str = "delta") -> Array:
+        """Wald intervals, on a new last axis.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        method : {"delta", "endpoint"}
+            Symmetric, and cut to the range of the quantity; or symmetric in its log, or in the
+            logit of a probability.
+
+        Returns
+        -------
+        ndarray
+        """
         half = reference(self.df).isf(level(alpha) / 2) * self.se
+        if choose("method", method, ("delta", "endpoint")) == "endpoint" and self.bounds[0] == 0:
+            centre, chance = self.predicted[..., None], self.bounds[1] == 1
+            with np.errstate(all="ignore"):
+                steps = half[..., None] * [-1, 1] / (centre * (1 - centre * chance))
+                ends = (
+                    special.expit(special.logit(centre) + steps)
+                    if chance
+                    else centre * np.exp(steps)
+                )
+            return np.where(half[..., None] == 0, centre, ends)
         return np.clip(
             np.stack([self.predicted - half, self.predicted + half], axis=-1), *self.bounds
         )

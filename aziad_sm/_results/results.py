@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModelResults
 
@@ -16,25 +17,28 @@ from .._display.report import Report
 from .._distributions.frozen import Distribution
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit, fit_of
-from .._inference import intervals, predictions, residuals
+from .._inference import intervals, predictions, ratios, residuals
 from .._inference.bootstrap import Plan
 from .._input.new_rows import rows_for
 from .._numerics.types import Array
 from .._saving import Saved
 from . import covariances, hypothesis_tests, margins, prediction, wald
+from .average_predictions import Margins, average_predictions
+from .count_results import CountResultsNames
 from .diagnostic import Diagnostic
 from .fit_check import FitCheck, check_fit
 from .hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from .influence import Influence
 
 
-class FitResults(Saved, GenericLikelihoodModelResults, public=True):
+class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public=True):
     """The results of fitting any model of this package.
 
     Everything that statsmodels' likelihood results have is here too: ``params``, ``bse``,
     ``tvalues``, ``pvalues``, ``aic``, ``bic``, ``nobs``, ``df_model``, ``df_resid``, ``t_test``,
     ``f_test``, ``save`` and ``load``. ``nobs`` counts frequency weights; AIC, BIC and ``df_resid``
-    count every parameter; ``df_model`` counts the slopes of both parts.
+    count every parameter; ``df_model`` counts the slopes of both parts. For a survey, ``aic`` is
+    design-based. What is not valid for a fit, as ``bic`` then is, raises an error that says why.
     """
 
     def __init__(self, model: Any, fit: Fit) -> None:
@@ -88,6 +92,16 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         return self._fit.estimates.llf
 
     @property
+    def aic(self) -> float:
+        """Akaike's criterion; for a survey, Lumley and Scott's design-based one."""
+        return self._fit.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return self._fit.bic
+
+    @property
     def converged(self) -> bool:
         """Whether the fit reached a maximum, which may lie at a boundary."""
         return self._fit.estimates.converged
@@ -135,6 +149,7 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        yname_list: Sequence[str] | None = None,
     ) -> Report:
         """The estimates, with notes on convergence and boundaries.
 
@@ -144,12 +159,18 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
             Other names for the outcome and the parameters, and another title.
         alpha : float
             One less the coverage of the Wald intervals.
+        yname_list : list of str, optional
+            statsmodels' name for each equation's outcome. There is one, so this is ``[yname]``.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        return fit_summary.summary(self._fit, self._labels(yname, xname, title), level(alpha))
+        names = [] if yname_list is None else np.ravel(yname_list).tolist()
+        if len({*names, *filter(None, [yname])}) > 1:
+            raise ValueError("There is one outcome: give its name as yname or in yname_list.")
+        labels = self._labels(names[0] if names else yname, xname, title)
+        return fit_summary.summary(self._fit, labels, level(alpha))
 
     @strict
     def summary2(
@@ -168,6 +189,24 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         """
         labels = self._labels(yname, xname, title)
         return fit_summary.frame_summary(self._fit, labels, level(alpha), float_format)
+
+    @strict
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The exponentiated coefficients, each named as the ratio that it is.
+
+        Shapes are left out, and so is a part whose link gives no ratios, with a warning.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals, which are Wald's on the log scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By coefficient: ``ratio``, ``se``, ``ci_lower``, ``ci_upper``, ``pvalue`` and ``kind``.
+        """
+        return ratios.table(self._fit, self.model.exog_names, level(alpha))
 
     # Covariances and intervals
 
@@ -574,6 +613,7 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         y_values: ArrayLike | None = None,
         *,
         trials: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
     ) -> Any:
         """Predict for the fitted rows, or for new ones.
 
@@ -583,14 +623,15 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
             New rows: for a formula, the variables of both parts; otherwise the main design.
         transform : bool
             With False, ``exog`` is a ready design even if the model has a formula.
-        exog_infl, exposure, offset, trials : array_like, optional
+        exog_infl, exposure, offset, offset_infl, trials : array_like, optional
             New rows need whichever of these the model has. One that was given as a column's
-            name is read from ``exog``. The last three may be single numbers.
+            name is read from ``exog``. The last four may be single numbers.
         which : str
             ``"mean"`` and ``"var"`` of the outcome; ``"linear"``, the main predictor;
             ``"mean-main"``, the baseline's mean; ``"mean-nonzero"``, the mean given a non-zero
             value; ``"prob-main"``, ``1 - phi``; ``"prob-zero"``, P(Y = 0); ``"prob-trunc"``, the
-            baseline's own P(0); ``"prob"``, the probability of each of ``y_values``.
+            baseline's own P(0); ``"prob"``, the probability of each of ``y_values``;
+            ``"mean-smeared"``, a log-normal model's mean by Duan's retransformation.
         y_values : array_like, optional
             The counts for ``"prob"``; by default 0 to the largest that was observed.
 
@@ -600,7 +641,8 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
             Labelled if the rows are. A row with a missing value gives NaN. A moment that does
             not exist is infinite, with a warning.
         """
-        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset, "trials": trials}
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        given.update(offset_infl=offset_infl, trials=trials)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
         return prediction.labelled(self._fit, rows, which, y_values)
 
@@ -621,6 +663,7 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         offset: ArrayLike | None = None,
         y_values: ArrayLike | None = None,
         trials: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
         linear: bool | None = None,
     ) -> prediction.Prediction:
         """Predictions with standard errors and confidence intervals, by the delta method.
@@ -634,10 +677,11 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         row_labels : array_like, optional
             Labels for the rows, in place of their index.
         average : bool
-            Give the average over the complete rows. The fitted rows count by their weights.
+            Give the average over the complete rows. The fitted rows count by their weights, and
+            new rows by the column of sampling weights if they have it.
         agg_weights : array_like, optional
             Other weights for the average. Only their proportions matter.
-        exog_infl, exposure, offset, y_values, trials : optional
+        exog_infl, exposure, offset, offset_infl, y_values, trials : optional
             As for ``predict``.
         linear : bool, optional
             statsmodels' other way to say ``which="linear"``.
@@ -646,9 +690,12 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         -------
         Prediction
         """
-        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset, "trials": trials}
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        given.update(offset_infl=offset_infl, trials=trials)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
-        shares = predictions.average_shares(rows, flag("average", average), agg_weights)
+        shares = predictions.average_shares(
+            self._fit.spec, rows, flag("average", average), agg_weights
+        )
         which = "linear" if flag("linear", linear) else "mean" if which is None else which
         return prediction.with_errors(self._fit, rows, which, y_values, shares, row_labels)
 
@@ -662,6 +709,7 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         offset: ArrayLike | None = None,
         *,
         trials: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
     ) -> Distribution:
         """The fitted distribution: one for each row if there are covariates.
 
@@ -671,7 +719,8 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         -------
         Distribution
         """
-        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset, "trials": trials}
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        given.update(offset_infl=offset_infl, trials=trials)
         fit, transform = self._fit, flag("transform", transform)
         return predictions.distribution(
             fit.spec, fit.params, transform, fit.mean_caveat, exog=exog, **given
@@ -688,6 +737,8 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         *,
         atexog: dict[Any, Any] | None = None,
         count: bool = False,
+        variables: str | Sequence[str] | None = None,
+        over: Any = None,
     ) -> margins.MarginalEffects:
         """The marginal effect of each variable, through both parts.
 
@@ -699,9 +750,9 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
 
         Parameters
         ----------
-        at : {"overall", "mean", "median", "zero"}
+        at : {"overall", "mean", "median", "zero", "all"}
             The average of the rows' effects, or the effect with each numeric variable at its
-            mean, median or zero and each factor at its observed shares.
+            mean, median or zero and each factor at its observed shares. "all" gives each row's.
         method : {"dydx", "eyex", "dyex", "eydx"}
             The derivative, the elasticity or a semi-elasticity. A discrete change is one in the
             log of the prediction for "eyex" and "eydx", and in the prediction otherwise.
@@ -711,9 +762,14 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
             What is affected: any choice of ``predict`` but ``"prob"``.
         atexog : dict, optional
             Values at which to hold some variables, by name or by column of the main design.
+            Lists of values make a grid.
         count : bool
             Give other variables of whole numbers half the change from one below to one above,
             or the change to one side if the formula is not defined on the other.
+        variables : str or list of str, optional
+            The variables whose effects are wanted; by default all.
+        over : str, list of str or array_like, optional
+            Columns that divide the rows into subgroups, each with effects of its own.
 
         Returns
         -------
@@ -722,8 +778,28 @@ class FitResults(Saved, GenericLikelihoodModelResults, public=True):
         options = {"at": at, "method": method, "which": which}
         discrete = flag("dummy", dummy), flag("count", count)
         return margins.marginal_effects(
-            self._fit, self.model.endog_names, options, atexog or {}, *discrete
+            self._fit, self.model.endog_names, options, atexog or {}, discrete, variables, over
         )
+
+    @strict
+    def get_margins(self, at: Any = None, over: Any = None, which: str = "mean") -> Margins:
+        """Average predictions with delta-method errors, as Stata's ``margins``.
+
+        Parameters
+        ----------
+        at : dict or {"mean", "median", "zero"}, optional
+            Values that some variables are given in every row; lists of values make a grid. A
+            string puts all variables there, as in ``get_margeff``.
+        over : str, list of str or array_like, optional
+            Columns that divide the rows into subgroups, each averaged by itself.
+        which : str
+            What is predicted: any choice of ``predict`` but ``"prob"``.
+
+        Returns
+        -------
+        Margins
+        """
+        return average_predictions(self._fit, self.model.endog_names, at, over, which)
 
     @cached_property
     def fittedvalues(self) -> Array:

@@ -31,11 +31,11 @@ def _model_1(state: State) -> State:
     layout = state["layout"]
     names = {"exog_infl": layout.pop("zero_names"), "exog": layout.pop("main_names")}
     layout["columns"] = {part: found for part, found in names.items() if found is not None}
-    layout["notes"] = []
+    layout["notes"], state["options"]["quasi"] = [], False
     if formula := state["formula"]:
         formula["factors"] = {}
         for design in formula["designs"].values():
-            design.update(dropped=[], aliases=None)
+            design.update(dropped=[], aliases=None, removed=[])
             for code, factor in design.pop("factors").items():
                 factor["transforms"] = list(factor["transforms"].values())
                 # A pass of that release's weaker check is tested again.
@@ -70,7 +70,8 @@ _STEPS = [
         "Model": _model_1,
         "FitResults": _results_1,
         "Distribution": lambda state: {**state, "mean_caveat": ""},
-        "MarginalEffects": lambda state: {**state, "notes": []},
+        "MarginalEffects": lambda state: {**state, "notes": [], "cells": None},
+        "Prediction": lambda state: {**state, "linpred": None, "linpred_se": None},
         "BootstrapTest": lambda state: {**state, "refit": "full"},
         "ModelChoice": _choice_1,
         "Screening": _choice_1,

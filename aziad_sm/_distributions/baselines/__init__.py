@@ -9,10 +9,10 @@ from .exponential import EXPONENTIAL
 from .gamma import GAMMA
 from .geometric import GEOMETRIC
 from .half_normal import HALF_NORMAL
-from .log_normal import LOG_NORMAL
+from .log_normal import LOG_NORMAL, SMEARED
 from .negative_binomial import NEGATIVE_BINOMIAL
 from .normal import NORMAL
-from .poisson import POISSON
+from .poisson import POISSON, QUASI_POISSON
 
 BASELINES: dict[str, Baseline] = {
     baseline.name: baseline
@@ -35,6 +35,8 @@ __all__ = [
     "INTERCEPT",
     "KNOWN_TRIALS",
     "LARGEST_DRAW",
+    "QUASI_POISSON",
+    "SMEARED",
     "Baseline",
     "ContinuousBaseline",
     "CountBaseline",

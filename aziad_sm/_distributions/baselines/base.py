@@ -81,6 +81,7 @@ class Baseline(ABC):
     label: str
     natural: tuple[Parameter, ...]
     shapes: tuple[Parameter, ...] = ()
+    ratio_of: str | None = "mean"  # what the exponential of a slope is a ratio of
     discrete = False
     allows_zero = True
     allows_negative = False
@@ -128,6 +129,10 @@ class Baseline(ABC):
     @abstractmethod
     def var(self, *params: Jet) -> Jet:
         """The variance, infinite where it does not exist."""
+
+    def moment_bound(self, *params: Array) -> Real:
+        """The moments below this order are finite."""
+        return np.inf
 
     def moments(self, *params: Array) -> tuple[Array, Array]:
         jets = constants(params)

@@ -28,6 +28,7 @@ class KnownTrials(CountBaseline):
     natural: tuple[Parameter, ...] = (Parameter("alpha"), Parameter("beta"))
     shapes = (Parameter("rho", upper=1.0),)
     known_trials = True
+    ratio_of = "odds"
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
         precision = (1 - shapes[0]) / shapes[0]

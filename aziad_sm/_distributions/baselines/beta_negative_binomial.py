@@ -73,6 +73,9 @@ class BetaNegativeBinomial(CountBaseline):
         variance = r * beta / (alpha - 2) * (1 + r * scale) * (1 + beta * scale)
         return _infinite_unless(alpha.value > 2, variance)
 
+    def moment_bound(self, *params: Array) -> Real:
+        return params[1]
+
     def cdf(self, y: Array, *params: Array) -> Array:
         r, alpha, beta = params
         return beta_exceeds(y + 1, r, beta, alpha)

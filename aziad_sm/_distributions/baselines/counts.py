@@ -49,6 +49,7 @@ class CountBaseline(Baseline):
     """
 
     discrete = True
+    ratio_of = "rate"
     simpler: CountBaseline | None = None  # its fit, in search parameters, is passed to `starts`
     whole: int | None = None  # which search parameter `integer=True` restricts
     whole_by_default = False
@@ -96,7 +97,8 @@ class CountBaseline(Baseline):
 
     def bulk(self, *params: Array) -> tuple[Array, Array]:
         """Where the non-zero mass lies, and its relative width."""
-        raise NotImplementedError
+        mean, variance = self.moments(*params)
+        return 1 + mean, np.sqrt(1 + variance) / (1 + mean)
 
     def in_support(self, y: Array, *params: Array) -> Mask:
         return np.isfinite(y) & (y >= 0) & (y == np.floor(y)) & (y <= self.top(*params))

@@ -12,6 +12,7 @@ from .normal import Normal
 
 class LogNormal(Normal):
     name, label = "LogNormal", "log-normal"
+    ratio_of = "mean"
     allows_zero = allows_negative = False
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
@@ -52,4 +53,12 @@ class LogNormal(Normal):
         return np.log(y)
 
 
+class Smeared(LogNormal):
+    """For means alone: Duan's factor stands in the place of ``sigma``."""
+
+    def mean(self, *params: Jet) -> Jet:
+        return params[0].exp() * params[1]
+
+
 LOG_NORMAL = LogNormal()
+SMEARED = Smeared()

@@ -18,6 +18,7 @@ class Normal(ContinuousBaseline):
     natural = (Parameter("mu", lower=-np.inf), Parameter("sigma"))
     shapes = natural[1:]
     allows_negative = True
+    ratio_of: str | None = None
     predictor_bound = np.inf
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:

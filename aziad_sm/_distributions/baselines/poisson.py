@@ -66,4 +66,24 @@ class Poisson(CountBaseline):
         return {"lambda": 0.0}
 
 
+class QuasiPoisson(Poisson):
+    """The same objective for any outcome from zero on. It is no distribution."""
+
+    label = "quasi-Poisson"
+
+    def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        (rate,) = params
+        value = special.xlogy(y, rate) - rate - special.gammaln(y + 1)
+        # For large outcomes those terms cancel.
+        large = super().partials(np.maximum(y, 10), params, False).value
+        value = np.where(y < 10, value, large)
+        if not derivatives:
+            return Jet(value)
+        return Jet(value, {0: (y - rate) / rate}, {(0, 0): -y / rate / rate})
+
+    def closed_form(self, moments: Moments, truncated: bool) -> Params:
+        return (np.where(moments.mean > 0, moments.mean, moments.floor),)
+
+
 POISSON = Poisson()
+QUASI_POISSON = QuasiPoisson()

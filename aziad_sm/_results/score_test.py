@@ -1,0 +1,95 @@
+"""statsmodels' ``score_test``: its arguments, and the form of its result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.base import _parameter_inference as statsmodels_inference
+
+from .._checks import no_effect, whole_number
+from .._estimation.sandwich import Robustness
+from .._fitting.record import Fit
+from .._inference.score_tests import efficient_score
+from .._input.arrays import as_floats, as_matrix
+from .._input.covariance_options import labels_by_row, read_covariance
+from .._numerics.types import Array
+
+
+def _result(statistic: Any, pvalue: Any, df: int | None) -> Any:
+    kind = getattr(statsmodels_inference, "ScoreTestResult", None)
+    if kind is None:  # before version 0.15
+        return (statistic, pvalue) if df is None else (statistic, pvalue, df)
+    return kind(statistic, pvalue, "norm" if df is None else "chi2", df)
+
+
+def _extras(fit: Fit, given: Any) -> list[Array | None]:
+    rows = fit.problem.rows
+    if not isinstance(given, tuple):
+        given = (None,) * rows.main_index + (given,)
+    if len(given) > len(rows.slices):
+        raise ValueError(f"exog_extra has {len(given)} entries for {len(rows.slices)} predictors.")
+    found = [
+        None
+        if x is None
+        else as_matrix("exog_extra", labels_by_row("exog_extra", x, fit.spec)).values
+        for x in given
+    ]
+    if not all(x is None or np.isfinite(x).all() for x in found):
+        raise ValueError("exog_extra must be finite, with no missing values.")
+    if not fit.layout.regression and any(x is not None for x in found):
+        raise ValueError("exog_extra needs a regression. Give the model a constant as exog.")
+    return found
+
+
+def score_test(
+    fit: Fit,
+    exog_extra: Any,
+    params: Any,
+    hypothesis: str,
+    covariance: tuple[str | None, dict[str, Any] | None],
+    k_constraints: int | None,
+    observed: bool,
+) -> Any:
+    found, extras = fit.estimates, _extras(fit, exog_extra)
+    if found.penalty is not None:
+        raise ValueError("A score test is not valid at penalised estimates. Use fit().")
+    robustness = found.robustness
+    if covariance != (None, None):
+        spec, robustness = read_covariance(fit.spec, covariance[0] or found.cov_type, covariance[1])
+        if spec is not fit.spec:
+            raise ValueError("Some rows have no group. Pass the groups to fit(), which drops them.")
+    point = fit.params if params is None else as_floats("params_constrained", params)
+    if point.shape != fit.params.shape:
+        raise ValueError(f"params_constrained must have {len(fit.params)} values.")
+    if all(x is None for x in extras) and found.constraints is None:
+        return _of_unknown_constraints(fit, point, hypothesis, robustness, k_constraints, observed)
+    no_effect(["k_constraints"] * (k_constraints is not None), "their number is known.")
+    score = efficient_score(fit, point, extras, robustness, observed)
+    if hypothesis == "separate":
+        z = score.total / np.sqrt(np.diag(score.variance))
+        return _result(z, 2 * stats.norm.sf(np.abs(z)), None)
+    statistic, df = score.joint
+    shaped = np.array([statistic]) if robustness.kind == "nonrobust" else statistic
+    return _result(shaped, stats.chi2.sf(shaped, df), df)
+
+
+def _of_unknown_constraints(
+    fit: Fit, point: Array, hypothesis: str, robustness: Robustness, df: int | None, observed: bool
+) -> Any:
+    if df is None or point is fit.params:
+        raise ValueError(
+            "There is nothing to test. Pass exog_extra, or params_constrained with k_constraints, "
+            "or call this on the results of fit_constrained."
+        )
+    if robustness.kind != "nonrobust" or hypothesis != "joint":
+        raise ValueError(
+            "A robust or separate score test must know the constraints. Use fit_constrained."
+        )
+    likelihood, at = fit.problem.standard, fit.problem.point(point)
+    with np.errstate(all="ignore"):
+        _, (score,), (hessian,) = likelihood.evaluate(at[None])
+        information = -hessian if observed else likelihood.information(at)
+    statistic = np.array([score @ np.linalg.solve(information, score)])
+    return _result(statistic, stats.chi2.sf(statistic, whole_number("k_constraints", df)), df)

@@ -1,0 +1,65 @@
+"""marginaleffects and maketables. They need polars < 2, so ``.ci/dev extras`` runs these."""
+
+import numpy as np
+import pytest
+from cases import Case
+from numpy.testing import assert_allclose
+
+import aziad_sm as az
+
+FRAME = Case("ZeroInflatedNegativeBinomial").frame(300)
+FRAME = FRAME.assign(
+    g=list("cab") * 100, k=FRAME.index % 4, t=1.0 + FRAME.index % 3, w=1 + FRAME.index % 5
+)
+FORMULA = "y ~ center(x) * g + C(k) + d | x + g"
+
+
+@pytest.mark.parametrize("name", ["ZeroInflatedNegativeBinomial", "HurdleLogNormal"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_marginaleffects_agrees_with_our_margins(name, weights):
+    package = pytest.importorskip("marginaleffects")
+    fit = getattr(az, name).from_formula(FORMULA, FRAME, exposure="t", sample_weights=weights).fit()
+    which = "mean-smeared" if "Log" in name else "mean"
+    model, options = az.for_marginaleffects(fit, which), {"wts": weights}
+    # It differences a difference, so at its default step its errors have only three digits.
+    for theirs, ours in [
+        (package.avg_slopes(model, variables="x", eps=5e-3, **options), {"variables": "x"}),
+        (
+            package.avg_slopes(model, variables="x", eps=5e-3, by="g", **options),
+            {"variables": "x", "over": "g"},
+        ),
+        (package.avg_comparisons(model, variables="k", **options), {"variables": "k"}),
+        (package.avg_comparisons(model, variables="g", **options), {"variables": "g"}),
+        (
+            package.avg_comparisons(model, variables="d", **options),
+            {"variables": "d", "dummy": True},
+        ),
+    ]:
+        found = fit.get_margeff(which=which, **ours)
+        assert_allclose(theirs["estimate"], found.margeff, 1e-5)
+        assert_allclose(theirs["std_error"], found.margeff_se, 2e-3)
+    assert len(package.avg_slopes(model)) == 7
+    assert_allclose(package.predictions(model)["estimate"], fit.predict(which=which))
+
+
+def test_marginaleffects_needs_a_formula():
+    with pytest.raises(ValueError, match="formula"):
+        az.for_marginaleffects(az.Poisson(FRAME.y, np.ones(300)).fit())
+
+
+def labelled_fit(**options):
+    frame = FRAME.copy()
+    frame.attrs["variable_labels"] = {"y": "Visits", "x": "Age", "g": "Plan"}
+    return az.HurdlePoisson.from_formula("y ~ x + g | x + C(g)", frame, **options).fit()
+
+
+def test_the_frame_keeps_its_labels():
+    labels = labelled_fit().model.data.frame.attrs["variable_labels"]
+    assert labels["x"] == "Age" and labels["zero_x"] == "Age (zero part)"
+
+
+def test_maketables_shows_the_labels():
+    package = pytest.importorskip("maketables")
+    fits = [labelled_fit(), labelled_fit(sample_weights="w")]
+    text = package.ETable(fits, model_stats=["N", "aic", "bic"]).make("tex")
+    assert all(x in text for x in ("Visits", "Age (zero part)", "Plan (zero part)", "Plan=b"))

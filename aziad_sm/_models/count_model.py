@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,15 +50,17 @@ class CountModelNames:
         with np.errstate(all="ignore"):
             return self._at_predictor(X, params).cdf(self._spec.problem.rows.y)[0]
 
-    def _by_predictor(self, params: ArrayLike) -> tuple[Jet, int]:
+    def _by_predictor(self, params: ArrayLike, endog: ArrayLike | None = None) -> tuple[Jet, int]:
         rows = self._spec.problem.rows
+        if endog is not None:
+            rows = replace(rows, y=as_floats("endog", endog).ravel() + 0 * rows.y)
         with np.errstate(all="ignore"):
             terms = rows.terms(valid_point(self._spec, self._vector(params)), True)
         return terms.map(lambda x: np.ravel(x) * self._spec.weights), len(rows.slices)
 
-    def score_factor(self, params: ArrayLike) -> Any:
-        """Each row's score by each predictor, in the order of ``params``; a tuple if several."""
-        terms, size = self._by_predictor(params)
+    def score_factor(self, params: ArrayLike, endog: ArrayLike | None = None) -> Any:
+        """Each row's score by each predictor, perhaps at other outcomes; a tuple if several."""
+        terms, size = self._by_predictor(params, endog)
         found = tuple(terms.first[i] for i in range(size))
         return found if size > 1 else found[0]
 

@@ -2,8 +2,6 @@
 
 import aziad_sm as az
 
-visits = az.datasets.load_nmes()["visits"]
-choice = az.select_model(visits, rng=0)
-print(choice.summary())
-print()
-print(choice.best.summary())
+formula = "visits ~ hospital + health + chronic + insurance | chronic + insurance"
+choice = az.select_model(formula, az.datasets.load_nmes(), rng=0)
+print(choice.summary(), choice.best.summary(), choice.best.check_fit(rng=0).summary(), sep="\n\n")

@@ -266,7 +266,7 @@ def test_per_row_trials_without_covariates():
     assert_allclose(fit.fittedvalues, trials * fit.params[0] / fit.params.sum())
     inflated = az.ZeroInflatedBetaBinomial(y * (rng.random(800) > 0.3), trials=trials).fit()
     assert np.all(np.abs(inflated.params - [0.3, 2, 5]) < 4 * inflated.bse)
-    assert inflated.ks_test(n_resamples=19, rng=0).pvalue > 0.05
+    assert inflated.ks_test(rng=0).pvalue > 0.05
     assert az.HurdleBetaBinomial(y + (y == 0), trials=trials).fit().params[0] == 0
 
 

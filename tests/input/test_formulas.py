@@ -70,7 +70,7 @@ def test_habits_from_r(nmes):
     with pytest.warns(ModelWarning, match="exclusive or"):
         az.Poisson.from_formula("visits ~ I(school^2)", nmes)
     for terms, message in (
-        ("offset(age)", "Pass offset="),
+        ("age:offset(age)", "a term by itself"),
         (".", "list the terms"),
         ("I(age.shift())", "as a lag does"),
     ):
@@ -96,11 +96,9 @@ def test_habits_from_r(nmes):
         ("visits ~ age.group", r"Q\('age.group'\)"),
         ("visits - 1 ~ age", "Wrap arithmetic"),
         ("visits**2 ~ age", "Wrap arithmetic"),
-        ("visits ~ age + offset(age)", "Pass offset="),
     ],
 )
 def test_r_syntax_is_not_read_as_python(nmes, formula, message):
-    offset = nmes.age  # noqa: F841 - a variable of this name must not hide the habit
     with pytest.raises(ValueError, match=message):
         az.HurdlePoisson.from_formula(formula, nmes.assign(**{"age.group": 1}))
 

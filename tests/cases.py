@@ -1,5 +1,6 @@
 """Every model with typical parameters, and references written without the package's code."""
 
+from functools import partial
 from pathlib import Path
 
 import mpmath
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from statsmodels.distributions.discrete import genpoisson_p
 
 import aziad_sm as az
 from aziad_sm._models.classes import MODELS
@@ -33,7 +35,28 @@ class BetaNegativeBinomial(stats.rv_discrete):
         return r * beta / (alpha - 1), spread, None, None
 
 
-bnb = BetaNegativeBinomial(name="bnb")
+class GeneralizedPoisson(stats.rv_discrete):
+    """statsmodels' masses, for alpha > 0."""
+
+    def _logpmf(self, y, mu, alpha):
+        return genpoisson_p._logpmf(y, mu, alpha, 1)
+
+    def _pmf(self, y, mu, alpha):
+        return np.exp(self._logpmf(y, mu, alpha))
+
+    def _stats(self, mu, alpha):
+        return mu, mu * (1 + alpha) ** 2, None, None
+
+    def _rvs(self, mu, alpha, size, random_state):
+        cdf = self._pmf(np.arange(400.0)[:, None], mu, alpha).cumsum(axis=0)
+        return (cdf < random_state.random(size)).sum(axis=0)
+
+
+def cut_normal(mu, sigma):
+    return stats.truncnorm(-mu / sigma, np.inf, mu, sigma)
+
+
+bnb, genpois = BetaNegativeBinomial(name="bnb"), GeneralizedPoisson(name="genpois")
 
 # For each baseline: natural parameters, scipy's distribution from them, regression shapes, and
 # scipy's distribution from a linear predictor and those shapes.
@@ -91,6 +114,25 @@ BASELINES = {
         [2.5],
         lambda x, k: stats.gamma(k, scale=np.exp(x) / k),
     ),
+    "GeneralizedPoisson": (
+        {"mu": 3.0, "alpha": 0.6},
+        genpois,
+        [0.6],
+        lambda x, a: genpois(np.exp(x), a),
+    ),
+    "Binomial": (
+        {"p": 0.2},
+        lambda p: stats.binom(TRIALS, p),
+        [],
+        lambda x: stats.binom(TRIALS, special.expit(x)),
+    ),
+    "Beta": (
+        {"alpha": 2.5, "beta": 4.0},
+        stats.beta,
+        [9.0],
+        lambda x, k: stats.beta(special.expit(x) * k, special.expit(-x) * k),
+    ),
+    "TruncatedNormal": ({"mu": 1.0, "sigma": 2.0}, cut_normal, [0.8], cut_normal),
 }
 LINKS = {
     "logit": special.expit,
@@ -107,13 +149,16 @@ class Case:
         natural, self.scipy, self.shapes, self.scipy_by_row = BASELINES[self.baseline]
         self.named = {**({"phi": 0.3} if self.prefix else {}), **natural}
         self.params = np.array(list(self.named.values()), dtype=float)
-        self.distribution = self.model.distribution(**self.named)
+        # What a model without covariates cannot do without.
+        self.needed = {"trials": TRIALS} if self.baseline == "Binomial" else {}
+        self.plain = partial(self.model, **self.needed)
+        self.distribution = self.model.distribution(**self.named, **self.needed)
         self.base = self.scipy(*natural.values())
         self.discrete = hasattr(self.base, "pmf")
         self.coefficients = np.array(
             [-0.8, 0.6] * bool(self.prefix) + [1.0, 0.4, -0.3] + self.shapes
         )
-        self.options = {"trials": TRIALS} if self.baseline == "BetaBinomial" else {}
+        self.options = {"trials": TRIALS} if self.baseline in ("BetaBinomial", "Binomial") else {}
 
     def weight(self, base, phi):
         """The factor on the baseline away from zero."""
@@ -169,6 +214,7 @@ CONTAINS = [
             ("NegativeBinomial", "Poisson"),
             ("NegativeBinomial", "Geometric"),
             ("BetaNegativeBinomial", "NegativeBinomial"),
+            ("GeneralizedPoisson", "Poisson"),
         ]
     ),
     *((case.name, case.baseline) for case in COUNT_CASES if case.prefix == "ZeroInflated"),
@@ -208,6 +254,12 @@ def exact_log_mass(baseline, params, y):
 
     if baseline == "Poisson":
         return y * mpmath.log(params[0]) - params[0] - gamma(y + 1)
+    if baseline == "Binomial":
+        ways = gamma(TRIALS + 1) - gamma(y + 1) - gamma(TRIALS - y + 1)
+        return ways + y * mpmath.log(params[0]) + (TRIALS - y) * mpmath.log(1 - params[0])
+    if baseline == "GeneralizedPoisson":
+        rate, first = ((params[0] + params[1] * x) / (1 + params[1]) for x in (y, 0))
+        return mpmath.log(first) + (y - 1) * mpmath.log(rate) - rate - gamma(y + 1)
     if baseline == "BetaBinomial":
         n, a, b = params
         return gamma(n + 1) - gamma(y + 1) - gamma(n - y + 1) + beta(y + a, n - y + b) - beta(a, b)

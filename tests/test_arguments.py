@@ -79,6 +79,10 @@ OTHER = {
     "sample_weights": FRAME.t,
     "offset_infl": FRAME.t,
     "quasi": True,
+    "p": 1,
+    "dispersion": "~ x",
+    "exog_disp": Z,
+    "score_factor.endog": FRAME.y + 1,
     "check_rank": "wrong",  # False only skips a check, which here is no separate step
     "drop_cols": ["Intercept"],
     "constraints": "d = 0",

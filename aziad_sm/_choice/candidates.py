@@ -59,6 +59,7 @@ _STEMS = {
 class Candidate:
     model: type[Model]
     integer: bool | None = None
+    p: int | None = None
 
     @property
     def kind(self) -> tuple[Baseline, Zeros]:
@@ -79,7 +80,21 @@ def _short_names() -> dict[str, Candidate]:
     return names
 
 
-_KNOWN = {**{name: Candidate(model) for name, model in MODELS.items()}, **_short_names()}
+_LINEAR = {
+    f"{name}(p=1)": Candidate(model, p=1)
+    for name, model in MODELS.items()
+    if FAMILIES[model][0].name == "NegativeBinomial"
+}
+_KNOWN = {**{name: Candidate(model) for name, model in MODELS.items()}, **_LINEAR, **_short_names()}
+
+
+def chosen(candidates: Any) -> dict[str, Candidate] | None:
+    """The named candidates, or None where the data decide."""
+    return None if candidates is None or wants_all(candidates) else named(candidates)
+
+
+def wants_all(candidates: Any) -> bool:
+    return isinstance(candidates, str) and candidates == "all"
 
 
 def named(candidates: Any) -> dict[str, Candidate]:
@@ -96,26 +111,36 @@ def named(candidates: Any) -> dict[str, Candidate]:
         raise ValueError("candidates is empty. Name at least one model, or leave it out.")
     uses = Counter(candidate.model for candidate in set(found))
     return {
-        c.model.__name__ + "(integer=True)" * (bool(c.integer) and uses[c.model] > 1): c
+        c.model.__name__
+        + "(integer=True)" * (bool(c.integer) and uses[c.model] > 1)
+        + "(p=1)" * (c.p == 1): c
         for c in found
     }
 
 
-def suited_to(reading: Reading) -> dict[str, Candidate]:
-    """The count models for counts, and else the continuous models that allow these values."""
+def suited_to(reading: Reading, everything: bool = False) -> dict[str, Candidate]:
+    """The count models for counts, and else the continuous models that allow these values.
+
+    The default is the paper's baselines and the gamma.
+    """
     y = as_counts(reading.arguments["endog"]).values
     negative, has_zeros = y.min() < 0, not y.all()
     counts = not negative and all_whole(y) and y.max() <= LARGEST_COUNT
 
     def suits(baseline: Baseline, zeros: Zeros) -> bool:
-        if baseline.bounded and is_regression(reading) and not reading.has_trials:
+        if not (everything or baseline.name in _STEMS) or y.max() >= baseline.upper:
+            return False
+        if (
+            baseline.known_trials or (baseline.bounded and is_regression(reading))
+        ) and not reading.has_trials:
             return False
         if counts or baseline.discrete:
             return bool(counts and baseline.discrete)
         zeros_fit = has_zeros if zeros.has_part else baseline.allows_zero or not has_zeros
         return zeros_fit and (baseline.allows_negative or not negative)
 
-    return {model.__name__: Candidate(model) for model, kind in FAMILIES.items() if suits(*kind)}
+    found = {model.__name__: Candidate(model) for model, kind in FAMILIES.items() if suits(*kind)}
+    return {**found, **_LINEAR} if everything and counts and is_regression(reading) else found
 
 
 def guess_note(counts: bool, subject: str) -> str:
@@ -153,9 +178,11 @@ def fit_candidates(
     for name in sorted(candidates, key=lambda name: not candidates[name].kind[1].has_part):
         baseline, zeros = candidates[name].kind
         unused = dict.fromkeys(("exog_infl", "offset_infl"), not zeros.has_part)
-        unused["trials"] = not baseline.bounded
+        unused.update(trials=not baseline.takes_trials, exog_disp=not baseline.shapes)
         own = reading.without(set(filter(unused.get, unused)))
-        family = family_for(baseline, zeros, own, inflation, candidates[name].integer)
+        family = family_for(
+            baseline, zeros, own, inflation, candidates[name].integer, p=candidates[name].p
+        )
         try:
             spec = specify(family, own)
             twin = next((fit for fit in fits.values() if are_twins(fit.family, family)), None)

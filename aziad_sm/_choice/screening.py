@@ -9,29 +9,29 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import choose, flag, level, strict
+from .._checks import choose, flag, level, strict, warn
 from .._display import plots
 from .._display.report import Grid, Report
 from .._estimation.tables import all_whole
 from .._inference.bootstrap import Plan
 from .._inference.parallel import Workers
-from .._input.arguments import as_counts
+from .._input.arguments import as_counts, offset_caveat
 from .._input.arrays import LARGEST_COUNT, Labelled
 from .._input.feature_table import FeatureTable
 from .._input.reading import Reading, read_arrays
-from .._models.classes import FAMILIES
 from .._saving import Saved
 from .candidates import (
     COLUMNS,
     Candidate,
+    chosen,
     fit_candidates,
     guess_note,
     ks_tests,
     leading_group,
     lowest,
-    named,
     suited_to,
     table_row,
+    wants_all,
 )
 
 _OK = "ok"
@@ -183,15 +183,18 @@ def screen(
     alpha = level(alpha)
     plan = Plan.checked(method, n_resamples, rng, n_jobs, progress, least=0)
     plan = replace(plan, stop_at=alpha if flag("stop_early", stop_early) else None)
-    chosen = None if candidates is None else named(candidates)
+    named = chosen(candidates)
     choose("missing", missing, ("none", "drop", "raise"))
     table = FeatureTable(table)
     given = table.by_sample({"exposure": exposure, "offset": offset}, missing)
+    if "offset" in given and (caveat := offset_caveat(given["offset"].values)):
+        warn(caveat)
     features = table.features
     tasks = (
         (
             {"endog": column, **given},
-            chosen,
+            named,
+            wants_all(candidates),
             missing,
             alpha,
             replace(plan, seed=plan.seed.child(i), workers=Workers()),
@@ -214,7 +217,7 @@ def screen(
         method,
         n_resamples,
         [guess_note(True, "a column held")]
-        * (chosen is None and frame["model"].eq("Poisson").any().item()),
+        * (named is None and frame["model"].eq("Poisson").any().item()),
     )
 
 
@@ -256,6 +259,7 @@ def _status(error: Exception) -> str:
 def _screen_column(
     given: dict[str, Any],
     candidates: dict[str, Candidate] | None,
+    everything: bool,
     missing: str,
     alpha: float,
     plan: Plan,
@@ -264,16 +268,14 @@ def _screen_column(
     try:
         reading = _read(given, missing)
     except (TypeError, ValueError) as error:
-        names = candidates or [
-            x.__name__ for x, (baseline, _) in FAMILIES.items() if baseline.discrete
-        ]
+        names = candidates or suited_to(read_arrays({"endog": [0, 1]}, "none"), everything)
         return [[name, *_NO_FIT, _status(error)] for name in names], None
     with_trials = _depth_as_trials(reading)
-    candidates = candidates or suited_to(with_trials)
+    candidates = candidates or suited_to(with_trials, everything)
     bounded = {
         name: x
         for name, x in candidates.items()
-        if x.kind[0].bounded and with_trials is not reading
+        if x.kind[0].takes_trials and with_trials is not reading
     }
     others = {name: x for name, x in candidates.items() if name not in bounded}
     fits, failures = fit_candidates(reading, others, "logit", errors=False)

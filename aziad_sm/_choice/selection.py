@@ -15,12 +15,13 @@ from .._models.model import results_of
 from . import rule
 from .candidates import (
     COLUMNS,
+    chosen,
     fit_candidates,
     guess_note,
     ks_tests,
-    named,
     suited_to,
     table_row,
+    wants_all,
 )
 from .model_choice import ModelChoice
 
@@ -47,6 +48,7 @@ def select_model(
     stop_early: bool = True,
     offset_infl: Any = None,
     sample_weights: Any = None,
+    dispersion: str | None = None,
 ) -> ModelChoice:
     """Find the distribution that an outcome follows.
 
@@ -65,19 +67,23 @@ def select_model(
         Classes, class names or AZIAD's short names, such as ``"zinb"``, ``"bnbh"`` and ``"nb1"``.
         The default is the 15 count models for counts, and else the continuous models that the
         data allow. With covariates it has the beta-binomial only if ``trials`` is given.
+        ``"all"`` adds the generalised Poisson, binomial, beta and truncated normal where they
+        apply, and with covariates ``"NegativeBinomial(p=1)"`` and its two relatives.
     method, n_resamples, rng, n_jobs, progress : optional
         For both kinds of test, as in `FitResults.ks_test`. With ``n_resamples=0`` there are no
         tests, and the lowest AIC is chosen.
     alpha : float
         The level of the tests. A model passes if its p-value is greater.
     offset, offset_infl, exposure, freq_weights, trials, inflation, missing, eval_env : optional
-        As for the models. ``trials`` goes to the beta-binomial ones only.
+        As for the models. ``trials`` goes to the binomial and beta-binomial ones only.
     stop_early : bool
         End each test once its verdict at ``alpha`` is settled. Its p-value stays valid, but is
         coarse when far from ``alpha``.
     sample_weights : array_like or str, optional
         With ``n_resamples=0`` only, since the tests need independent, unweighted rows. The
         ranking is by the design-based AIC.
+    dispersion : str, optional
+        With a formula: terms such as ``"~ w"``, for the candidates that have a shape.
 
     Returns
     -------
@@ -103,7 +109,11 @@ def select_model(
         if data is None:
             raise ValueError("A formula needs data.")
         names = caller_names(eval_env, 2)
-        reading = read_formula(endog_or_formula, data, None, extras, missing or "drop", names)
+        reading = read_formula(
+            endog_or_formula, data, None, extras, missing or "drop", names, None, dispersion
+        )
+    elif dispersion is not None:
+        raise ValueError("dispersion goes with a formula and data.")
     elif data is not None:
         raise ValueError(
             "data goes with a formula. Pass either the outcome alone, or 'y ~ x' and data."
@@ -111,12 +121,15 @@ def select_model(
     else:
         no_effect(["eval_env"] * bool(eval_env), "there is no formula.")
         reading = read_arrays({"endog": endog_or_formula, **extras}, missing or "none")
-    tried = suited_to(reading) if candidates is None else named(candidates)
+    given = chosen(candidates)
+    tried = given or suited_to(reading, wants_all(candidates))
     fits, failures = fit_candidates(reading.with_trials_only(), tried, inflation, errors=True)
-    if failures and (candidates is not None or not fits):
+    if failures and (given or not fits):
         raise next(iter(failures.values()))
     if not any(fit.family.baseline.known_trials for fit in fits.values()):
         no_effect(["trials"] * reading.has_trials, "no candidate is a beta-binomial.")
+    if not any(fit.family.dispersed for fit in fits.values()):
+        no_effect(["dispersion"] * (dispersion is not None), "no candidate has a shape.")
     if not any("exog_infl" in fit.layout.columns for fit in fits.values()):
         no_effect(["offset_infl"] * (offset_infl is not None), "no candidate has a zero part.")
         no_effect(
@@ -126,7 +139,7 @@ def select_model(
     for note in notes:
         warn(note)
     first = next(iter(fits.values()))
-    if candidates is None:
+    if not given:
         notes.append(guess_note(first.family.baseline.discrete, "the values are"))
 
     bootstrap.warn_if_unconverged(list(fits.values()))

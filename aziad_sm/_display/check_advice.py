@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from .._fitting.record import Fit
 from .._inference.fit_checks import PREDICTOR, Check
+from .._input.arguments import RULES
 
 # For each baseline, those that allow more spread or a longer tail, and less.
 _WIDER = {
     "Poisson": "NegativeBinomial",
     "Geometric": "NegativeBinomial",
     "NegativeBinomial": "BetaNegativeBinomial",
+    "GeneralizedPoisson": "BetaNegativeBinomial",
+    "Binomial": "BetaBinomial",
+    "TruncatedNormal": "Gamma",
     "BetaBinomial": "BetaNegativeBinomial",
     "Exponential": "Gamma",
     "HalfNormal": "Gamma",
@@ -18,12 +22,12 @@ _WIDER = {
 }
 _NARROWER = {
     "Geometric": "NegativeBinomial",
-    "Poisson": "BetaBinomial",
-    "NegativeBinomial": "BetaBinomial",
+    "Poisson": "GeneralizedPoisson",
+    "NegativeBinomial": "GeneralizedPoisson",
     "Exponential": "Gamma",
     "HalfNormal": "Gamma",
     "LogNormal": "Gamma",
-    "Gamma": "Normal",
+    "Gamma": "TruncatedNormal",
 }
 
 
@@ -48,6 +52,25 @@ def finding_of(fit: Fit, check: Check, z: float) -> str:
     return f"{subject} {'rises above' if up else 'falls below'} the model's as {name} grows."
 
 
+def _on_spread(fit: Fit, check: Check) -> str:
+    family, name = fit.family, check.variable
+    if not family.baseline.shapes:
+        return f"Try {family.zeros.prefix}{_WIDER[family.baseline.name]}, with dispersion=."
+    other = (
+        f", or p={3 - family.p}" if family.baseline.name == "NegativeBinomial" and family.p else ""
+    )
+    if name == PREDICTOR:
+        return f"Try the main part's terms in dispersion={other}."
+    if check.power > 1:
+        return f"Try a square or a spline of {name} in dispersion=."
+    if name in RULES:
+        term = name if name.startswith("offset") else f"log of the {name}"
+        return f"Try the {term} in dispersion={other}."
+    return (
+        f"Try {name} in dispersion=." if family.dispersed else f"Try dispersion='~ {name}'{other}."
+    )
+
+
 def advice_on(fit: Fit, check: Check, z: float) -> str:
     family, name = fit.family, check.variable
     baseline, prefix = family.baseline.name, family.zeros.prefix
@@ -59,7 +82,7 @@ def advice_on(fit: Fit, check: Check, z: float) -> str:
     if check.kind == "zeros" and not name:
         return f"Try Hurdle{baseline}, which fits any share of zeros."
     if check.kind == "spread":
-        return "Try another baseline or a missing covariate. Until then, use fit(cov_type='HC1')."
+        return _on_spread(fit, check)
     if name:
         part = "main part" if check.kind == "mean" else "zero part, after '|'"
         if name == PREDICTOR:

@@ -102,6 +102,12 @@ def _notes(fit: Fit) -> list[str]:
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"
         out.append(f"The {family.zeros.term}* coefficients model the probability of {kind}.")
+    if family.dispersed:
+        shape = family.baseline.shapes[-1]
+        link = "logit" if shape.upper == 1 else "log"
+        out.append(
+            f"The disp_* coefficients model {link}({'1 + ' * bool(shape.lower)}{shape.name})."
+        )
     if fit.spec.is_weighted:
         out.append("Sampling weights, scaled to average 1. No. Zeros is not weighted.")
     if found.penalty is not None:
@@ -116,7 +122,7 @@ def _notes(fit: Fit) -> list[str]:
     if family.trials is not None:
         out.append(f"n is fixed at {family.trials:g} trials.")
     if family.baseline.name == "BetaNegativeBinomial":
-        alpha = fit.params[-2]
+        alpha = fit.params[fit.spec.place_of("alpha")]
         if alpha <= 2:
             missing = "mean and variance do" if alpha <= 1 else "variance does"
             out.append(f"With alpha = {alpha:.3g} the {missing} not exist (infinite).")

@@ -86,6 +86,7 @@ class Distribution(Saved, public=True):
         """``phi``, if there is a zero part, and the baseline's natural parameters."""
         names = [parameter.name for parameter in self._baseline.natural]
         natural = dict(zip(names, self._baseline.to_natural(*self._canonical)))
+        natural.update({"n": self._canonical[-1]} if self._baseline.known_trials else {})
         phi = {"phi": np.exp(self._log_phi)} if self._zeros.has_part else {}
         return {name: np.array(value)[()] for name, value in {**phi, **natural}.items()}
 
@@ -322,7 +323,9 @@ def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) 
     names = [
         "lam" if parameter.name == "lambda" else parameter.name for parameter in baseline.natural
     ]
-    needed = ["phi"] * zeros.has_part + names
+    needed = ["phi"] * zeros.has_part + names + ["n"] * baseline.known_trials
+    if baseline.known_trials and "trials" in given and "n" not in given:
+        given["n"] = given.pop("trials")
     owner = f"{zeros.prefix}{baseline.name}.distribution()"
     check_keywords(owner, given, needed)
     if missing := [name for name in needed if name not in given]:
@@ -343,12 +346,16 @@ def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) 
         natural.append(number(name, lambda x: (x > limits.lower) & (x < limits.upper), wanted))  # noqa: B023
     if "n" in names:
         number("n", lambda x: x >= 1, "at least 1")
-    np.broadcast_shapes(phi.shape, *(x.shape for x in natural))
+    whole = "a whole number of at least 1"
+    trials = (
+        [number("n", lambda x: (x >= 1) & (x % 1 == 0), whole)] if baseline.known_trials else []
+    )
+    np.broadcast_shapes(phi.shape, *(x.shape for x in (*natural, *trials)))
     with np.errstate(divide="ignore"):
         return Distribution(
             baseline,
             zeros,
             np.log(phi),
             np.log1p(-phi),
-            values(baseline.from_natural(*constants(natural))),
+            (*values(baseline.from_natural(*constants(natural))), *trials),
         )

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._distributions.baselines import INTERCEPT, Limit
+from .._distributions.baselines import COEFFICIENTS, INTERCEPT, Limit
 from .._numerics.jets import values
 from .._numerics.types import Array, Ints, Mask
 from .likelihood import Likelihood
 from .regression_search import extent
+from .unconstrained import Unconstrained
 
 _SATURATED = 1e-6  # a row with smaller derivatives no longer depends on the predictor
 
@@ -46,35 +47,41 @@ def find_boundary(
         boundary.held.extend(np.eye(len(params))[boundary.affected])
         if everything:
             return boundary
-    if usable is not None and not usable.any():
-        return boundary
-
+    # Where the main part has run off in every row, only a limit that says so is told.
+    run_off = usable is not None and not usable.any()
     places = parameter_places(likelihood, transform)
-    for limit in reached_limits(likelihood, params[None], usable):
-        if not np.any(limit.reached):
+    for limit in reached_limits(likelihood, params[None], None if run_off else usable):
+        if not np.any(limit.reached) or (
+            run_off and (INTERCEPT not in limit.held or boundary.affected[-1])
+        ):
             continue
         boundary.notes[limit.phrase] = limit.advice.format(model=family.zeros.prefix)
         for name in places.keys() & limit.ends.keys():
             boundary.affected[places[name]] = True
-        for name in limit.held:
-            if name in places:
-                column = likelihood.slices[likelihood.main_index].start
-                boundary.held.append(
-                    np.eye(len(params))[column if name == INTERCEPT else places[name][0]]
-                )
+        firsts = _constants(likelihood)
+        for name in places.keys() & limit.held:
+            boundary.held.append(np.eye(len(params))[firsts.get(name, places[name][0])])
     return boundary
+
+
+def _constants(likelihood: Likelihood) -> dict[str, int]:
+    """The standardised constant of each part, under the name that a limit has for it."""
+    design, family, found = likelihood.design, likelihood.family, {}
+    if design.main_constant:
+        found[INTERCEPT] = likelihood.slices[likelihood.main_index].start
+    # The limits of a count's dispersion are reached row by row, and found as separation is.
+    if family.dispersed and design.disp_constant and not family.baseline.discrete:
+        found[family.baseline.shapes[-1].name] = likelihood.slices[likelihood.main_index + 1].start
+    return found
 
 
 def parameter_places(likelihood: Likelihood, transform: Array) -> dict[str, Ints]:
     """The positions among the public parameters of each name that a limit may use."""
     places = {p.name: np.array([i]) for i, p in enumerate(likelihood.ranges) if p.name}
-    if likelihood.design.main_constant:
-        places[INTERCEPT] = np.flatnonzero(
-            loads_on(
-                transform,
-                np.eye(len(transform))[:, [likelihood.slices[likelihood.main_index].start]],
-            )
-        )
+    for name, column in _constants(likelihood).items():
+        places[name] = np.flatnonzero(loads_on(transform, np.eye(len(transform))[:, [column]]))
+    if likelihood.regression:
+        places[COEFFICIENTS] = np.arange(len(transform))[likelihood.slices[likelihood.main_index]]
     return places
 
 
@@ -98,6 +105,10 @@ def loads_on(transform: Array, directions: Array) -> Mask:
     return np.linalg.norm(transform @ directions, axis=1) > 1e-7 * np.linalg.norm(transform, axis=1)
 
 
+_DISPERSION_LIMIT = (
+    "Some rows have no overdispersion, or say nothing about it, so these coefficients have no "
+    "finite estimate. Those rows are fitted by the baseline's limit, such as the Poisson."
+)
 _ONLY_ZEROS = {"phi = 1": "Every value is zero, so the baseline cannot be estimated."}
 
 
@@ -122,35 +133,71 @@ def _note_separation(
     names: Sequence[str],
 ) -> Mask:
     """Find the coefficients that only saturated rows inform. Return the main part's other rows."""
-    informative = _informative_rows(likelihood, params)
-    for i, rows in enumerate(informative):
-        matrix, main = likelihood.matrices[i], i == likelihood.main_index
-        assert matrix is not None
-        if rows.all():
-            continue
-        sizes, directions = np.linalg.eigh((matrix[0] * rows) @ matrix[0].T)
-        free = directions[:, sizes < 1e-13 * len(rows)]
-        if not free.size:
-            continue
-        runaway = np.zeros((len(params), free.shape[1]))
-        runaway[likelihood.slices[i]] = free / np.abs(free.T @ matrix[0]).max(axis=1)
+    informative, ridge = _informative_rows(likelihood, params)
+    main, size = likelihood.main_index, len(params)
+
+    def note(runaway: Array) -> str:
         involved = loads_on(transform, runaway / np.linalg.norm(runaway, axis=0))
         boundary.affected |= involved
         boundary.held.extend(runaway.T)
         boundary.runaway.extend(runaway.T)
-        if not main and not rows.any() and _phi_vanishes(likelihood, params):
-            boundary.notes.update(_no_extra_zeros(likelihood))
+        return ", ".join(name for name, hit in zip(names, involved) if hit)
+
+    for i, (part, rows) in enumerate(zip(likelihood.fields, informative)):
+        matrix = getattr(likelihood.design, part)[0]
+        if rows.all() or not (free := _uninformed(matrix * rows)).size:
             continue
-        terms = ", ".join(name for name, hit in zip(names, involved) if hit)
-        boundary.notes[f"separation in the {'main' if main else 'zero'} part: {terms}"] = (
-            "Some rows are predicted perfectly or say nothing about this part, so these "
-            "coefficients have no finite estimate. Merge the levels or drop the terms."
+        runaway = np.zeros((size, free.shape[1]))
+        runaway[likelihood.slices[i]] = free / np.abs(free.T @ matrix).max(axis=1)
+        terms = note(runaway)
+        if part == "zero" and not rows.any() and _phi_vanishes(likelihood, params):
+            boundary.notes.update(_no_extra_zeros(likelihood))
+        elif part == "disp":
+            boundary.notes[f"limit of the dispersion: {terms}"] = _DISPERSION_LIMIT
+        else:
+            boundary.notes[f"separation in the {part} part: {terms}"] = (
+                "Some rows are predicted perfectly or say nothing about this part, so these "
+                "coefficients have no finite estimate. Merge the levels or drop the terms."
+            )
+    if (
+        ridge.any()
+        and (runaway := _along_ridge(likelihood, informative, ridge, boundary.runaway)).size
+    ):
+        boundary.notes[f"log-series limit in some rows: {note(runaway)}"] = (
+            "Their mean and their dispersion run off together. The fitted probabilities hold."
         )
-    if not informative[-1].any():
-        shapes = np.arange(len(params)) >= likelihood.slices[likelihood.main_index].stop
-        boundary.affected |= shapes
-        boundary.held.extend(np.eye(len(params))[shapes])
-    return informative[-1]
+    for i in range(len(likelihood.fields), len(informative)):
+        if not (informative[main].any() or informative[i].any()):
+            boundary.affected[likelihood.slices[i]] = True
+            boundary.held.extend(np.eye(size)[likelihood.slices[i]])
+    return informative[main]
+
+
+def _uninformed(columns: Array) -> Array:
+    """The combinations of these columns that are zero in every row."""
+    sizes, directions = np.linalg.eigh(columns @ columns.T)
+    return directions[:, sizes < 1e-13 * columns.shape[1]]
+
+
+def _along_ridge(
+    likelihood: Likelihood, informative: list[Mask], ridge: Array, known: list[Array]
+) -> Array:
+    """Further directions in which the main and the dispersion part run off together."""
+    main, rows = likelihood.main_index, len(ridge)
+    slopes = [
+        {main: informative[main] * 1.0, main + 1: ridge},
+        {main + 1: 1.0 * (informative[main + 1] & (ridge == 0))},
+    ]
+    loadings = np.vstack([*(likelihood.by_parameter(x, rows) for x in slopes), *known])
+    own = slice(likelihood.slices[main].start, likelihood.slices[main + 1].stop)
+    free = _uninformed(loadings[:, own].T)
+    return (
+        np.eye(loadings.shape[1])[:, own]
+        @ free
+        / np.abs(likelihood.by_parameter({main: np.ones(())}, rows)[:, own] @ free).max(
+            axis=0, initial=1e-9
+        )
+    )
 
 
 def _phi_vanishes(likelihood: Likelihood, params: Array) -> bool:
@@ -158,16 +205,34 @@ def _phi_vanishes(likelihood: Likelihood, params: Array) -> bool:
     return zero is not None and bool(zero.log_phi.max() < np.log(1e-5))
 
 
-def _informative_rows(likelihood: Likelihood, params: Array) -> list[Mask]:
-    """For the zero part, if any, and the main part: the rows whose likelihood depends on it."""
-    family = likelihood.family
-    parts = range(likelihood.main_index + 1)
-    found: list[list[Mask]] = [[] for _ in parts]
+def _informative_rows(likelihood: Likelihood, params: Array) -> tuple[list[Mask], Array]:
+    """For each predictor, the rows whose likelihood depends on it.
+
+    Also 1 or -1 for a row that depends only on the sum or difference of the main and the
+    dispersion predictor, and 0 for the others.
+    """
+    family, main = likelihood.family, likelihood.main_index
+    units = [1.0] * len(likelihood.fields) + list(
+        Unconstrained(family.shapes).slope(params[likelihood.n_coefficients :])
+    )
+    found, ridges = [], []
     for _, piece in likelihood.pieces(1):
         terms = piece.terms(params[None], True)
-        for i in parts:
-            size = np.abs(terms.first[i]) + np.abs(terms.second[i, i])
-            # A density never saturates, and its derivatives have the units of the data.
-            density = i == likelihood.main_index and not family.baseline.discrete
-            found[i].append((size > (0 if density else _SATURATED * likelihood.unit))[0])
-    return [np.concatenate(rows) for rows in found]
+        first, second = terms.first, terms.second
+        sizes = np.array(
+            [(np.abs(first[i] * x) + np.abs(second[i, i] * x * x))[0] for i, x in enumerate(units)]
+        )
+        floors = np.full((len(units), 1), _SATURATED * likelihood.unit)
+        # A density never saturates, and its derivatives have the units of the data.
+        floors[main:] *= family.baseline.discrete
+        found.append(sizes > floors)
+        ridges.append(np.zeros(sizes.shape[1]))
+        for sign in (1, -1) if family.dispersed and family.baseline.discrete else ():
+            pairs = [
+                (first[main], first[main + 1]),
+                (second[main, main], second[main + 1, main + 1] * sign),
+                (second[main, main], second[main, main + 1]),
+            ]
+            gap = sum(np.abs(a - sign * b) for a, b in pairs)
+            ridges[-1] += sign * (np.ravel(gap < _SATURATED) & found[-1][main])
+    return list(np.hstack(found)), np.concatenate(ridges)

@@ -23,5 +23,5 @@ def collapsed(predictors: Predictors, linear: Sequence[Array]) -> tuple[Predicto
         if matrix is None:
             params[i] = values.item()
         else:
-            parts["main" if i == predictors.main_index else "zero"] = values.reshape(1, 1, -1)
+            parts[predictors.fields[i]] = values.reshape(1, 1, -1)
     return Predictors(predictors.family, replace(design, **parts)), params

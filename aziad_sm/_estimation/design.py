@@ -35,11 +35,18 @@ class Design:
     main_constant: bool = False
     zero_constant: bool = False
     zero_offset: Array | None = None
+    disp: Array | None = None
+    disp_constant: bool = False
 
     @property
     def wild_offset(self) -> bool:
         """Whether the offset spans more than any exposure would, as when its log is forgotten."""
         return self.offset is not None and bool(self.offset.max() - self.offset.min() > _WILD)
+
+    @property
+    def kind(self) -> tuple[bool, ...]:
+        """Among the designs of one choice, those of a kind differ in their zero part alone."""
+        return self.trials is None, self.disp is None
 
     def map(self, change: Callable[[Array], Array]) -> Design:
         fields: dict[str, Any] = {

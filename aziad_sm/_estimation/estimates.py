@@ -44,6 +44,7 @@ class Estimates:
     penalty: Array | None = None
     # What needs the data, kept when they are removed.
     llnull: float | None = None
+    llsaturated: float = 0.0
     mean_caveat: str | None = None
 
     def in_basis_of(self, problem: Problem) -> Estimates:

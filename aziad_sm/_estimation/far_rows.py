@@ -28,7 +28,8 @@ def far_terms(
     """Each row's log-likelihood, with derivatives by predictor. All arrays are flat."""
     baseline, zeros = family.baseline, family.zeros
     jets = variables(linear, True)  # the slope tells a line from an exponential
-    main, *shapes = jets[zeros.has_part :]
+    main, *rest = jets[zeros.has_part :]
+    shapes = family.baseline_shapes(rest)
     predictor, index, is_zero = linear[zeros.has_part], int(zeros.has_part), y == 0
 
     def canonical(at: Array) -> Jets:
@@ -38,7 +39,7 @@ def far_terms(
     def continued(function: Callable[[Jets], Jet], to: Array = predictor) -> Jet:
         return _continue(lambda at: function(canonical(at)), to, index, baseline)
 
-    if baseline.discrete:
+    if baseline.discrete or baseline.upper < np.inf:
         density = continued(lambda params: baseline.log_density(y, params))
     else:
         # Only the ratio of the outcome to its scale counts, and both may be extreme.
@@ -63,24 +64,9 @@ def far_terms(
         terms = _inflate(is_zero, density, family.link(jets[0]))
     if baseline.discrete and shapes:
         # Shapes that rival the exponential of the bound put a bend beyond it.
-        extreme = sum(np.abs(np.log(shape.value)) for shape in shapes) > _EXTREME_SHAPES
+        extreme = sum(np.abs(np.log(np.abs(shape.value))) for shape in shapes) > _EXTREME_SHAPES
         terms = terms + np.where(extreme, np.nan, 0.0)
     return terms if derivatives else Jet(terms.value)
-
-
-def with_far_rows(terms: Jet, far: Mask, exact: Jet) -> Jet:
-    """``terms`` with the cells in ``far`` replaced."""
-
-    def merged(part: Array | float, replacement: Array | float) -> Array:
-        whole = np.array(np.broadcast_to(part, far.shape), dtype=float)
-        whole[far] = replacement
-        return whole
-
-    return Jet(
-        merged(terms.value, exact.value),
-        {i: merged(part, exact.first.get(i, 0.0)) for i, part in terms.first.items()},
-        {key: merged(part, exact.second.get(key, 0.0)) for key, part in terms.second.items()},
-    )
 
 
 def _continue(function: Callable[[Array], Jet], to: Array, index: int, baseline: Baseline) -> Jet:

@@ -21,7 +21,7 @@ from .._numerics.jets import Jet, compose, values, variables
 from .._numerics.types import Array, Mask, Selection
 from .design import Design, of_samples
 from .family import Family
-from .far_rows import far_terms, with_far_rows
+from .far_rows import far_terms
 
 _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
 _REMEMBERED = 2_000  # up to this many rows, the latest derivatives are kept
@@ -45,8 +45,19 @@ class Predictors:
         """Each predictor's design, or None for a single parameter."""
         if not self.regression:
             return [None] * len(self.family.natural)
-        parts = [self.design.zero] * self.family.zeros.has_part + [self.design.main]
-        return parts + [None] * len(self.family.baseline.shapes)
+        return [getattr(self.design, x) for x in self.fields] + [None] * len(self.family.shapes)
+
+    @property
+    def fields(self) -> list[str]:
+        """The design's name for each predictor that has columns."""
+        family = self.family
+        return (
+            ["zero"] * family.zeros.has_part + ["main"] + ["disp"] * family.dispersed
+        ) * self.regression
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.slices[len(self.fields) - 1].stop if self.regression else 0
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -66,7 +77,7 @@ class Predictors:
     def ranges(self) -> tuple[Parameter, ...]:
         if not self.regression:
             return self.family.natural
-        return (COEFFICIENT,) * self.slices[self.main_index].stop + self.family.baseline.shapes
+        return (COEFFICIENT,) * self.n_coefficients + self.family.shapes
 
     @property
     def trials(self) -> Array:
@@ -102,7 +113,7 @@ class Predictors:
         # Chances and truncated counts have long reached their limits at half the range, and
         # their formulas take squares.
         lowest = -_OVERFLOW / 2 if baseline.discrete and self.family.truncated else -_OVERFLOW
-        if baseline.known_trials:
+        if baseline.ratio_of == "odds":
             highest = _OVERFLOW / 2
         else:
             self._warn_of_overflow(linear)
@@ -139,7 +150,7 @@ class Predictors:
         if self.regression:
             lowest, highest = within or (-baseline.predictor_bound, baseline.predictor_bound)
             main = Jet(np.minimum(np.maximum(main.value, lowest), highest), main.first)
-            canonical = baseline.from_regression(main, *rest)
+            canonical = baseline.from_regression(main, *family.baseline_shapes(rest))
         else:
             canonical = baseline.from_natural(main, *rest)
         if baseline.known_trials:
@@ -270,7 +281,7 @@ class Likelihood(Predictors):
             trials = np.broadcast_to(self.trials, far.shape)[far] if known else None
             with np.errstate(all="ignore"):
                 exact = far_terms(family, y[far], [x[far] for x in linear], trials, derivatives)
-            terms = with_far_rows(terms, far, exact)
+            terms = terms.replaced(far, exact)
         if self.weights is not None and not self.weights.all():
             return terms.where(self.weights > 0)
         return terms

@@ -40,7 +40,7 @@ class Maximum:
 
 
 class Problem:
-    """``design`` has the user's columns, and ``bases`` standardise its zero and main parts."""
+    """``design`` has the user's columns, and ``bases`` standardise its parts."""
 
     def __init__(
         self, family: Family, design: Design, y: Array, weights: Array | None, bases: list[Basis]
@@ -62,15 +62,11 @@ class Problem:
         """The standardised design, or None if frequency tables hold all that matters."""
         design = self.rows.design
         if self.regression:
-            matrices = zip(self.bases, self.rows.matrices)
-            *zero, main = (basis.columns(x[0].T) for basis, x in matrices if x is not None)
-            return replace(
-                design,
-                main=main,
-                zero=zero[0] if zero else None,
-                main_constant=self.bases[-1].has_constant,
-                zero_constant=self.bases[0].has_constant,
-            )
+            parts: dict[str, Any] = {}
+            for name, basis in zip(self.rows.fields, self.bases):
+                parts[name] = basis.columns(getattr(design, name)[0].T)
+                parts[f"{name}_constant"] = basis.has_constant
+            return replace(design, **parts)
         if design.trials is None:
             return None
         ones = np.ones((1, *self.rows.y.shape))
@@ -143,15 +139,14 @@ class Searches:
 
     def __init__(self) -> None:
         self._table: TableFitter | None = None
-        self._regressions: dict[tuple[bool, bool], RegressionFitter] = {}
+        self._regressions: dict[tuple[bool, ...], RegressionFitter] = {}
 
     def for_table(self, problem: Problem, maxiter: int) -> TableFitter:
         self._table = self._table or TableFitter(problem.tables, maxiter)
         return self._table
 
     def for_design(self, problem: Problem, design: Design, maxiter: int) -> RegressionFitter:
-        with_trials = design.trials is not None
-        for key in (with_trials, True), (with_trials, design.zero is not None):
+        for key in (*design.kind, True), (*design.kind, design.zero is not None):
             if key in self._regressions:
                 return self._regressions[key]
         fitter = RegressionFitter(design, problem.rows.y, problem.rows.weights, maxiter)

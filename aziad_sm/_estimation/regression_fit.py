@@ -22,6 +22,7 @@ from .parts import TRUNCATED, fit_binary, nonzero_rows
 from .race import Rules
 from .regression_search import Climber
 from .regression_starts import Starts, least_squares
+from .unconstrained import Unconstrained
 
 _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
 _SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
@@ -193,17 +194,41 @@ class RegressionFitter:
         if inflated and near.any():
             self._match_plain(contest)
         self._try_steep_main(contest, starts[0])
-        contest.best.value[exact] = np.nan
+        contest.best.value[exact | _spread_vanishes(contest)] = np.nan
         return contest
 
     def _enter_simpler_baselines(self, contest: Contest, first: Array) -> None:
         family = contest.likelihood.family
         k = contest.likelihood.slices[contest.likelihood.main_index].stop
+        if family.dispersed:
+            self._enter_constant_dispersion(contest, k)
         for simpler in family.baseline.contains:
-            # Without a shape, the simpler fit would only be the first steps of this climb.
-            x = self._fit(replace(family, baseline=simpler)).x if simpler.shapes else first[:, :k]
-            shapes = np.broadcast_arrays(x[:, 0], *family.baseline.embed(simpler, *x[:, k:].T))[1:]
-            contest.enter(np.column_stack([x[:, :k], *shapes]), self._small | bool(simpler.shapes))
+            if simpler.shapes:
+                inner = self._likelihood(replace(family, baseline=simpler))
+                x = self._fit(inner.family).x
+                own = inner.family.baseline_shapes(
+                    constants(inner.linear(x)[inner.main_index + 1 :])
+                )
+                contest.enter(
+                    self._starts.joined(
+                        family, x[:, :k], family.baseline.embed(simpler, *values(own))
+                    )
+                )
+            elif not family.dispersed:
+                # Without a shape, the simpler fit would only be the first steps of this climb.
+                start = self._starts.joined(family, first[:, :k], family.baseline.embed(simpler))
+                contest.enter(start, self._small)
+
+    def _enter_constant_dispersion(self, contest: Contest, k: int) -> None:
+        """That fit as it is, and drawn back from any limit, where no slope would lead away."""
+        family = contest.likelihood.family
+        x = self._fit(replace(family, dispersed=False)).x
+        contest.enter(self._starts.joined(family, x[:, :k], list(x[:, k:].T)))
+        if family.baseline.discrete:
+            space = Unconstrained(family.baseline.shapes)
+            tamed = space.params(np.clip(space.free(x[:, k:]), -3, 4))
+            moved = np.abs(space.free(tamed) - space.free(x[:, k:])).max(axis=1) > 1e-6
+            contest.enter(self._starts.joined(family, x[:, :k], list(tamed.T)), moved)
 
     def _plain_is_near(self, contest: Contest) -> Mask:
         """Whether the fit without inflation comes near. On large samples a few steps may tell."""
@@ -248,7 +273,7 @@ class RegressionFitter:
         So most rows may rest at that limit, while a steep main part singles out the others.
         """
         family, main = contest.likelihood.family, contest.likelihood.slices[0]
-        beta = family.baseline.known_trials or len(family.baseline.shapes) > 1
+        beta = len(family.baseline.shapes) + family.baseline.known_trials > 1
         possible = (
             family.zeros == TRUNCATED and beta and self.design.main_constant and main.stop > 1
         )
@@ -277,12 +302,29 @@ def _main_part(family: Family) -> Family:
     return replace(family, zeros=TRUNCATED if family.baseline.discrete else PLAIN)
 
 
+def _spread_vanishes(contest: Contest) -> Mask:
+    """A density has no maximum if the dispersion can single out rows that are fitted exactly."""
+    likelihood, best = contest.likelihood, contest.best
+    if likelihood.family.baseline.discrete or not likelihood.family.dispersed:
+        return np.zeros(len(best.x), dtype=bool)
+    linear = likelihood.linear(best.x)[-1]
+    used = True if likelihood.weights is None else likelihood.weights > 0
+    span = linear.max(axis=1, where=used, initial=-np.inf) - linear.min(
+        axis=1, where=used, initial=np.inf
+    )
+    mean, variance = likelihood.mixture(best.x).moments()
+    point = (used & (variance < 1e-14 * mean**2 + 1e-24 * variance.max(axis=1, keepdims=True))).any(
+        axis=1
+    )
+    return point & (span > 12)
+
+
 def _enter_swapped(contest: Contest) -> None:
     """Parameters that could swap without covariates give a second maximum with them."""
     likelihood, best = contest.likelihood, contest.best.x
     baseline, main = likelihood.family.baseline, likelihood.main_index
     assert isinstance(baseline, CountBaseline)
-    if not baseline.interchangeable:
+    if not baseline.interchangeable or likelihood.family.dispersed:
         return
     average = (x.mean(axis=1) for x in likelihood.linear(best)[main:])
     search = baseline.to_search(0, *values(baseline.from_regression(*constants(average))))

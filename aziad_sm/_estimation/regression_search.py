@@ -10,7 +10,7 @@ from .._distributions.baselines import CountBaseline, Extent
 from .._numerics.jets import constants, dense, values
 from .._numerics.newton import Optimum
 from .._numerics.types import Array, Ints
-from . import unconstrained
+from . import scaled, unconstrained
 from .charts import Chart, finish_at_limits
 from .fused import FusedSurface, is_fused
 from .levels import Levels
@@ -41,7 +41,11 @@ class Climber:
         self.likelihood = likelihood
         self.surface: FusedSurface | _ChartSurface | None = None
         baseline, design = likelihood.family.baseline, likelihood.design
-        if isinstance(baseline, CountBaseline) and design.main_constant:
+        if (
+            isinstance(baseline, CountBaseline)
+            and design.main_constant
+            and not likelihood.family.dispersed
+        ):
             chart = Chart(baseline, extent(likelihood, batch))
             if is_fused(likelihood):
                 self.surface = FusedSurface(likelihood, chart)
@@ -59,6 +63,8 @@ class Climber:
         A ``steep`` main part has no average row that could move on a chart.
         """
         surface, levels, sample = self.surface, self.levels, rules.sample
+        if scaled.is_needed(self.likelihood):
+            return scaled.climb(self.likelihood, start, rules)
         if surface is None or steep:
             return unconstrained.climb(self.likelihood, self._short_of_limits(start), rules)
         bent = isinstance(surface, _ChartSurface)
@@ -118,8 +124,9 @@ class Climber:
         """A count baseline's shapes, no nearer to their limits than a chart would take them."""
         likelihood, inside = self.likelihood, start.copy()
         if likelihood.family.baseline.discrete:
-            shapes = inside[:, likelihood.slices[likelihood.main_index].stop :]
-            np.clip(shapes, 1e-16, 1e16, out=shapes)
+            least = [x.lower + 1e-16 for x in likelihood.family.shapes]
+            shapes = inside[:, likelihood.n_coefficients :]
+            np.clip(shapes, least, 1e16, out=shapes)
         return inside
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._numerics.types import Array, Mask
+from .._numerics.types import Array, Mask, Real
 from .design import Design
 from .family import Family
 from .likelihood import Predictors, cross_products, predictor_of, sum_against
@@ -41,7 +43,21 @@ class Starts:
         if design.wild_offset and np.isfinite(baseline.predictor_bound):
             fits += self._beside_the_rows(response, weights, fits[0], spread * baseline.discrete)
         shapes = baseline.shape_starts(np.where(spread > 0, spread, 1))
-        return [np.column_stack([fit, *shape]) for fit in fits for shape in shapes], exact
+        return [self.joined(family, fit, shape) for fit in fits for shape in shapes], exact
+
+    def joined(self, family: Family, coefficients: Array, shapes: Sequence[Real]) -> Array:
+        """Parameters from the baseline's shapes, of which a dispersed one may be given by row."""
+        columns = [
+            np.reshape(x, (len(x), -1) if np.ndim(x) else (1, 1)) + 0 * coefficients[:, :1]
+            for x in map(np.asarray, shapes)
+        ]
+        if family.dispersed:
+            assert self.design.disp is not None
+            linear = family.baseline.shapes[-1].link(columns.pop()) + np.zeros(self.y.shape[1])
+            columns.insert(
+                0, least_squares(self.design.disp, linear, np.ones((1, linear.shape[1])))
+            )
+        return np.hstack([coefficients, *columns])
 
     def _beside_the_rows(
         self, response: Array, weights: Array, fit: Array, tilt: Array

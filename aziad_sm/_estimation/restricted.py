@@ -101,7 +101,7 @@ def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: in
         value, gradient, hessian = space.evaluate(x @ turn.T)
         params = space.map.params(x)
         slope = space.map.slope(params) * weights * signs
-        bend = slope * np.where(space.map.unit, 1 - 2 * params, space.map.positive)
+        bend = slope * space.map.bend(params)
         hessian = turn.T @ hessian @ turn - bend[:, :, None] * np.eye(len(scale))
         return value - (params * signs) @ weights, gradient @ turn - slope, hessian
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._distributions.baselines import BASELINES, KNOWN_TRIALS, Baseline
+from .._distributions.baselines import BASELINES, KNOWN_TRIALS, LINEAR_NEGATIVE_BINOMIAL, Baseline
 from .._numerics.gamma import CROSS_HESSIAN, cross_partials
 from .._numerics.jets import variables
 from .._numerics.products import TableProducts
@@ -78,6 +78,7 @@ class _Form:
 
 FORMS: dict[Baseline, _Form] = {
     BASELINES["NegativeBinomial"]: _Form(_negative_binomial, (True,)),
+    LINEAR_NEGATIVE_BINOMIAL: _Form(_negative_binomial, (True,)),
     BASELINES["BetaNegativeBinomial"]: _Form(_beta_negative_binomial, (True, True)),
     BASELINES["BetaBinomial"]: _Form(_beta_binomial, (True, False)),
     KNOWN_TRIALS: _Form(_beta_binomial, (True,)),

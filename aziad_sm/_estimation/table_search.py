@@ -107,7 +107,9 @@ class TableSearch:
             exact = self.baseline.closed_form(moments, likelihood.truncated)
             if exact is not None:
                 assert len(self._likelihoods) == 1
-                value = likelihood.loglike(constants(exact), rows).value
+                value = likelihood.loglike(
+                    constants(likelihood.params(np.column_stack(exact))), rows
+                ).value
                 return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
             extent = self.tables.extent(likelihood.truncated)
             options.append(_stack(self.baseline.starts(moments, extent, simpler)))

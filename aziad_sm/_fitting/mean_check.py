@@ -34,7 +34,11 @@ def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> 
             f"{observed:.3g}. {way_out}"
         )
     if family.baseline.name == "BetaNegativeBinomial":
-        alpha, spread = estimates.params[-2], np.sqrt(estimates.public(estimates.bread)[-2, -2])
+        place = spec.place_of("alpha")
+        alpha, spread = (
+            estimates.params[place],
+            np.sqrt(estimates.public(estimates.bread)[place, place]),
+        )
         if alpha < min(2, 1 + 2 * spread):
             return (
                 f"With alpha = {alpha:.3g} the mean of {family.name} rests on a tail beyond the "

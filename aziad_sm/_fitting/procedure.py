@@ -113,6 +113,9 @@ def _search(spec: Specification, settings: Settings, shared: Searches | None) ->
     if np.isnan(best.llf):
         values = "non-zero values" if family.truncated else "values"
         cause = f"the covariates fit the {values} exactly" if layout.regression else None
+        cause = (
+            f"the covariates fit all or some of the {values} exactly" if family.dispersed else cause
+        )
         raise ValueError(
             f"{family.name} has no maximum likelihood estimate: "
             f"{cause or f'all {values} are equal'}, so the spread is zero. It needs more distinct "

@@ -166,7 +166,20 @@ class Fit:
 
     @property
     def prsquared(self) -> float:
-        return 1 - self.estimates.llf / self.llnull if self.llnull else np.nan
+        best = self.llsaturated
+        return (
+            1 - (self.estimates.llf - best) / (self.llnull - best)
+            if self.llnull != best
+            else np.nan
+        )
+
+    @property
+    def llsaturated(self) -> float:
+        """What the pseudo R-squared measures from. A quasi-likelihood's zero depends on units."""
+        if self.spec.rows is None or not self.family.quasi:
+            return self.estimates.llsaturated
+        y = self.spec.data.arrays["endog"]
+        return float(self.spec.weights @ self.family.baseline.log_pdf(y, np.maximum(y, 1e-300)))
 
     @cached_property
     def mean_caveat(self) -> str:
@@ -186,6 +199,7 @@ class Fit:
         kept = replace(
             self.estimates,
             llnull=self.llnull,
+            llsaturated=self.llsaturated,
             mean_caveat=self.mean_caveat,
             clusters=None,
             strata=None,

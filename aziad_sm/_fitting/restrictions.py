@@ -12,7 +12,7 @@ from scipy import linalg
 from .._checks import choose, no_effect
 from .._estimation import restricted
 from .._estimation.likelihood import COEFFICIENT
-from .._input.arrays import as_floats
+from .._input.arrays import as_floats, in_order_of
 from .._input.specification import Specification
 from .._numerics.newton import MAXITER
 from .procedure import Settings, conclude, fit_model, loglike
@@ -35,7 +35,7 @@ def _limit(spec: Specification, settings: Settings) -> int:
 
 def fit_constrained(spec: Specification, settings: Settings, names: list[str], given: Any) -> Fit:
     try:
-        parsed = patsy.DesignInfo(list(names)).linear_constraint(given)
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(in_order_of(names, given))
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(f"The constraints on {', '.join(names)} are not valid: {error}") from None
     rows = np.column_stack([parsed.coefs, parsed.constants])
@@ -68,6 +68,9 @@ def fit_penalised(
             f"alpha must be one weight from 0 on, or {len(coefficient)} for "
             f"{', '.join(spec.names)}; it is {alpha!r}."
         )
+    for name, weight, limits in zip(spec.names, penalty, spec.problem.rows.ranges):
+        if weight and -np.inf < limits.lower < 0:
+            raise ValueError(f"{name} is a shape that may have either sign. Give it the weight 0.")
     limit = _limit(spec, settings)
     with np.errstate(all="ignore"):
         maximum = restricted.penalised(spec.problem, penalty, settings.start, limit)

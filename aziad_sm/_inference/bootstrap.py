@@ -92,8 +92,8 @@ def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[F
     designs = [fit.problem.solver_design for fit in fits]
     if same_designs:
         widest = sorted(filter(None, designs), key=lambda design: design.zero is not None)
-        shared = {design.trials is None: design for design in widest}
-        designs = [design and shared[design.trials is None] for design in designs]
+        shared = {design.kind: design for design in widest}
+        designs = [design and shared[design.kind] for design in designs]
     fitted = [
         Fitted(
             fit.family,

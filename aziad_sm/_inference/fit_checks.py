@@ -69,10 +69,12 @@ def checks_of(fit: Fit) -> list[Check]:
         return checks
     copies = repeated_rows(fit.spec.weights)
     constant = np.ones((1, len(copies)))
-    main, zero = (constant if x is None else x[0][:, copies] for x in (design.main, design.zero))
+    main, spread, zero = (
+        constant if x is None else x[0][:, copies] for x in (design.main, design.disp, design.zero)
+    )
     spans = [
         np.linalg.qr(x.T)[0]
-        for x in (main, constant, zero if fit.family.zeros.has_part else constant)
+        for x in (main, spread, zero if fit.family.zeros.has_part else constant)
     ]
     for name, variable in _variables(fit):
         for kind, residual, span in zip(("mean", "spread", "zeros"), (MEAN, SPREAD, ZERO), spans):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from .._distributions.baselines import BASELINES
 from .._fitting.record import Fit
 from .._numerics.types import Array
 from .nesting import is_nested
@@ -30,7 +29,11 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
         or null.family.truncated == rival.family.truncated is True
     )
     if nested and regular and same_zeros and extra == 1 and not null.family.baseline.shapes:
-        on_edge = null.family.baseline == BASELINES["Poisson"]
+        on_edge = (
+            null.family.baseline.name in ("Poisson", "Binomial")
+            and rival.family.baseline.shapes
+            and rival.family.baseline.name != "GeneralizedPoisson"
+        )
         return float(stats.chi2.sf(statistic, 1)) / (2 if on_edge else 1)
     # One more for a parameter that means nothing under the null, and so can be searched over.
     bound = float(stats.chi2.sf(statistic, max(extra, 0) + 1 if nested else len(rival.params)))

@@ -13,7 +13,8 @@ def is_nested(small: Problem, large: Problem) -> bool:
     """Whether every distribution of ``small`` is one of ``large``, or a limit of such."""
     first, second = small.rows.design, large.rows.design
     return (
-        _baseline_within(small.family.baseline, large.family.baseline)
+        _baseline_within(small.family.baseline, large.family.baseline, _is_constant(small))
+        and _spans(_dispersion(large), _dispersion(small))
         and _spans(_main(large), _main(small))
         and _spans(_main(large), np.atleast_2d(_offset(small) - _offset(large)))
         and (not large.family.baseline.known_trials or _same_trials(small, large))
@@ -21,8 +22,25 @@ def is_nested(small: Problem, large: Problem) -> bool:
     )
 
 
-def _baseline_within(small: Baseline, large: Baseline) -> bool:
-    return small.name == large.name or any(_baseline_within(small, b) for b in large.contains)
+def _baseline_within(small: Baseline, large: Baseline, constant: bool) -> bool:
+    """With a ``constant`` mean, it does not matter how a baseline's variance follows it."""
+    if small.name == large.name and (constant or small.label == large.label):
+        return True
+    others = (*large.contains, *large.also_contains)
+    others += (BASELINES["HalfNormal"], BASELINES["Exponential"]) * (
+        constant and large.grows_with_variance
+    )
+    others += (BASELINES["Geometric"],) * (constant and large.name == "NegativeBinomial")
+    return any(_baseline_within(small, x, constant) for x in others)
+
+
+def _is_constant(problem: Problem) -> bool:
+    return _spans(np.ones(problem.rows.y.shape), np.vstack([_main(problem), _offset(problem)]))
+
+
+def _dispersion(problem: Problem) -> Array:
+    columns = problem.rows.design.disp
+    return np.ones(problem.rows.y.shape) if columns is None else columns[0]
 
 
 def _same_trials(small: Problem, large: Problem) -> bool:
@@ -52,7 +70,7 @@ def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Ar
     if not second.truncated:
         return not first.zeros.has_part
     # A hurdle contains the others where its zero part can follow their probability of zero.
-    moving = np.vstack([_main(small), inner, _offset(small), own, other])
+    moving = np.vstack([_main(small), _dispersion(small), inner, _offset(small), own, other])
     patterns = np.unique(np.vstack([moving, outer]), axis=1).shape[1]
     if _spans(ones, moving) or patterns == len(outer):
         return True

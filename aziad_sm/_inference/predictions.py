@@ -54,7 +54,9 @@ def warn_of_means(fit: Fit, which: str) -> None:
 
 def range_of(fit: Fit, which: str) -> tuple[float, float]:
     signed = which == "linear" or (which.startswith("mean") and fit.family.baseline.allows_negative)
-    return -np.inf if signed else 0.0, 1.0 if which.startswith("prob") else np.inf
+    return -np.inf if signed else 0.0, 1.0 if which.startswith(
+        "prob"
+    ) else fit.family.baseline.upper if which.startswith("mean") else np.inf
 
 
 def without_trials(jet: Jet, rows: Rows, which: str, count: float = 0.0) -> Jet:

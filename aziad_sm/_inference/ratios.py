@@ -21,6 +21,13 @@ def _subject(fit: Fit, part: str) -> tuple[str | None, str]:
         return _OF_LINK.get(
             family.link.name
         ), " of a zero" if family.truncated else " of an extra zero"
+    if part == "exog_disp":
+        shape = family.baseline.shapes[-1]
+        return (
+            ("odds", " of rho")
+            if shape.upper == 1
+            else ("1 + " * bool(shape.lower) + shape.name, "")
+        )
     return family.baseline.ratio_of, ""
 
 

@@ -26,6 +26,11 @@ def _ratios(spec: Specification, params: Array) -> tuple[Array, Array]:
             f"which={SMEARED_MEAN!r} is for the log-normal models. Those of {spec.family.name} "
             "need no retransformation: use 'mean'."
         )
+    if spec.family.dispersed:
+        raise ValueError(
+            "Duan's factor is the same for every row, and this model's spread is not. Use "
+            "which='mean', which follows it."
+        )
     rows = spec.problem.rows
     y, predictor = rows.y[0], rows.linear(params[None])[rows.main_index][0]
     weights = spec.weights * (y > 0)

@@ -38,6 +38,7 @@ PARTS = {
         "zero", lambda f: f.zeros.has_part, lambda f: f.zeros.term, "zero", "offset_infl"
     ),
     "exog": Part("main", lambda f: True, lambda f: "", "main", "offset"),
+    "exog_disp": Part("disp", lambda f: f.dispersed, lambda f: "disp_", "dispersion", None),
 }
 
 
@@ -157,7 +158,15 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
             )
         way_out = "Larger counts are not exact in floating point; use a continuous model."
         demand(y <= LARGEST_COUNT, "must not exceed 2**53", way_out)
-    elif not baseline.allows_zero and not family.zeros.has_part:
+    if baseline.upper == 1:
+        way_out = (
+            "If the shares are counts out of a total, model those with BetaBinomial and trials=. "
+            "If there are no zeros, model 1 - y with HurdleBeta. Otherwise move the ones inward, "
+            "to (n - 0.5) / n for n rows."
+        )
+        demand(y <= 1, f"must be a share for {name}", "Divide percentages by 100.")
+        demand(y < 1, f"must be below 1 for {name}", way_out)
+    if not (baseline.allows_zero or family.zeros.has_part):
         way_out = f"For data with zeros use Hurdle{name} or ZeroInflated{name}."
         demand(y > 0, f"must be positive for {name}", way_out)
     if (

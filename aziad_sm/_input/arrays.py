@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import decimal
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -159,3 +160,14 @@ def require(name: str, item: Labelled, valid: Mask, rule: str, way_out: str = ""
         where += f" of column {place[1] if item.names is None else repr(item.names[place[1]])}"
     value = "NaN" if np.isnan(item.values[place]) else f"{item.values[place]:.16g}"
     raise ValueError(f"{name} {rule}, but has {value} at {where}. {way_out}".strip())
+
+
+def in_order_of(names: Sequence[str], item: Any) -> Any:
+    """Values labelled with some of the parameters' ``names``, in their order. The rest are 0."""
+    if isinstance(item, tuple) and item and isinstance(item[0], pd.DataFrame):
+        return (in_order_of(names, item[0]), *item[1:])
+    if isinstance(item, (pd.Series, pd.DataFrame)):
+        labels = item.axes[-1]
+        if labels.is_unique and set(labels) <= set(names):
+            return item.reindex(list(names), axis=item.ndim - 1, fill_value=0).to_numpy()
+    return item

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 from .arguments import PARTS, RULES
 from .factors import Values
 from .formula import Formula, term_columns
@@ -60,8 +60,10 @@ class Covariates:
         self.roles: dict[str, tuple[str, Callable[[Array], Array]]] = {}
         arrays, formula = spec.data.arrays, spec.formula
         if formula is not None:
-            self.variables = {name: _from_formula(formula, name) for name in self._estimated}
-        for part in reversed(spec.layout.columns):
+            self.variables = {
+                x: _from_formula(formula, x, spec.weights > 0) for x in self._estimated
+            }
+        for part in spec.main_first:
             if part in arrays and (formula is None or part not in formula.designs):
                 self._add_columns(part, spec.layout.columns[part], arrays[part])
         self.by_row = {x: arrays[x] for x in RULES if x in arrays and RULES[x].for_new_rows}
@@ -76,7 +78,7 @@ class Covariates:
         if formula is not None:
             for role in self.by_row.keys() & formula.designs.keys():
                 for name in _names_of(formula.designs[role].terms[0]) & formula.variables.keys():
-                    found.setdefault(name, _from_formula(formula, name))
+                    found.setdefault(name, _from_formula(formula, name, self.spec.weights > 0))
             for role in self.by_row.keys() & formula.columns.keys():
                 found.setdefault(formula.columns[role], Variable(self.by_row[role]))
         return found
@@ -111,17 +113,27 @@ class Covariates:
             self.places.append((part, i, key))
 
     def _add_role(self, role: str, column: Array) -> None:
-        """Tie an offset, exposure or trials to the variable that it is, perhaps through a log."""
+        """Tie an offset, exposure or trials to the variable that it is, in whatever units."""
+        additive = role.startswith("offset")
         forms: list[Callable[[Array], Array]] = [np.asarray]
-        forms += [np.log] if role.startswith("offset") else [np.exp] if role == "exposure" else []
+        forms += [np.log] if additive else [np.exp] if role == "exposure" else []
         named = self.formula and self.formula.columns.get(role)
         if named and named not in self.variables:
             self.roles[role] = named, np.asarray
         for name in [named] if named else self.variables if np.ptp(column) else []:
             x = np.asarray(self.variables[name].values) if name in self.variables else np.array("")
             for form in forms if x.dtype.kind in "biuf" else []:
-                if np.allclose(form(x.astype(float)), column, 1e-12, 0):
-                    self.roles[role] = name, form
+                own = form(x.astype(float))
+                place = np.abs(own).argmax()
+                shift = (column - own)[place] if additive else 0.0
+                scale = 1.0 if additive else column[place] / own[place]
+                # A variable of two values matches any function of it, so it must match as it is.
+                plain = np.allclose(own, column, 1e-12, 0)
+                if plain or (
+                    len(np.unique(x)) > 2
+                    and np.allclose(own * scale + shift, column, 1e-10, 1e-10 * additive)
+                ):
+                    self.roles[role] = name, partial(_in_units, form, scale, shift)
                     return
 
     @cached_property
@@ -167,7 +179,7 @@ class Covariates:
                     continue
                 omitted = formula.variables.keys() - self._estimated
                 ignored = [x["name"] for x in coding.terms if omitted & _names_of(x)]
-                if coding.unsupported(values, ignored).any():
+                if (coding.unsupported(values, ignored) & (self.spec.weights > 0)).any():
                     raise NotEstimable(
                         "It rests on columns that were dropped as empty or collinear."
                     )
@@ -191,6 +203,10 @@ class Covariates:
         return Change({part: _stacked(pieces) for part, pieces in found.items()}, by_row)
 
 
+def _in_units(form: Callable[[Array], Array], scale: float, shift: float, x: Array) -> Array:
+    return form(x) * scale + shift
+
+
 def _stacked(pieces: list[tuple[Ints, Array]]) -> tuple[Ints, Array]:
     rows = max(columns.shape[1] for _, columns in pieces)
     columns = [np.broadcast_to(x, (len(x), rows)) for _, x in pieces]
@@ -201,7 +217,7 @@ def _names_of(term: dict[str, Any]) -> set[str]:
     return {name for code in term["factors"] for name in names_in(code)}
 
 
-def _from_formula(formula: Formula, name: str) -> Variable:
+def _from_formula(formula: Formula, name: str, used: Mask) -> Variable:
     assert formula.frame is not None
     column = formula.frame[name]
     factors = {
@@ -212,7 +228,7 @@ def _from_formula(formula: Formula, name: str) -> Variable:
     categorical = column.dtype.kind in "bOSU"
     if not (factors or categorical):
         return Variable(column.to_numpy())
-    levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
+    levels = pd.Categorical(column[used]).remove_unused_categories().categories.tolist()
     own = [code for code, x in factors.items() if set(map(str, levels)) <= set(map(str, x))]
     if not (own or categorical) and len(levels) > _MOST_LEVELS:
         return Variable(column.to_numpy(), cut=True)

@@ -116,6 +116,7 @@ class Formula:
     frame: pd.DataFrame | None
     names: dict[str, dict[str, Any]] | None = None
     labels: dict[str, str] = field(default_factory=dict)  # the variables', as Stata's files have
+    dispersion: str | None = None
 
     @property
     def removed(self) -> dict[str, list[str]]:
@@ -143,9 +144,10 @@ class Formula:
         designs = {part: coding for part, coding in self.designs.items() if part in arguments}
         used = {x for coding in designs.values() for term in coding.terms for x in term["factors"]}
         names = {name for code in used for name in names_in(code)}
-        parts, whole = split_formula(self.text), len(designs) == len(self.designs)
+        parts, whole = split_formula(self.text), "exog_infl" in arguments
         return self._with(
             text=self.text if whole else f"{parts['endog']} ~ {parts['exog']}",
+            dispersion=self.dispersion if "exog_disp" in arguments else None,
             designs=designs,
             factors={code: factor for code, factor in self.factors.items() if code in used},
             variables={name: known for name, known in self.variables.items() if name in names},
@@ -171,6 +173,7 @@ class Formula:
             "columns": self.columns,
             "names": names,
             "labels": self.labels,
+            "dispersion": self.dispersion,
         }
 
     @classmethod
@@ -217,7 +220,7 @@ class Formula:
         if absent := [name for name in self.variables if name not in data]:
             raise ValueError(
                 f"The new data lack {', '.join(map(repr, absent))}, which the formula "
-                f"{self.text!r} needs. Supply the covariates of both parts."
+                f"{self.text!r} needs. Supply the covariates of every part."
             )
         columns, complete = {name: data[name] for name in self.variables}, np.ones(len(data), bool)
         for name in needed_whole(list(self.factors)) & columns.keys():

@@ -25,6 +25,7 @@ from .formula_text import (
     names_in,
     needed_whole,
     outcome_code,
+    right_side,
     split_formula,
     split_offsets,
 )
@@ -51,6 +52,7 @@ def read_formula(
     missing: str,
     names: Any,
     removed: dict[str, list[str]] | None = None,
+    dispersion: str | None = None,
 ) -> Reading:
     """``extras`` are further arguments by row, each None, an array or the name of a column.
 
@@ -59,6 +61,10 @@ def read_formula(
     parts, source, extras = split_formula(text), Source(data), dict(extras)
     if "exog_infl" in parts and extras.get("exog_infl") is not None:
         raise ValueError("Give the zero part after '|' in the formula or as exog_infl, not both.")
+    if dispersion is not None:
+        if extras.get("exog_disp") is not None:
+            raise ValueError("Give the dispersion as dispersion= or as exog_disp, not both.")
+        parts["exog_disp"] = right_side("dispersion", dispersion)
     outcome = outcome_code(parts.pop("endog"))
     for code in (outcome, *parts.values()):
         check_r_habits(code, names.get, source.__contains__)
@@ -98,7 +104,7 @@ def read_formula(
     arguments.update({name: item.take(kept) for name, item in others.items()})
     check_rows(arguments)
     formula.columns = {name: item for name, item in extras.items() if isinstance(item, str)}
-    formula.labels = source.labels
+    formula.labels, formula.dispersion = source.labels, dispersion
     for part, unwanted in (removed or {}).items():
         _remove(formula, part, arguments, unwanted)
     bases = {part: _drop_collinear(formula, part, arguments, notes[part]) for part in parts}

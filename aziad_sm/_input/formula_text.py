@@ -76,6 +76,20 @@ def split_formula(text: Any) -> dict[str, str]:
     return dict(zip(("endog", "exog", "exog_infl"), _split(" ".join(text.splitlines()).strip())))
 
 
+def right_side(name: str, text: Any) -> str:
+    """The terms of an argument such as ``"~ w"``, whose tilde may be left out."""
+    if not isinstance(text, str):
+        raise TypeError(f"{name} must be a formula such as '~ w', not {type(text).__name__}.")
+    code = " ".join(text.splitlines()).strip().removeprefix("~").strip()
+    if not code or any(
+        token.string in "~|" and not inside for token, _, inside in _operators(code)
+    ):
+        raise ValueError(
+            f"{name} must have the form '~ w', without an outcome or a bar, not {text!r}."
+        )
+    return code
+
+
 @lru_cache(maxsize=1024)
 def names_in(code: str) -> tuple[str, ...]:
     """The variables that a factor's code refers to, those inside ``Q()`` included."""

@@ -21,7 +21,7 @@ from .specification import Specification
 class Rows:
     """``predictors`` have a stand-in at each row that is ``incomplete`` or has ``no_trials``.
 
-    ``weights`` are the model's if these are its own rows, or else their sampling weights.
+    ``weights`` are the model's if these are its own rows, or else those in their columns.
     """
 
     predictors: Predictors
@@ -55,6 +55,10 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
         )
     if (unused := given.keys() & {"exog_infl", "offset_infl"}) and not family.zeros.has_part:
         raise ValueError(f"{family.name} has no zero part, so it cannot use {min(unused)}.")
+    if "exog_disp" in given and not family.dispersed:
+        raise ValueError(
+            "This model has no covariates on its dispersion, so it cannot use exog_disp."
+        )
     if "trials" in given and not family.baseline.known_trials:
         raise ValueError("This model was not fitted with trials, so it cannot use them.")
 
@@ -63,8 +67,10 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     if "exog" in given and transform and spec.formula is not None:
         source = Source(given.pop("exog"), "exog, for a model with a formula,")
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
-        if "sample_weights" in named:
-            weights = _sampling_weights(source[named["sample_weights"]])
+        if listed := {
+            x: source[named[x]] for x in ("sample_weights", "freq_weights") if x in named
+        }:
+            weights = _weights(listed)
         named = {x: name for x, name in named.items() if x in FOR_NEW_ROWS}
         columns = {x: source.column_or(x, item) for x, item in {**named, **given}.items()}
         given = {**spec.formula.transform(source), **columns}
@@ -89,10 +95,10 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     return Rows(predictors, incomplete, index, _no_trials(arrays), weights)
 
 
-def _sampling_weights(column: pd.Series) -> Array:
-    arguments = convert({"sample_weights": column})
+def _weights(columns: dict[str, pd.Series]) -> Array:
+    arguments = convert(columns)
     check_rows(arguments)
-    return np.nan_to_num(arguments["sample_weights"].values)
+    return np.nan_to_num(np.prod([x.values for x in arguments.values()], axis=0))
 
 
 def _no_trials(arrays: dict[str, Array]) -> Mask | None:

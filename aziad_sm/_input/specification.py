@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from .._checks import DataRemoved, choose, flag, no_effect
-from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline, CountBaseline
+from .._distributions.baselines import (
+    KNOWN_TRIALS,
+    LINEAR_NEGATIVE_BINOMIAL,
+    QUASI_POISSON,
+    Baseline,
+    CountBaseline,
+)
 from .._distributions.zeros import LINKS, Zeros
 from .._estimation.design import Basis, Design
 from .._estimation.family import Family
@@ -136,14 +142,30 @@ class Specification:
         if len(set(names)) < len(names):
             clash = next(name for name in names if names.count(name) > 1)
             raise ValueError(
-                f"The column {clash!r} has the name of a zero-part coefficient. Rename it."
+                f"The column {clash!r} has the name of another part's coefficient. Rename it."
             )
-        for parameter in family.baseline.shapes:
+        for parameter in family.shapes:
             name = parameter.name
             while name in names:
                 name += "_"
             names.append(name)
         return names
+
+    def place_of(self, name: str) -> int | None:
+        """The position of a shape, or without covariates of any parameter, if it is one."""
+        family, first = self.family, sum(map(len, self.layout.columns.values()))
+        names = [x.name for x in (family.shapes if self.layout.regression else family.natural)]
+        return first + names.index(name) if name in names else None
+
+    @property
+    def alpha_place(self) -> int | None:
+        """That of a negative binomial regression's single ``alpha``."""
+        return self.place_of("alpha") if self.family.baseline.name == "NegativeBinomial" else None
+
+    @property
+    def main_first(self) -> list[str]:
+        """The parts, in the order in which their variables and notes are listed."""
+        return sorted(self.layout.columns, key=lambda part: part != "exog")
 
     @property
     def df_model(self) -> int:
@@ -182,7 +204,14 @@ class Specification:
             assert formula.frame is not None
             frame = formula.frame[keep]
             reading = read_formula(
-                formula.text, frame, None, given, "drop", formula.namespace, formula.removed
+                formula.text,
+                frame,
+                None,
+                given,
+                "drop",
+                formula.namespace,
+                formula.removed,
+                formula.dispersion,
             )
             assert reading.formula is not None
             reading.formula.columns, reading.formula.labels = formula.columns, formula.labels
@@ -197,6 +226,7 @@ class Specification:
             "integer": family.integer,
             "trials": family.trials,
             "quasi": family.quasi,
+            "p": family.p,
         }
         return {
             "options": options,
@@ -209,12 +239,13 @@ class Specification:
     @classmethod
     def restored(cls, baseline: Baseline, zeros: Zeros, saved: dict[str, Any]) -> Specification:
         layout, options = Layout(**saved["layout"]), saved["options"]
-        if "trials" in layout.given or options["trials"] is not None:
+        if baseline.bounded and ("trials" in layout.given or options["trials"] is not None):
             baseline = KNOWN_TRIALS
         baseline = QUASI_POISSON if options["quasi"] else baseline
-        link = LINKS[options["inflation"]]
+        baseline = LINEAR_NEGATIVE_BINOMIAL if options["p"] == 1 else baseline
+        link, dispersed = LINKS[options["inflation"]], "exog_disp" in layout.columns
         return cls(
-            Family(baseline, zeros, link, options["integer"], options["trials"]),
+            Family(baseline, zeros, link, options["integer"], options["trials"], dispersed),
             layout,
             saved["observations"] and Observations(**saved["observations"]),
             saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
@@ -228,16 +259,19 @@ def family_for(
     inflation: str,
     integer: bool | None,
     quasi: bool = False,
+    p: int | None = None,
 ) -> Family:
     """The family that these options make of a model class."""
     name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
     if integer not in (None, True, False):
         raise ValueError(f"integer must be True, False or None, not {integer!r}.")
     if reading.has_trials:
-        if not baseline.bounded:
-            raise TypeError(f"trials is for the beta-binomial models, not for {name}.")
+        if not baseline.takes_trials:
+            raise TypeError(f"trials is for the binomial and beta-binomial models, not for {name}.")
         no_effect(["integer=True"] if integer else [], "with trials, n is no parameter.")
-        baseline, integer = KNOWN_TRIALS, False
+        baseline, integer = KNOWN_TRIALS if baseline.bounded else baseline, False
+    if p is not None:
+        baseline = _with_power(baseline, name, p)
     if integer and not (isinstance(baseline, CountBaseline) and baseline.whole is not None):
         raise TypeError(f"integer=True restricts r or n, and {name} has neither.")
     if flag("quasi", quasi) and name != "Poisson":
@@ -247,6 +281,18 @@ def family_for(
         )
     whole = baseline.bounded if integer is None else bool(integer)
     return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
+
+
+def _with_power(baseline: Baseline, name: str, p: int) -> Baseline:
+    """statsmodels' ``p`` is the power of the mean in the variance's second term."""
+    powers = {"NegativeBinomial": (2, 1), "GeneralizedPoisson": (1,)}.get(baseline.name)
+    if powers is None:
+        raise TypeError(f"p is for the negative binomial models, not for {name}.")
+    if isinstance(p, bool) or p not in powers:
+        raise ValueError(
+            f"p must be {' or '.join(map(str, sorted(powers)))} for {name}, not {p!r}."
+        )
+    return baseline if p == powers[0] else LINEAR_NEGATIVE_BINOMIAL
 
 
 def is_regression(reading: Reading) -> bool:
@@ -261,6 +307,17 @@ def specify(family: Family, reading: Reading) -> Specification:
             f"{name} has no zero part to take exog_infl, offset_infl or a formula with '|'. Use "
             f"ZeroInflated{name} or Hurdle{name}."
         )
+    family = replace(family, dispersed="exog_disp" in arguments)
+    if family.dispersed and not family.baseline.shapes:
+        wider = {"Binomial": "BetaBinomial"}.get(
+            name, "NegativeBinomial" if family.baseline.discrete else "Gamma"
+        )
+        raise ValueError(
+            f"{family.name} has no shape for dispersion= or exog_disp to act on. Use "
+            f"{family.zeros.prefix}{wider}."
+        )
+    if family.baseline.known_trials and not reading.has_trials:
+        raise ValueError(f"{family.name} needs the number of trials: pass trials=, which may be 1.")
     arrays = {name: item.values for name, item in arguments.items()}
     arrays["endog"] = y = checked_outcome(family, arguments).values
     used, weights = used_rows(arrays, "endog"), row_copies(arrays)

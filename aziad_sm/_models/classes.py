@@ -1,4 +1,4 @@
-"""The thirty models: each baseline plain, zero-inflated and as a hurdle."""
+"""The models: each baseline plain, zero-inflated and as a hurdle."""
 
 from __future__ import annotations
 
@@ -154,3 +154,51 @@ class ZeroInflatedGamma(_Listed, baseline="Gamma", zeros=INFLATED):
 
 class HurdleGamma(_Listed, baseline="Gamma", zeros=HURDLE):
     """The gamma hurdle model, with phi, shape and rate."""
+
+
+class GeneralizedPoisson(_Listed, baseline="GeneralizedPoisson"):
+    """The generalised Poisson model, with mu and alpha."""
+
+
+class ZeroInflatedGeneralizedPoisson(_Listed, baseline="GeneralizedPoisson", zeros=INFLATED):
+    """The zero-inflated generalised Poisson model, with phi, mu and alpha."""
+
+
+class HurdleGeneralizedPoisson(_Listed, baseline="GeneralizedPoisson", zeros=HURDLE):
+    """The generalised Poisson hurdle model, with phi, mu and alpha."""
+
+
+class Binomial(_Listed, baseline="Binomial"):
+    """The binomial model, with p."""
+
+
+class ZeroInflatedBinomial(_Listed, baseline="Binomial", zeros=INFLATED):
+    """The zero-inflated binomial model, with phi and p."""
+
+
+class HurdleBinomial(_Listed, baseline="Binomial", zeros=HURDLE):
+    """The binomial hurdle model, with phi and p."""
+
+
+class Beta(_Listed, baseline="Beta"):
+    """The beta model, with alpha and beta."""
+
+
+class ZeroInflatedBeta(_Listed, baseline="Beta", zeros=INFLATED):
+    """The zero-inflated beta model, with phi, alpha and beta."""
+
+
+class HurdleBeta(_Listed, baseline="Beta", zeros=HURDLE):
+    """The beta hurdle model, with phi, alpha and beta."""
+
+
+class TruncatedNormal(_Listed, baseline="TruncatedNormal"):
+    """The truncated normal model, with mu and sigma."""
+
+
+class ZeroInflatedTruncatedNormal(_Listed, baseline="TruncatedNormal", zeros=INFLATED):
+    """The zero-inflated truncated normal model, with phi, mu and sigma."""
+
+
+class HurdleTruncatedNormal(_Listed, baseline="TruncatedNormal", zeros=HURDLE):
+    """The truncated normal hurdle model, with phi, mu and sigma."""

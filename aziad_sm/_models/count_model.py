@@ -98,15 +98,16 @@ class CountModelNames:
 
     @property
     def parameterization(self) -> int:
-        """For a negative binomial, the power of the mean in its extra variance."""
-        if self._spec.family.baseline.name != "NegativeBinomial":
-            raise NotValid("Only the negative binomial models have a parameterization.")
-        return 2
+        """statsmodels' name for a negative binomial's ``p``, or a generalised Poisson's less 1."""
+        family = self._spec.family
+        if family.p is None:
+            raise NotValid(f"{family.name} has no parameterization.")
+        return family.p - (family.baseline.name == "GeneralizedPoisson")
 
     def convert_params(self, params: ArrayLike, mu: ArrayLike) -> tuple[Array, Array]:
         """scipy's ``n`` and ``p`` of a negative binomial regression, at the means ``mu``."""
         mean = as_floats("mu", mu)
-        if self._spec.names[-1].rstrip("_") != "alpha":
-            raise ValueError("convert_params is for regressions with one alpha.")
-        size = mean ** (2 - self.parameterization) / self._vector(params)[-1]
+        if self._spec.alpha_place is None:
+            raise ValueError("convert_params is for negative binomial regressions with one alpha.")
+        size = mean ** (2 - self.parameterization) / self._vector(params)[self._spec.alpha_place]
         return size, size / (size + mean)

@@ -33,7 +33,7 @@ from .._inference import predictions
 from .._inference.quantities import SMEARED_MEAN
 from .._inference.smearing import smeared_point
 from .._input.arguments import PARTS, RULES, by_part
-from .._input.arrays import as_floats
+from .._input.arrays import as_floats, in_order_of
 from .._input.covariance_options import read_covariance
 from .._input.formula_reading import caller_names, read_formula
 from .._input.labels import variable_labels
@@ -71,7 +71,7 @@ _STATSMODELS_FIT = [
 
 
 class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
-    """The interface that all thirty models share. Use one of them, not this class.
+    """The interface that all models share. Use one of them, not this class.
 
     Parameters
     ----------
@@ -94,7 +94,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         Restrict ``r`` or ``n`` to whole numbers, in a model without covariates. The default is
         off for ``r`` and on for ``n``.
     trials : int or array_like, optional
-        The beta-binomial's ``n``, which then is no parameter. Its regression requires it.
+        The binomial's ``n``, and the beta-binomial's, which then is no parameter. Only a
+        beta-binomial without covariates does without it.
     sample_weights : array_like, optional
         Sampling weights, Stata's ``pweight``. Their scale changes nothing.
     offset_infl : array_like, optional
@@ -104,11 +105,16 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
     check_rank : bool
         statsmodels' option to save a step. Here the search needs that step, so collinear arrays
         are refused either way.
+    exog_disp : array_like, optional
+        The design of the dispersion: of the log of the last shape, or the logit of ``rho``.
+    p : {2, 1}, optional
+        For the negative binomials: the variance is ``mu + alpha * mu**p``.
 
     Notes
     -----
     Without a design, offset or exposure the parameters are ``phi`` and the baseline's own.
-    Otherwise they are the zero part's coefficients, the main part's, and the shape parameters.
+    Otherwise they are the zero part's coefficients, the main part's, the dispersion's, and the
+    other shapes.
     """
 
     _baseline: ClassVar[Baseline]
@@ -132,15 +138,17 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         offset_infl: ArrayLike | None = None,
         quasi: bool = False,
         check_rank: bool = True,
+        exog_disp: ArrayLike | None = None,
+        p: int | None = None,
     ) -> None:
         if isinstance(endog, Specification):
             self._install(endog)
             return
         given = {"endog": endog, "exog": exog, "exog_infl": exog_infl, "offset": offset}
         given.update(exposure=exposure, freq_weights=freq_weights, trials=trials)
-        given.update(sample_weights=sample_weights, offset_infl=offset_infl)
+        given.update(sample_weights=sample_weights, offset_infl=offset_infl, exog_disp=exog_disp)
         flag("check_rank", check_rank)
-        self._install(self._specify(read_arrays(given, missing), inflation, integer, quasi))
+        self._install(self._specify(read_arrays(given, missing), inflation, integer, quasi, p))
 
     @classmethod
     @strict
@@ -164,6 +172,9 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         offset_infl: ArrayLike | str | None = None,
         quasi: bool = False,
         check_rank: bool = True,
+        dispersion: str | None = None,
+        exog_disp: ArrayLike | None = None,
+        p: int | None = None,
     ) -> Self:
         """Create a model from a patsy formula and a data frame.
 
@@ -182,7 +193,11 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             A ready design for the zero part, in place of ``| zero``.
         offset, offset_infl, exposure, freq_weights, sample_weights, trials : optional
             As for the class, with a value for each row of ``data``, or the name of a column.
-        inflation, integer, quasi, check_rank : optional
+        dispersion : str, optional
+            The terms of the dispersion, such as ``"~ w"``. Their coefficients start with ``disp_``.
+        exog_disp : array_like, optional
+            A ready design in its place.
+        inflation, integer, quasi, check_rank, p : optional
             As for the class.
         missing : {"drop", "none", "raise"}
             By default a row with a missing value in any variable that is used is dropped
@@ -196,20 +211,22 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         """
         extras = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure}
         extras.update(freq_weights=freq_weights, trials=trials)
-        extras.update(sample_weights=sample_weights, offset_infl=offset_infl)
+        extras.update(sample_weights=sample_weights, offset_infl=offset_infl, exog_disp=exog_disp)
         flag("check_rank", check_rank)
-        removed = by_part(drop_cols, Family(cls._baseline, cls._zeros))
+        removed = by_part(
+            drop_cols, Family(cls._baseline, cls._zeros, dispersed=dispersion is not None)
+        )
         names = caller_names(eval_env, 2)
-        reading = read_formula(formula, data, subset, extras, missing, names, removed)
-        spec: Any = cls._specify(reading, inflation, integer, quasi)
+        reading = read_formula(formula, data, subset, extras, missing, names, removed, dispersion)
+        spec: Any = cls._specify(reading, inflation, integer, quasi, p)
         return cls(spec, None)
 
     @classmethod
     def _specify(
-        cls, reading: Reading, inflation: str, integer: bool | None, quasi: bool
+        cls, reading: Reading, inflation: str, integer: bool | None, quasi: bool, p: int | None
     ) -> Specification:
         spec = specify(
-            family_for(cls._baseline, cls._zeros, reading, inflation, integer, quasi), reading
+            family_for(cls._baseline, cls._zeros, reading, inflation, integer, quasi, p), reading
         )
         if inflation != "logit" and "exog_infl" not in spec.layout.columns:
             no_effect([f"inflation={inflation!r}"], "this model has no zero part with a link.")
@@ -225,7 +242,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         ----------
         **params : float or array_like
             ``phi``, if the model has a zero part, and the baseline's parameters by name.
-            ``lambda`` is passed as ``lam``.
+            ``lambda`` is passed as ``lam``, and the binomial's trials as ``n``.
 
         Returns
         -------
@@ -250,11 +267,14 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
 
         self.__dict__.update({name: arrays.get(name) for name in RULES})
         self.exog_infl = arrays.get("exog_infl", ones if family.zeros.has_part else None)
+        self.exog_disp, self.p = arrays.get("exog_disp"), family.p
         self.freq_weights: Any = arrays.get("freq_weights", ones[:, 0])
         self.trials = arrays.get("trials", family.trials)
         self.inflation, self.integer, self.quasi = family.link.name, family.integer, family.quasi
         self.nobs, self.nparams = layout.nobs, len(spec.names)
-        self.k_constant = self.data.k_constant = int([True, *layout.constants][-1])
+        self.k_constant = self.data.k_constant = int(
+            dict(zip(layout.columns, layout.constants)).get("exog", True)
+        )
         self.df_model, self.df_resid = spec.df_model, layout.nobs - self.nparams
         self.k_extra = self.nparams - spec.df_model - self.k_constant
         self.data.specification = spec
@@ -304,7 +324,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         names = [x for x in (*PARTS, *RULES) if x != "exog" and x in self._spec.layout.given]
         return {
             name: getattr(self, name)
-            for name in ("inflation", "integer", "quasi", "trials", *names)
+            for name in ("inflation", "integer", "quasi", "p", "trials", *names)
         }
 
     @also_in_order(_STATSMODELS_FIT, lambda given: is_flag(given.get("disp")))
@@ -449,6 +469,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         ----------
         alpha : float or array_like
             A weight for each parameter, or one for all coefficients, intercepts included.
+            A Series goes by its labels, and the parameters that it lacks are not penalised.
         trim_mode : {"auto", "size", "off"}
             The search finds exact zeros, which have no errors unless this is "off". "size" also
             sets the penalised coefficients below ``size_trim_tol`` to zero.
@@ -476,11 +497,13 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         no_effect(filter(idle.get, idle), "one solver finds the exact zeros.")
         limit: Any = None if maxiter == "defined_by_method" else maxiter
         spec, settings = self._settings(start_params, "newton", limit, **fit_kwds)
+        alpha = in_order_of(self.exog_names, alpha)
         fit = restrictions.fit_penalised(spec, settings, alpha, trim_mode, size_trim_tol)
         return self._finish(fit, disp, fit_kwds)
 
     def _vector(self, params: ArrayLike, name: str = "params") -> Array:
-        vector = as_floats(name, params)
+        whole = np.size(params) == self.nparams
+        vector = as_floats(name, in_order_of(self.exog_names, params) if whole else params)
         if vector.shape != (self.nparams,):
             raise ValueError(
                 f"{name} must have {self.nparams} values, for {', '.join(self.exog_names)}; it "
@@ -539,10 +562,11 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         *,
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
+        exog_disp: ArrayLike | None = None,
     ) -> Array:
         """Predict at ``params`` from ready designs. See `FitResults.predict` for the arguments."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
-        given["offset_infl"] = offset_infl
+        given.update(offset_infl=offset_infl, exog_disp=exog_disp)
         rows = rows_for(self._spec, exog=exog, trials=trials, **given)
         counts = predictions.counts_for(self._spec, rows, which, y_values)
         point = self._vector(params)
@@ -562,10 +586,11 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         *,
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
+        exog_disp: ArrayLike | None = None,
     ) -> Distribution:
         """The distribution at ``params``: one for each row if there are covariates."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
-        given["offset_infl"] = offset_infl
+        given.update(offset_infl=offset_infl, exog_disp=exog_disp)
         return predictions.distribution(
             self._spec, self._vector(params), False, exog=exog, trials=trials, **given
         )

@@ -126,6 +126,12 @@ def log_ratio(excess: Array) -> Array:
     return np.log1p(np.maximum(excess, 2.0**-53 - 1))
 
 
+def unit_deviance(y: Array, mean: Array) -> Array:
+    """``y / mean - 1 - log(y / mean)``."""
+    excess = (y - mean) / mean
+    return excess - np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(y / mean))
+
+
 def cross_difference(x: Jet, s: Jet, t: Jet) -> Jet:
     """``lgamma(x+s+t) - lgamma(x+s) - lgamma(x+t) + lgamma(x)``.
 

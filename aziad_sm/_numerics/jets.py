@@ -59,6 +59,24 @@ class Jet:
         """This jet where ``keep`` holds and zero elsewhere, whatever it held there."""
         return self.map(lambda part: np.where(keep, part, 0.0))
 
+    def replaced(self, cells: Mask, other: Jet) -> Jet:
+        """This jet with the flat ``other`` in some ``cells``."""
+
+        def merged(part: Real, replacement: Real) -> Array:
+            whole = np.array(np.broadcast_to(part, cells.shape), dtype=float)
+            whole[cells] = replacement
+            return whole
+
+        first = {
+            i: merged(self.first.get(i, 0.0), other.first.get(i, 0.0))
+            for i in {*self.first, *other.first}
+        }
+        second = {
+            x: merged(self.second.get(x, 0.0), other.second.get(x, 0.0))
+            for x in {*self.second, *other.second}
+        }
+        return Jet(merged(self.value, other.value), first, second)
+
     def __add__(self, other: Jet | Real) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.first, self.second)

@@ -40,12 +40,9 @@ class CountResultsNames:
 
     def _alpha(self) -> tuple[float, float]:
         fit = self._fit
-        if (
-            fit.family.baseline.name != "NegativeBinomial"
-            or fit.spec.names[-1].rstrip("_") != "alpha"
-        ):
+        if (place := fit.spec.alpha_place) is None:
             raise NotValid("lnalpha is for negative binomial regressions with one alpha.")
-        return fit.params[-1], fit.errors[-1]
+        return fit.params[place], fit.errors[place]
 
     @property
     def lnalpha(self) -> float:

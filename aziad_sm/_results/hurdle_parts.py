@@ -51,6 +51,10 @@ class PartResults(LikelihoodModelResults):
         )
         self.nobs = fit.layout.nobs - fit.layout.n_zeros * (part == "count")
         self.df_resid = fit.df if fit.estimates.df_inference else self.nobs - len(names)
+        held = fit.estimates.constraints
+        self._n_free = len(names) - (
+            0 if held is None else np.linalg.matrix_rank(held[:, :-1][:, own]) if len(held) else 0
+        )
         self.converged, self.mle_retvals = results.converged, results.mle_retvals
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -73,11 +77,11 @@ class PartResults(LikelihoodModelResults):
     @property
     def aic(self) -> float:
         fit_of(self._whole).require_likelihood("A part's AIC")
-        return 2 * len(self.params) - 2 * self.llf
+        return 2 * self._n_free - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return self.aic + (np.log(self.nobs) - 2) * len(self.params)
+        return self.aic + (np.log(self.nobs) - 2) * self._n_free
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """The probability of a zero, or the mean of the non-zero values."""

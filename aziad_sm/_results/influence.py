@@ -177,5 +177,7 @@ class Influence(Saved, MLEInfluence, public=True):
     def hat_matrix_exog_diag(self) -> Array:
         """The least-squares leverage of the columns of both parts together."""
         model = self.results.model
-        columns = np.column_stack([x for x in (model.exog, model.exog_infl) if x is not None])
+        columns = np.column_stack(
+            [x for x in (model.exog, model.exog_infl, model.exog_disp) if x is not None]
+        )
         return (columns * np.linalg.pinv(columns).T).sum(axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import strict
+from .._checks import strict, warn
 from .._fitting.record import Fit, fit_of
 from .._inference import predictions
 from .._inference.quantities import QUANTITIES
@@ -61,6 +61,9 @@ def for_marginaleffects(results: Any, which: str = "mean") -> Any:
             "This needs the marginaleffects package, which comes with the extra "
             "aziad_sm[marginaleffects]."
         ) from error
+    if weights := {"sample_weights", "freq_weights"} & set(fit.layout.given):
+        column = formula.columns.get(min(weights), "weights") if len(weights) == 1 else "weights"
+        warn(f"marginaleffects weights its averages only if you pass it wts={column!r}.")
     return adapter(results, which)
 
 

@@ -128,7 +128,10 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
 
     @property
     def prsquared(self) -> float:
-        """McFadden's ``1 - llf / llnull``. For a density it depends on the units."""
+        """McFadden's ``1 - llf / llnull``. For a density it depends on the units.
+
+        For a quasi-Poisson model it is the share of the deviance that is explained.
+        """
         return self._fit.prsquared
 
     @strict
@@ -354,6 +357,15 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         return found
 
     # Tests of coefficients
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """A Wald test of each linear hypothesis, with statsmodels' arguments.
+
+        One that the fit's constraints settle has no statistic.
+        """
+        hypothesis = wald.parsed(self.model.exog_names, r_matrix)
+        found = super().t_test(hypothesis, cov_p, use_t)
+        return found if cov_p is not None else wald.without_held(self._fit, hypothesis.coefs, found)
 
     def wald_test(
         self,
@@ -614,6 +626,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         *,
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
+        exog_disp: ArrayLike | None = None,
     ) -> Any:
         """Predict for the fitted rows, or for new ones.
 
@@ -623,7 +636,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             New rows: for a formula, the variables of both parts; otherwise the main design.
         transform : bool
             With False, ``exog`` is a ready design even if the model has a formula.
-        exog_infl, exposure, offset, offset_infl, trials : array_like, optional
+        exog_infl, exog_disp, exposure, offset, offset_infl, trials : array_like, optional
             New rows need whichever of these the model has. One that was given as a column's
             name is read from ``exog``. The last four may be single numbers.
         which : str
@@ -642,7 +655,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             not exist is infinite, with a warning.
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
-        given.update(offset_infl=offset_infl, trials=trials)
+        given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
         return prediction.labelled(self._fit, rows, which, y_values)
 
@@ -664,6 +677,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         y_values: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
+        exog_disp: ArrayLike | None = None,
         linear: bool | None = None,
     ) -> prediction.Prediction:
         """Predictions with standard errors and confidence intervals, by the delta method.
@@ -678,10 +692,10 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             Labels for the rows, in place of their index.
         average : bool
             Give the average over the complete rows. The fitted rows count by their weights, and
-            new rows by the column of sampling weights if they have it.
+            new rows by the named column of weights if they have it.
         agg_weights : array_like, optional
             Other weights for the average. Only their proportions matter.
-        exog_infl, exposure, offset, offset_infl, y_values, trials : optional
+        exog_infl, exog_disp, exposure, offset, offset_infl, y_values, trials : optional
             As for ``predict``.
         linear : bool, optional
             statsmodels' other way to say ``which="linear"``.
@@ -691,7 +705,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         Prediction
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
-        given.update(offset_infl=offset_infl, trials=trials)
+        given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
         shares = predictions.average_shares(
             self._fit.spec, rows, flag("average", average), agg_weights
@@ -710,6 +724,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         *,
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
+        exog_disp: ArrayLike | None = None,
     ) -> Distribution:
         """The fitted distribution: one for each row if there are covariates.
 
@@ -720,7 +735,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         Distribution
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
-        given.update(offset_infl=offset_infl, trials=trials)
+        given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
         fit, transform = self._fit, flag("transform", transform)
         return predictions.distribution(
             fit.spec, fit.params, transform, fit.mean_caveat, exog=exog, **given
@@ -745,7 +760,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         For a formula a variable is a column of the data, followed through every interaction
         and function of it, and a factor gets the change from its reference to each other level.
         For arrays it is a column of the design; equal columns of the two parts are one variable.
-        An offset, exposure or number of trials moves too if it is that variable, or its log.
+        An offset, exposure or number of trials moves too if it is that variable or its log, in
+        any units.
         Positional arguments may also come in statsmodels' order.
 
         Parameters

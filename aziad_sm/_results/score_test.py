@@ -11,17 +11,20 @@ from statsmodels.base import _parameter_inference as statsmodels_inference
 from .._checks import no_effect, whole_number
 from .._estimation.sandwich import Robustness
 from .._fitting.record import Fit
+from .._fitting.uncertainty import reference
 from .._inference.score_tests import efficient_score
 from .._input.arrays import as_floats, as_matrix
 from .._input.covariance_options import labels_by_row, read_covariance
 from .._numerics.types import Array
 
 
-def _result(statistic: Any, pvalue: Any, df: int | None) -> Any:
+def _result(statistic: Any, pvalue: Any, df: int | None, design: float | None = None) -> Any:
     kind = getattr(statsmodels_inference, "ScoreTestResult", None)
     if kind is None:  # before version 0.15
         return (statistic, pvalue) if df is None else (statistic, pvalue, df)
-    return kind(statistic, pvalue, "norm" if df is None else "chi2", df)
+    return kind(
+        statistic, pvalue, (("norm", "chi2") if design is None else ("t", "F"))[df is not None], df
+    )
 
 
 def _extras(fit: Fit, given: Any) -> list[Array | None]:
@@ -67,11 +70,15 @@ def score_test(
         return _of_unknown_constraints(fit, point, hypothesis, robustness, k_constraints, observed)
     no_effect(["k_constraints"] * (k_constraints is not None), "their number is known.")
     score = efficient_score(fit, point, extras, robustness, observed)
+    # A design has few degrees of freedom, which its tests allow for as Wald's do.
+    design = robustness.degrees_of_freedom([], fit.spec.copies) if found.use_t else None
     if hypothesis == "separate":
         z = score.total / np.sqrt(np.diag(score.variance))
-        return _result(z, 2 * stats.norm.sf(np.abs(z)), None)
+        return _result(z, 2 * reference(design).sf(np.abs(z)), None, design)
     statistic, df = score.joint
     shaped = np.array([statistic]) if robustness.kind == "nonrobust" else statistic
+    if design is not None:
+        return _result(statistic / df, stats.f.sf(statistic / df, df, design), df, design)
     return _result(shaped, stats.chi2.sf(shaped, df), df)
 
 

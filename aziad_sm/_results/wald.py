@@ -15,6 +15,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_
 from .._checks import choose
 from .._fitting.record import Fit
 from .._input.arguments import PARTS
+from .._input.arrays import in_order_of
 from .._numerics.types import Array, Ints
 
 
@@ -48,9 +49,32 @@ def terms_of(fit: Fit) -> dict[str, Term]:
     return terms or {name: Term(np.array([i])) for i, name in enumerate(fit.spec.names)}
 
 
+def parsed(names: list[str], hypothesis: Any) -> patsy.LinearConstraint:
+    return patsy.DesignInfo(names).linear_constraint(in_order_of(names, hypothesis))
+
+
+def without_held(fit: Fit, contrasts: Array, test: Any) -> Any:
+    """statsmodels' t-tests, less those whose variance is only rounding error."""
+    if any(held := [_is_held(fit, row[None]) for row in contrasts]):
+        for name, value in (
+            ("sd", 0),
+            ("tvalue", np.nan),
+            ("statistic", np.nan),
+            ("pvalue", np.nan),
+        ):
+            old = getattr(test, name)
+            setattr(test, name, np.where(held, value, np.ravel(old)).reshape(np.shape(old)))
+    return test
+
+
 def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Array, Array]:
     """So scaled, constraints of very different sizes keep their rank."""
-    constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    constraint = parsed(names, hypothesis)
+    if _is_held(fit, constraint.coefs):
+        raise ValueError(
+            "The fit's constraints or penalty settle all or part of this hypothesis, so it has no "
+            "Wald test. Use score_test(), or test it after fit()."
+        )
     errors = np.sqrt(np.diag(fit.uncertainty.of_contrasts(*[constraint.coefs] * 2)))[:, None]
     if np.isnan(errors).any():
         raise ValueError(
@@ -59,6 +83,15 @@ def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Arr
         )
     errors = np.where(errors > 0, errors, 1)
     return constraint.coefs / errors, constraint.constants / errors
+
+
+def _is_held(fit: Fit, contrasts: Array) -> bool:
+    """Whether some combination of these rows is one that the fit has held fixed."""
+    held = fit.estimates.constraints
+    if held is None or not len(held):
+        return False
+    ranks = [np.linalg.matrix_rank(x) for x in (contrasts, np.vstack([contrasts, held[:, :-1]]))]
+    return bool(ranks[1] < ranks[0] + len(held))
 
 
 def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tuple[str, Array]]:
@@ -76,11 +109,13 @@ def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tu
 def table(
     fit: Fit, hypotheses: list[tuple[str, Any]], test: Callable[[Any], Any]
 ) -> WaldTestResults:
-    """A hypothesis on a boundary is NaN."""
+    """A hypothesis on a boundary or under a constraint is NaN."""
     rows, use_t = [], fit.estimates.use_t
     for _, constraint in hypotheses:
         matrix = np.atleast_2d(constraint) if isinstance(constraint, np.ndarray) else None
-        if matrix is not None and not fit.uncertainty.estimable(matrix).all():
+        if matrix is not None and (
+            _is_held(fit, matrix) or not fit.uncertainty.estimable(matrix).all()
+        ):
             rows.append([np.nan, np.nan, len(matrix)])
         else:
             found = test(constraint)
@@ -111,8 +146,11 @@ def pairwise(
     contrasts = np.zeros((len(pairs), len(fit.params)))
     contrasts[:, term.places[kept]] = differences[:, kept]
     known = fit.uncertainty.estimable(contrasts) & ~differences[:, ~kept].any(axis=1)
+    known &= [not _is_held(fit, row[None]) for row in contrasts]
     if not known.any():
-        raise ValueError(f"{name} is on a boundary or dropped, so Wald tests fail. Use lr_test.")
+        raise ValueError(
+            f"{name} is on a boundary, held or dropped, so Wald tests fail. Use lr_test."
+        )
     frame = t_test_multi(
         results, contrasts[known], method, alpha, contrast_names=np.array(names)[known]
     )

@@ -32,6 +32,7 @@ def _model_1(state: State) -> State:
     names = {"exog_infl": layout.pop("zero_names"), "exog": layout.pop("main_names")}
     layout["columns"] = {part: found for part, found in names.items() if found is not None}
     layout["notes"], state["options"]["quasi"] = [], False
+    state["options"]["p"] = None
     if formula := state["formula"]:
         formula["factors"] = {}
         for design in formula["designs"].values():

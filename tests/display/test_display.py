@@ -63,7 +63,7 @@ def test_summaries_fit_80_columns_and_escape_markup(nmes):
 @pytest.mark.parametrize("covariates", [False, True])
 def test_plots_show_the_fit(case, covariates):
     frame = case.frame(200)
-    fit = (case.regression(frame) if covariates else case.model(frame.y)).fit()
+    fit = (case.regression(frame) if covariates else case.plain(frame.y)).fit()
     figure, (first, second, third) = pyplot.subplots(3)
     assert (
         fit.plot_rootogram(first) is fit.plot_cdf(ax=second) is fit.plot_qq(third, rng=0) is figure

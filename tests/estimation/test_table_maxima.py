@@ -69,11 +69,11 @@ def test_bootstrap_refits_equal_fits_from_scratch(case):
     samples = TableSamples(Tables.from_sample(y.astype(float))).resample(
         np.random.default_rng(0), 40
     )
-    refits = samples.fit(case.model(y).data.specification.family, None)
+    refits = samples.fit(case.plain(y).data.specification.family, None)
     values, counts = samples.tables.cells()
     for i in range(0, 40, 8):
         assert refits.llf[i] == pytest.approx(
-            case.model(values[i], freq_weights=counts[i]).fit().llf, abs=1e-6
+            case.plain(values[i], freq_weights=counts[i]).fit().llf, abs=1e-6
         )
 
 
@@ -222,9 +222,9 @@ def test_tiny_samples_fit_or_say_why_not(case, sample):
         refused = not case.prefix and case.baseline in ("LogNormal", "Gamma") and 0 in y
         if refused or (len(used) == 1 and (len(case.shapes) or used[0] == 0)):
             with pytest.raises(ValueError, match="must be positive" if refused else "no maximum"):
-                case.model(y).fit()
+                case.plain(y).fit()
             return
-    fit = case.model(y).fit()
+    fit = case.plain(y).fit()
     assert fit.converged and np.isfinite(fit.llf)
     assert fit.llf == pytest.approx(fit.model.loglike(fit.params), abs=1e-6)
     assert fit.boundary or np.isfinite(fit.bse).all()
@@ -247,7 +247,7 @@ def test_huge_counts(case, sample):
         if sample == "million"
         else np.append(rng.poisson(2, 60), 10**12)
     )
-    fit = case.model(y).fit()
+    fit = case.plain(y).fit()
     assert fit.converged
     assert fit.llf == pytest.approx(exact_loglike(case.name, fit.params, y), rel=1e-10, abs=1e-5)
     test = fit.ks_test(n_resamples=19, rng=0)
@@ -300,7 +300,7 @@ def test_a_fit_that_stops_early_says_so(nmes):
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_continuous_fits_ignore_the_units(case, scale):
     y = case.distribution.rvs(200, rng=0)
-    fit, scaled = case.model(y).fit(), case.model(y * scale).fit()
+    fit, scaled = case.plain(y).fit(), case.model(y * scale).fit()
     assert not scaled.boundary
     assert scaled.llf == pytest.approx(fit.llf - np.count_nonzero(y) * np.log(scale))
     assert_allclose(scaled.get_prediction().se, fit.get_prediction().se * scale, 1e-7)

@@ -26,7 +26,7 @@ def supremum(y, frozen):
 @pytest.mark.parametrize("covariates", [False, True])
 def test_ks_and_lr_run_for_every_model(case, method, covariates):
     frame = case.frame(150)
-    fit = (case.regression(frame) if covariates else case.model(frame.y)).fit()
+    fit = (case.regression(frame) if covariates else case.plain(frame.y)).fit()
     test = fit.ks_test(method, 9, rng=0)
     assert test.statistic == pytest.approx(
         supremum(frame.y.to_numpy(), fit.get_distribution()), abs=1e-9

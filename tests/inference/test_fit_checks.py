@@ -48,7 +48,7 @@ def test_draws_from_the_table_follow_the_cdf(case):
 @every_model
 def test_every_model_can_be_checked(case):
     frame = case.frame(300)
-    plain, regression = case.model(frame.y).fit(), case.regression(frame).fit()
+    plain, regression = case.plain(frame.y).fit(), case.regression(frame).fit()
     found = [plain.check_fit(19, **QUIET), regression.check_fit(9, refit="full", **QUIET)]
     if not regression.boundary:
         found.append(regression.check_fit(99, **QUIET))

@@ -84,7 +84,7 @@ def test_frequency_weights_equal_repeated_rows(case):
     frame = case.frame(150).assign(w=np.arange(150) % 4, firm=np.arange(150) // 5)
     long = frame.loc[frame.index.repeat(frame.w)]
     pairs = [
-        (case.model(frame.y, freq_weights=frame.w), case.model(long.y)),
+        (case.plain(frame.y, freq_weights=frame.w), case.model(long.y)),
         (case.regression(frame, freq_weights="w"), case.regression(long)),
     ]
     for weighted, repeated in pairs:

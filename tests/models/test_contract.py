@@ -22,14 +22,16 @@ def quadrature(case):
     t, w = np.polynomial.legendre.leggauss(400)
     if case.baseline == "Normal":
         y, w = 20 * t + 1, 20 * w
+    elif case.baseline == "Beta":
+        y, w = (t + 1) ** 2 / 4, w * (t + 1) / 2
     else:
         y, w = np.exp(17 * t - 10), 17 * w * np.exp(17 * t - 10)
     mass = w * case.distribution.pdf(y)
     return (np.append(y, 0), np.append(mass, 0.3)) if case.prefix else (y, mass)
 
 
-def test_there_are_thirty_statsmodels_models():
-    assert len(CASES) == 30
+def test_there_are_42_statsmodels_models():
+    assert len(CASES) == 42
     assert all(issubclass(case.model, GenericLikelihoodModel) for case in CASES)
 
 
@@ -83,8 +85,8 @@ def test_samples_match_the_cdf(case):
 @every_model
 def test_likelihood_and_derivatives_away_from_the_maximum(case):
     y = case.distribution.rvs(150, rng=1)
-    model, params = case.model(y), case.params * 1.1
-    assert_allclose(model.loglikeobs(case.params), case.logpdf(y), 1e-11)
+    model, params = case.plain(y), case.params * 1.1
+    assert_allclose(model.loglikeobs(case.params), case.logpdf(y), 1e-11, 1e-14)  # a log can be 0
     assert_allclose(model.loglike(params), model.loglikeobs(params).sum(), 1e-12)
     assert_allclose(model.score_obs(params), derivative(model.loglikeobs, params), 1e-6, 1e-8)
     assert_allclose(model.score(params), derivative(model.loglike, params), 1e-6, 1e-6)
@@ -94,7 +96,7 @@ def test_likelihood_and_derivatives_away_from_the_maximum(case):
 @every_model
 def test_information_is_the_variance_of_the_score(case):
     y, mass = quadrature(case)
-    model = case.model(y)
+    model = case.plain(y)
     scores = model.score_obs(case.params)
     expected = (scores.T * mass) @ scores
     found = model.information(case.params) / len(y)
@@ -108,7 +110,7 @@ def test_information_is_the_variance_of_the_score(case):
 
 @every_model
 def test_parameters_are_recovered(case):
-    fit = case.model(case.distribution.rvs(50_000, rng=2)).fit()
+    fit = case.plain(case.distribution.rvs(50_000, rng=2)).fit()
     assert fit.converged
     assert np.all(np.abs(fit.params - case.params) <= 4 * np.nan_to_num(fit.bse))
     assert_allclose(fit.llf, fit.model.loglike(fit.params), 1e-12)
@@ -152,7 +154,12 @@ def test_regression_information_is_the_variance_of_the_score(case):
     spread = model(np.tile(y, 3), np.repeat(rows, len(y), axis=0))
     scores, mass = spread.score_obs(case.coefficients), np.exp(spread.loglikeobs(case.coefficients))
     expected = (scores.T * mass * np.tile(width, 3)) @ scores
-    assert_allclose(model(np.ones(3), rows).information(case.coefficients), expected, 1e-7, 1e-8)
+    assert_allclose(
+        model(np.full(3, y[0] if not case.discrete else 1), rows).information(case.coefficients),
+        expected,
+        1e-7,
+        1e-8,
+    )
 
 
 @every_model

@@ -203,3 +203,27 @@ def test_quasi_poisson_is_the_glm_with_robust_errors_in_any_units(scale):
             call()
     with pytest.raises(TypeError, match="plain Poisson"):
         az.HurdlePoisson(frame.y, quasi=True)
+
+
+@pytest.mark.parametrize("emptied", ["average", "poor"])
+def test_margins_of_a_subpopulation_that_lacks_a_level(nmes, emptied):
+    inside, model = nmes.health != emptied, az.Poisson.from_formula
+    with pytest.warns(UserWarning, match="Dropped"):
+        zeroed = model("visits ~ age + health", nmes, sample_weights=nmes.age * inside).fit()
+    subset = model("visits ~ age + health", nmes, inside, sample_weights="age").fit()
+    for method in ("get_margins", "get_margeff"):
+        assert_allclose(*(getattr(x, method)().summary_frame() for x in (zeroed, subset)), 1e-6)
+
+
+def test_a_score_test_has_the_degrees_of_freedom_of_the_design(nmes):
+    model = az.Poisson.from_formula("visits ~ age", nmes, sample_weights="age")
+    found = model.fit(cov_kwds={"groups": "school"}).score_test(nmes[["income"]])
+    assert found[1] == pytest.approx(stats.f.sf(found[0], 1, nmes.school.nunique() - 1))
+
+
+def test_a_quasi_poisson_explains_a_share_of_the_deviance_in_any_units(nmes):
+    glm = sm.GLM.from_formula("visits ~ chronic", nmes, family=sm.families.Poisson()).fit()
+    for unit in (1e-3, 1e3):
+        fit = az.Poisson.from_formula(f"I(visits * {unit}) ~ chronic", nmes, quasi=True).fit()
+        fit.remove_data()
+        assert fit.prsquared == pytest.approx(1 - glm.deviance / glm.null_deviance)

@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from cases import Case, every_model
@@ -42,7 +43,6 @@ LEFT_OUT = {
     "dist": "as an argument: the class names the baseline",
     "zerodist": "the zero part has a link, inflation=",
     "pzero": "the zero part has a link, inflation=",
-    "p": "not yet",
     "full_output": "taken through **options",
     "callback": "taken through **options",
     "use_transparams": "taken through **options",
@@ -233,3 +233,25 @@ def test_moments_at_the_extremes():
     assert_allclose(frozen.stats("sk")[0], np.array([0.01, 3, 1e9]) ** -0.5, 1e-3)
     assert_allclose(frozen.expect(lambda y: y), [0.01, 3, 1e9], 1e-8)
     assert az.HurdlePoisson.distribution(phi=0, lam=1).support() == (1, np.inf)
+
+
+def test_what_a_constraint_or_penalty_holds_has_no_wald_test():
+    model = az.HurdleNegativeBinomial.from_formula("y ~ x + d + u | x", FRAME)
+    held = model.fit_constrained("x = 0.3, zero_x = 0")
+    for fit, name in ((held, "x"), (model.fit_regularized(alpha=pd.Series({"u": 1e4})), "u")):
+        with pytest.raises(ValueError, match="settle"):
+            fit.wald_test(f"{name} = 0, d = 0")
+        pvalues = fit.wald_test_terms().table["pvalue"]
+        assert np.isnan(pvalues[name]) and pvalues["d"] == pytest.approx(fit.pvalues["d"])
+        assert np.isnan(fit.t_test(f"{name} = 0, d = 0").pvalue).tolist() == [True, False]
+    assert held.results_zero.aic + held.results_count.aic == pytest.approx(held.aic)
+
+
+def test_labelled_parameters_go_by_their_labels():
+    model = az.Poisson.from_formula("y ~ x + d", FRAME)
+    fit, row = model.fit(), pd.DataFrame({"d": [1], "Intercept": [0], "x": [0]})
+    assert model.loglike(fit.params[::-1]) == pytest.approx(fit.llf)
+    assert model.fit_constrained((row, 0.3)).params["d"] == 0.3
+    assert fit.wald_test(row).pvalue == pytest.approx(fit.pvalues["d"])
+    alpha = pd.Series({"d": 1e6, "x": 0, "Intercept": 0})
+    assert model.fit_regularized(alpha=alpha).trimmed.tolist() == [False, False, True]

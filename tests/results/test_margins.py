@@ -129,3 +129,16 @@ def test_smearing_is_duans_and_its_error_is_the_jackknifes():
     assert_allclose([*alone.predicted, *alone.se], [y.mean(), y.std() / 1500**0.5], 1e-6)
     with pytest.raises(ValueError, match="log-normal"):
         az.HurdleGamma(y, x).fit().predict(which="mean-smeared")
+
+
+def test_a_variable_is_known_as_the_exposure_in_any_units(nmes):
+    options = [
+        {"exposure": nmes.age},
+        {"exposure": nmes.age / 12},
+        {"offset": np.log(10 * nmes.age)},
+    ]
+    first, *others = (
+        az.Poisson.from_formula("visits ~ age", nmes, **x).fit().get_margeff() for x in options
+    )
+    for other in others:
+        assert_allclose(other.summary_frame(), first.summary_frame(), 1e-5)

@@ -109,7 +109,7 @@ def test_quantile_residuals_are_normal_under_the_model(case, covariates):
     model = (
         case.regression(case.frame(2000))
         if covariates
-        else case.model(case.distribution.rvs(2000, rng=0))
+        else case.plain(case.distribution.rvs(2000, rng=0))
     )
     fit = model.fit()
     residuals = np.asarray(fit.quantile_residuals(0))
@@ -124,7 +124,7 @@ def test_quantile_residuals_are_normal_under_the_model(case, covariates):
 def test_quantile_residuals_are_finite_far_out(case):
     y = np.append(case.distribution.rvs(3000, rng=0), 1e9)
     with pytest.warns(ModelWarning):
-        fit = case.model(y[:-1] if case.options else y).fit(case.params, maxiter=0)
+        fit = case.plain(y[:-1] if case.options else y).fit(case.params, maxiter=0)
     residuals = fit.quantile_residuals(0)
     assert np.isfinite(residuals).all() and (case.options or residuals[-1] > 10)
 

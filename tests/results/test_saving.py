@@ -55,7 +55,7 @@ def test_saved_files_name_no_private_module_and_no_pandas(nmes):
 @every_model
 def test_round_trip(case):
     frame = case.frame(120)
-    for fit in (case.model(frame.y).fit(), case.regression(frame).fit(cov_type="HC0", use_t=True)):
+    for fit in (case.plain(frame.y).fit(), case.regression(frame).fit(cov_type="HC0", use_t=True)):
         file = io.BytesIO()
         fit.save(file)
         file.seek(0)

@@ -1,18 +1,22 @@
 """The baseline distributions, one file each."""
 
-from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
+from .base import COEFFICIENTS, INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
+from .beta import BETA
 from .beta_binomial import BETA_BINOMIAL, KNOWN_TRIALS
 from .beta_negative_binomial import BETA_NEGATIVE_BINOMIAL
+from .binomial import BINOMIAL
 from .continuous import ContinuousBaseline
 from .counts import LARGEST_DRAW, CountBaseline, Moments
 from .exponential import EXPONENTIAL
 from .gamma import GAMMA
+from .generalized_poisson import GENERALIZED_POISSON
 from .geometric import GEOMETRIC
 from .half_normal import HALF_NORMAL
 from .log_normal import LOG_NORMAL, SMEARED
-from .negative_binomial import NEGATIVE_BINOMIAL
+from .negative_binomial import LINEAR_NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL
 from .normal import NORMAL
 from .poisson import POISSON, QUASI_POISSON
+from .truncated_normal import TRUNCATED_NORMAL
 
 BASELINES: dict[str, Baseline] = {
     baseline.name: baseline
@@ -27,14 +31,20 @@ BASELINES: dict[str, Baseline] = {
         HALF_NORMAL,
         EXPONENTIAL,
         GAMMA,
+        GENERALIZED_POISSON,
+        BINOMIAL,
+        BETA,
+        TRUNCATED_NORMAL,
     )
 }
 
 __all__ = [
     "BASELINES",
+    "COEFFICIENTS",
     "INTERCEPT",
     "KNOWN_TRIALS",
     "LARGEST_DRAW",
+    "LINEAR_NEGATIVE_BINOMIAL",
     "QUASI_POISSON",
     "SMEARED",
     "Baseline",

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ..._numerics.jets import Jet, compose, constants, values
 from ..._numerics.types import Array, Mask, Real, Selection
@@ -21,6 +22,7 @@ Jets = tuple[Jet, ...]
 Start = tuple[Real, ...]  # parameters of which some may be the same for a whole batch
 
 INTERCEPT = "intercept"  # in a Limit, the constant of the main part under whatever name
+COEFFICIENTS = "coefficients"  # and all of that part
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,13 @@ class Parameter:
     name: str
     lower: float = 0.0
     upper: float = np.inf
+
+    def link(self, value: Real) -> Array:
+        """On the whole line: the logit of a probability, or the log of the way from ``lower``."""
+        return special.logit(value) if self.upper == 1 else np.log(value - self.lower)
+
+    def from_link(self, predictor: Jet) -> Jet:
+        return predictor.expit() if self.upper == 1 else predictor.exp() + self.lower
 
 
 @dataclass(frozen=True)
@@ -85,10 +94,17 @@ class Baseline(ABC):
     discrete = False
     allows_zero = True
     allows_negative = False
+    upper = np.inf  # every value lies below it
     known_trials = False
     bounded = False  # the first natural parameter is the end of the support
     predictor_bound = 150.0  # keeps the square of its exponential within floating point
     contains: tuple[Baseline, ...] = ()  # special cases and limits with the same predictor
+    also_contains: tuple[Baseline, ...] = ()  # those that the search reaches without their fits
+    grows_with_variance = False  # toward a limit the coefficients grow as the squared shape
+
+    @property
+    def takes_trials(self) -> bool:
+        return self.known_trials or self.bounded
 
     def from_natural(self, *natural: Jet) -> Jets:
         return natural
@@ -116,7 +132,8 @@ class Baseline(ABC):
         return self.partials(y, params, False).value
 
     def in_support(self, y: Array, *params: Array) -> Mask:
-        return np.isfinite(y) & (self.allows_negative | (y > 0) | (self.allows_zero & (y == 0)))
+        above = self.allows_negative | (y > 0) | (self.allows_zero & (y == 0))
+        return np.isfinite(y) & above & (y < self.upper)
 
     @abstractmethod
     def log_nonzero(self, *params: Jet) -> Jet:
@@ -173,7 +190,7 @@ class Baseline(ABC):
     def limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         return []
 
-    def predictor_unit(self, *shapes: float) -> float:
+    def predictor_unit(self, predictor: float, *shapes: float) -> float:
         """A sizeable change in the predictor, or in the first natural parameter."""
         return 1.0
 

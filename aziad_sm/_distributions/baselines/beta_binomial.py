@@ -17,7 +17,8 @@ from ..._numerics.gamma import cross_difference
 from ..._numerics.jets import Jet, constants, log_complement
 from ..._numerics.types import Array, Mask, Real
 from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params, Start
-from .counts import CountBaseline, Moments, poisson_draws
+from .binomial import BINOMIAL
+from .counts import CountBaseline, Moments, binomial_draws, empirical_logit
 from .negative_binomial import NEGATIVE_BINOMIAL
 
 
@@ -29,6 +30,7 @@ class KnownTrials(CountBaseline):
     shapes = (Parameter("rho", upper=1.0),)
     known_trials = True
     ratio_of = "odds"
+    also_contains = (BINOMIAL,)
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
         precision = (1 - shapes[0]) / shapes[0]
@@ -116,14 +118,10 @@ class KnownTrials(CountBaseline):
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         alpha, beta, n = params
-        share, countable = rng.beta(alpha, beta), n < 2.0**62
-        draws = rng.binomial(np.where(countable, n, 0).astype(np.int64), share).astype(float)
-        draws[~countable] = poisson_draws(rng, (n * share)[~countable])
-        return draws
+        return binomial_draws(rng, n, rng.beta(alpha, beta))
 
     def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
-        assert trials is not None
-        return np.log((y + 0.5) / (trials - y + 0.5))
+        return empirical_logit(y, trials)
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(np.clip(spread**2 / 10, 0.01, 0.5),)]
@@ -166,7 +164,7 @@ class KnownTrials(CountBaseline):
             Limit(
                 extent.huge(alpha) & ~at_top,
                 "binomial limit",
-                "There is no overdispersion: a binomial baseline (rho = 0) fits as well.",
+                "There is no overdispersion: use {model}Binomial, with trials.",
                 ("alpha", "rho"),
                 {"alpha": np.inf, "beta": np.inf, "rho": 0.0},
             ),
@@ -258,11 +256,7 @@ class BetaBinomial(KnownTrials):
         draws = super().sample(rng, *params)
         fractional = np.flatnonzero(self.top(*params) != params[2])
         if fractional.size:
-            rest = [x[fractional] for x in params]
-            chance = self.nonzero(*rest)
-            share = 1 - rng.random(fractional.size)
-            nonzero = rng.random(fractional.size) < chance
-            draws[fractional] = nonzero * self._invert_tail(0, chance, share, *rest)
+            draws[fractional] = self.sample_by_inversion(rng, *(x[fractional] for x in params))
         return draws
 
     def moments(self, *params: Array) -> tuple[Array, Array]:

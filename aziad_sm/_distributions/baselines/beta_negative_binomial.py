@@ -13,7 +13,7 @@ from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Mask, Real
 from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
 from .counts import LARGEST_DRAW, CountBaseline, Moments, poisson_draws
-from .negative_binomial import NEGATIVE_BINOMIAL
+from .negative_binomial import LINEAR_NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL
 
 
 class BetaNegativeBinomial(CountBaseline):
@@ -21,6 +21,7 @@ class BetaNegativeBinomial(CountBaseline):
     natural = (Parameter("r"), Parameter("alpha"), Parameter("beta"))
     shapes = natural[1:]
     contains = (NEGATIVE_BINOMIAL,)
+    also_contains = (LINEAR_NEGATIVE_BINOMIAL,)
     simpler = NEGATIVE_BINOMIAL
     whole = 1
     interchangeable = ("r", "beta")
@@ -141,8 +142,7 @@ class BetaNegativeBinomial(CountBaseline):
             Limit(
                 beta_huge & ~r_huge,
                 "negative binomial limit",
-                "The variance is proportional to the mean: this is the NB1 model of "
-                "statsmodels' NegativeBinomialP(p=1)."
+                "The variance is proportional to the mean: use {model}NegativeBinomial with p=1."
                 if regression
                 else use_nb + ".",
                 ("beta",),

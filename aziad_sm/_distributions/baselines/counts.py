@@ -218,6 +218,15 @@ class CountBaseline(Baseline):
             pending = pending[draws[pending] <= floor]
         return draws
 
+    def sample_by_inversion(self, rng: np.random.Generator, *params: Array) -> Array:
+        chance, (share, kind) = self.nonzero(*params), rng.random((2, len(params[0])))
+        out, rows = np.zeros(len(chance)), kind < chance
+        if rows.any():
+            out[rows] = self._invert_tail(
+                0, chance[rows], 1 - share[rows], *(x[rows] for x in params)
+            )
+        return out
+
     def _invert_tail(self, floor: int, chance: Array, share: Array, *params: Array) -> Array:
         """The least ``y > floor`` with ``sf(y) <= share * chance``.
 
@@ -261,3 +270,15 @@ def poisson_draws(rng: np.random.Generator, rate: Array) -> Array:
         large = np.minimum(rate[huge], 2 * LARGEST_DRAW)
         draws[huge] = np.minimum(np.rint(rng.normal(large, np.sqrt(large))), LARGEST_DRAW)
     return draws
+
+
+def binomial_draws(rng: np.random.Generator, n: Array, share: Array) -> Array:
+    countable = n < 2.0**62
+    draws = rng.binomial(np.where(countable, n, 0).astype(np.int64), share).astype(float)
+    draws[~countable] = poisson_draws(rng, (n * share)[~countable])
+    return draws
+
+
+def empirical_logit(y: Array, trials: Array | None) -> Array:
+    assert trials is not None
+    return np.log((y + 0.5) / (trials - y + 0.5))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._numerics.gamma import stirling
+from ..._numerics.gamma import stirling, unit_deviance
 from ..._numerics.incomplete import gamma_quantile, gamma_tail, log_gamma_tail
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array
@@ -32,7 +32,7 @@ class Gamma(ContinuousBaseline):
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
         mean, shape = params
-        excess, deviance = (y - mean) / mean, _deviance(y, mean)
+        excess, deviance = (y - mean) / mean, unit_deviance(y, mean)
         remainder = stirling(shape, derivatives)
         value = -shape * deviance - np.log(y) - remainder[0]
         if not derivatives:
@@ -84,7 +84,7 @@ class Gamma(ContinuousBaseline):
 
     def estimate(self, y: Array, shares: Array) -> Params:
         mean = average(y, shares)
-        spread = average(_deviance(y, mean[:, None]), shares)
+        spread = average(unit_deviance(y, mean[:, None]), shares)
         # Thom's start, then Newton in 1 / shape, in which the equation is nearly linear.
         shape = (1 + np.sqrt(1 + 4 * spread / 3)) / (4 * spread)
         for _ in range(8):
@@ -100,11 +100,6 @@ class Gamma(ContinuousBaseline):
 
     def embed(self, simpler: Baseline, *shapes: Array) -> Start:
         return (1.0,)
-
-
-def _deviance(y: Array, mean: Array) -> Array:
-    excess = (y - mean) / mean
-    return excess - np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(y / mean))
 
 
 GAMMA = Gamma()

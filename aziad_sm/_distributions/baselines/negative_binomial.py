@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class NegativeBinomial(CountBaseline):
     name, label = "NegativeBinomial", "negative binomial"
     natural = (Parameter("r"), Parameter("p", upper=1.0))
     shapes = (Parameter("alpha"),)
-    contains = (POISSON, GEOMETRIC)
+    contains: tuple[Baseline, ...] = (POISSON, GEOMETRIC)
     whole = 1
 
     def from_natural(self, *natural: Jet) -> Jets:
@@ -136,4 +137,24 @@ class NegativeBinomial(CountBaseline):
         ]
 
 
+class LinearNegativeBinomial(NegativeBinomial):
+    """The same distribution, in a regression whose variance is mu (1 + alpha)."""
+
+    label = "negative binomial, p=1"
+    contains = (POISSON,)
+
+    def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
+        mean = predictor.exp()
+        return mean, mean / shapes[0]
+
+    def to_regression(self, *params: Jet) -> Jets:
+        return params[0].log(), params[0] / params[1]
+
+    def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        poisson, series = super().shape_limits(extent, regression, *params)
+        ends: dict[str, float | None] = {"r": 0.0, INTERCEPT: -np.inf}
+        return [poisson, replace(series, held=("r", INTERCEPT), ends=ends)]
+
+
 NEGATIVE_BINOMIAL = NegativeBinomial()
+LINEAR_NEGATIVE_BINOMIAL = LinearNegativeBinomial()

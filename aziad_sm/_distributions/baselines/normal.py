@@ -80,7 +80,7 @@ class Normal(ContinuousBaseline):
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(spread,)]
 
-    def predictor_unit(self, *shapes: float) -> float:
+    def predictor_unit(self, predictor: float, *shapes: float) -> float:
         return shapes[0]
 
 

@@ -1,0 +1,119 @@
+"""The beta baseline, for shares. Canonical parameters: ``alpha`` and ``beta``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ..._numerics.gamma import stirling_each, unit_deviance
+from ..._numerics.incomplete import beta_tail, log_beta_tail
+from ..._numerics.jets import Jet, dense, variables
+from ..._numerics.newton import maximize
+from ..._numerics.types import Array, Ints
+from .base import Jets, Parameter, Params
+from .continuous import ContinuousBaseline, average
+
+_WEIGHT = 1e4  # of a sample in the search, whose tolerance is absolute
+
+
+class Beta(ContinuousBaseline):
+    name, label = "Beta", "beta"
+    natural = (Parameter("alpha"), Parameter("beta"))
+    shapes = (Parameter("precision"),)
+    ratio_of = "odds"
+    allows_zero = False
+    upper = 1.0
+
+    def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
+        return predictor.expit() * shapes[0], (-predictor).expit() * shapes[0]
+
+    def to_regression(self, *params: Jet) -> Jets:
+        return (params[0] / params[1]).log(), params[0] + params[1]
+
+    def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        a, b = np.broadcast_arrays(*params)
+        total, rest = a + b, 1 - y
+        of_a, of_b, of_total = stirling_each([a, b, total], derivatives)
+        value = of_total[0] - of_a[0] - of_b[0] - np.log(y * rest)
+        value = value - a * unit_deviance(y, a / total) - b * unit_deviance(rest, b / total)
+        if not derivatives:
+            return Jet(value)
+        first = {
+            0: np.log(y * total / a) + of_total[1] - of_a[1],
+            1: np.log(rest * total / b) + of_total[1] - of_b[1],
+        }
+        second = {
+            key: np.broadcast_to(x, value.shape)
+            for key, x in _curvature(a, b, of_a[2], of_b[2], of_total[2]).items()
+        }
+        return Jet(value, first, second)
+
+    def mean(self, *params: Jet) -> Jet:
+        return params[0] / (params[0] + params[1])
+
+    def var(self, *params: Jet) -> Jet:
+        return self.mean(*params) * self.mean(*params[::-1]) / (params[0] + params[1] + 1)
+
+    def _tail(self, y: Array, upper: bool, a: Array, b: Array) -> Array:
+        y = np.minimum(y, 1)
+        return beta_tail(a, b, y, 1 - y, upper)
+
+    def cdf(self, y: Array, *params: Array) -> Array:
+        return self._tail(y, False, *params)
+
+    def sf(self, y: Array, *params: Array) -> Array:
+        return self._tail(y, True, *params)
+
+    def log_far_tail(self, y: Array, upper: bool, *params: Array) -> Array:
+        return log_beta_tail(params[0], params[1], y, np.maximum(1 - y, 0), upper)
+
+    def ppf(self, q: Array, *params: Array) -> Array:
+        return special.betaincinv(*params, q)
+
+    def isf(self, q: Array, *params: Array) -> Array:
+        return special.betainccinv(*params, q)
+
+    def sample(self, rng: np.random.Generator, *params: Array) -> Array:
+        # A draw that rounds to an end must stay within the support.
+        return np.clip(rng.beta(params[0], params[1]), 1e-300, 1 - 2.0**-53)
+
+    def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:
+        a, b = np.broadcast_arrays(*params)
+        remainders = (x[2] for x in stirling_each([a, b, a + b], True))
+        return {key: -x for key, x in _curvature(a, b, *remainders).items()}
+
+    def estimate(self, y: Array, shares: Array) -> Params:
+        y = np.where(shares > 0, y, 0.5)
+        mean = average(y, shares)
+        precision = mean * (1 - mean) / average((y - mean[:, None]) ** 2, shares) - 1
+
+        def objective(x: Array, rows: Ints) -> tuple[Array, Array, Array]:
+            predictor, log_precision = variables(x.T[:, :, None])
+            terms = self.log_density(y[rows], self.from_regression(predictor, log_precision.exp()))
+            total = terms.map(lambda part: _WEIGHT * average(part, shares[rows]))
+            return total.value, *dense(total, 2)
+
+        start = np.column_stack([special.logit(mean), np.log(np.maximum(precision, 1e-3))])
+        x = maximize(objective, start, -300, 300).x
+        return special.expit(x[:, 0]) * np.exp(x[:, 1]), special.expit(-x[:, 0]) * np.exp(x[:, 1])
+
+    def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
+        return special.logit(y)
+
+    def shape_starts(self, spread: Array) -> Sequence[Params]:
+        return [(5 / spread**2 + 2 / spread,)]
+
+
+def _curvature(a: Array, b: Array, *remainders: Array) -> dict[tuple[int, int], Array]:
+    """From the second derivatives of Stirling's remainder at ``a``, ``b`` and their sum."""
+    (of_a, of_b, of_total), total = remainders, a + b
+    return {
+        (0, 0): of_total - of_a - b / a / total,
+        (0, 1): of_total + 1 / total,
+        (1, 1): of_total - of_b - a / b / total,
+    }
+
+
+BETA = Beta()

@@ -1,0 +1,228 @@
+"""Consul's generalised Poisson, with variance mu (1 + alpha)^2. Canonical: ``mu`` and ``alpha``.
+
+Below ``alpha = 0`` the support ends where ``mu + alpha y`` does, and the formula's masses only
+nearly sum to one. Wherever that shows in double precision, they are divided by their sum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._numerics.jets import Jet, compose, constants, values, variables
+from ..._numerics.types import Array, Mask
+from .base import INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
+from .counts import Moments, poisson_draws
+from .poisson import POISSON
+from .summed import SummedBaseline
+
+_WINDOW = 28  # counts that hold all the mass wherever it must be summed
+_LONG_LINES = 100.0  # with a larger alpha, a branching process takes too long to die out
+
+
+def _formula(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
+    """The log of the mass before any division."""
+    scale, level = 1 + alpha, mu + alpha * y
+    rate, several = level / scale, y > 1
+    safe = np.where(several & (level > 0), rate, 1.0)
+    value = np.log(mu / scale / safe) + POISSON.partials(y, (safe,), False).value
+    value = np.where(several, np.where(level > 0, value, -np.inf), y * np.log(mu / scale) - rate)
+    if not derivatives:
+        return Jet(value)
+    # The log is own * log(mu / scale) + others * log(rate) - rate, and a term in y alone.
+    own, others = np.minimum(y, 1), np.maximum(y - 1, 0)
+    by_rate, bend, move = others / safe - 1, -others / safe**2, (y - mu) / scale**2
+    second = {
+        (0, 0): bend / scale**2 - own / mu**2,
+        (0, 1): (bend * move - by_rate / scale) / scale,
+        (1, 1): bend * move**2 - (2 * by_rate * move - own / scale) / scale,
+    }
+    return Jet(value, {0: own / mu + by_rate / scale, 1: by_rate * move - own / scale}, second)
+
+
+def _is_narrow(mu: Array, alpha: Array) -> Mask:
+    """Where the sum may miss one. The error is that of a second branch of Lambert's function."""
+    slope = alpha / (1 + alpha)
+    return (alpha < 0) & (mu * np.log1p(19 / slope**2) < -70 * alpha)
+
+
+def _window(mu: Array, alpha: Array, derivatives: bool) -> tuple[Array, Jet, Jet]:
+    """For flat, narrow parameters: the non-zero counts, their log masses, and that of zero."""
+    mu, alpha = mu[:, None], alpha[:, None]
+    first = np.maximum(np.floor(mu) - _WINDOW // 2, 1)
+    y = first + np.arange(np.clip((np.ceil(mu / -alpha) - first).max(), 1, _WINDOW))
+    odds = _formula(y, mu, alpha, derivatives) - _formula(np.zeros(()), mu, alpha, derivatives)
+    highest = odds.value.max(axis=1, keepdims=True)
+    total = _summed((odds - highest).exp()).log() + highest
+    share = np.exp(-np.logaddexp(0, -total.value))
+    log_zero = -total.through(
+        np.logaddexp(0, total.value), share, share * np.exp(-np.logaddexp(0, total.value))
+    )
+    return y, odds + log_zero, log_zero
+
+
+def _summed(terms: Jet) -> Jet:
+    return terms.where(terms.value > 0).map(lambda part: part.sum(axis=1, keepdims=True))
+
+
+def _corrected(
+    usual: Jet, exact: Callable[[Array, Jet, Jet], Jet], mu: Array, alpha: Array, derivatives: bool
+) -> Jet:
+    """A function of the two parameters, replaced by one of the window where that is narrow."""
+    if not (np.any(alpha < 0) and (narrow := _is_narrow(mu, alpha)).any()):
+        return usual
+    mu, alpha = (np.broadcast_to(x, narrow.shape)[narrow] for x in (mu, alpha))
+    return usual.replaced(narrow, exact(*_window(mu, alpha, derivatives)).map(np.ravel))
+
+
+def _of_jets(
+    params: Jets, usual: Callable[[Jet, Jet], Jet], exact: Callable[[Array, Jet, Jet], Jet]
+) -> Jet:
+    derivatives, at = any(jet.first for jet in params), values(params)
+    found = _corrected(usual(*variables(at, derivatives)), exact, at[0], at[1], derivatives)
+    return compose(found, params)
+
+
+def _mean(y: Array, masses: Jet, _: Jet) -> Jet:
+    return _summed(masses.exp() * y)
+
+
+def _variance(y: Array, masses: Jet, log_zero: Jet) -> Jet:
+    mean = _mean(y, masses, log_zero)
+    gaps = mean - y
+    return _summed(masses.exp() * gaps * gaps) + log_zero.exp() * mean * mean
+
+
+class GeneralizedPoisson(SummedBaseline):
+    name, label = "GeneralizedPoisson", "generalised Poisson"
+    natural = (Parameter("mu"), Parameter("alpha", lower=-1.0))
+    shapes = natural[1:]
+    contains = (POISSON,)
+
+    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+        return level, shapes[0] - 1
+
+    def to_search(self, lift: float, *params: Array) -> Params:
+        return params[0], params[1] + 1
+
+    def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        mu, alpha = params
+        found = _formula(y, mu, alpha, derivatives)
+        if not (np.any(alpha < 0) and (narrow := _is_narrow(mu, alpha)).any()):
+            return found
+        own_zero = _formula(np.zeros(()), mu, alpha, derivatives)
+        log_zero = _corrected(own_zero, lambda y, masses, zero: zero, mu, alpha, derivatives)
+        summed = (found - own_zero) + log_zero
+        return summed.where(narrow) + found.where(~narrow)
+
+    def log_zero(self, *params: Jet) -> Jet:
+        return _of_jets(params, lambda mu, alpha: -mu / (1 + alpha), lambda y, masses, zero: zero)
+
+    def mean(self, *params: Jet) -> Jet:
+        return _of_jets(params, lambda mu, alpha: mu + 0 * alpha, _mean)
+
+    def var(self, *params: Jet) -> Jet:
+        return _of_jets(params, lambda mu, alpha: mu * (1 + alpha) * (1 + alpha), _variance)
+
+    def ratio(self, y: Array, *params: Array) -> Array:
+        below, above = (_formula(x, params[0], params[1], False).value for x in (y, y + 1))
+        return np.where(above > -np.inf, np.exp(above - below), 0.0)
+
+    def top(self, *params: Array) -> Array:
+        mu, alpha = params
+        return np.where(alpha < 0, np.maximum(np.ceil(mu / -alpha) - 1, 1), np.inf)
+
+    def bulk(self, *params: Array) -> tuple[Array, Array]:
+        mu, square = params[0], (1 + params[1]) ** 2
+        centre = 1 + mu + square
+        return centre, np.sqrt(square / centre)
+
+    def sample(self, rng: np.random.Generator, *params: Array) -> Array:
+        mu, alpha = params
+        out, narrow = np.zeros(len(mu)), _is_narrow(mu, alpha)
+        for rows, draw in (
+            ((alpha >= 0) & (alpha <= _LONG_LINES), _by_branching),
+            (alpha > _LONG_LINES, self.sample_by_inversion),
+            (narrow, _from_window),
+            ((alpha < 0) & ~narrow, _from_poisson),
+        ):
+            if rows.any():
+                out[rows] = draw(rng, mu[rows], alpha[rows])
+        return out
+
+    def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
+        mean = np.maximum(moments.untruncated_mean(extent.lift), 0.05 * moments.mean)
+        scale = np.sqrt(np.maximum(1 + moments.excess - mean, 1))
+        return [(np.maximum(mean, moments.floor), scale)]
+
+    def shape_starts(self, spread: Array) -> Sequence[Params]:
+        return [(np.clip(4 * spread**2, 0.01, 3),)]
+
+    def embed(self, simpler: Baseline, *shapes: Array) -> Start:
+        return (1e-12,)
+
+    def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        mu, alpha = params
+        likeliest = np.maximum(np.floor(mu), extent.lift) + np.arange(2.0)[:, None]
+        held = np.exp(
+            self.log_pdf(likeliest, mu, alpha)
+            - extent.lift * self.log_nonzero(*constants(params)).value
+        ).sum(axis=0)
+        two_values = (held > 1 - 1e-7) & (alpha < (-0.5 if regression else 0))
+        return [
+            Limit(
+                two_values,
+                "at most two neighbouring counts",
+                "The data say nothing about the shape of the baseline. Use a binary model.",
+                ("alpha",),
+                {"mu": None, "alpha": -1.0},
+            ),
+            Limit(
+                (extent.lift > 0) & (mu < 1e-5 * alpha) & (alpha > 1e-4),
+                "Borel limit",
+                "The non-zero counts follow Borel's distribution, the limit mu = 0. The fitted "
+                "probabilities hold.",
+                ("mu", INTERCEPT),
+                {"mu": 0.0, INTERCEPT: -np.inf},
+            ),
+        ]
+
+
+def _by_branching(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
+    """All generations together, if each member has a Poisson number of children."""
+    total = poisson_draws(rng, mu / (1 + alpha))
+    rows, children = np.flatnonzero(total), alpha / (1 + alpha)
+    alive = total[rows]
+    while rows.size:
+        alive = poisson_draws(rng, alive * children[rows])
+        rows, alive = rows[alive > 0], alive[alive > 0]
+        total[rows] += alive
+    return total
+
+
+def _from_window(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
+    distinct, owner = np.unique(mu + 1j * alpha, return_inverse=True)
+    y, masses, _ = _window(distinct.real, distinct.imag, False)
+    above, share = np.exp(masses.value)[:, ::-1].cumsum(axis=1)[:, ::-1], rng.random(len(mu))
+    steps = sum(column[owner] > share for column in above.T)
+    return np.where(steps > 0, y[owner, 0] + steps - 1, 0)
+
+
+def _from_poisson(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
+    """By rejection. The log of the two masses' ratio is concave, and peaks beside ``mu``."""
+
+    def log_ratio(y: Array, mu: Array, alpha: Array) -> Array:
+        return _formula(y, mu, alpha, False).value - POISSON.log_pdf(y, mu)
+
+    peak = log_ratio(np.floor(mu) + np.arange(3.0)[:, None], mu, alpha).max(axis=0)
+    out, rows = np.empty(len(mu)), np.arange(len(mu))
+    while rows.size:
+        out[rows] = y = poisson_draws(rng, mu[rows])
+        rows = rows[
+            peak[rows] - log_ratio(y, mu[rows], alpha[rows]) > rng.standard_exponential(rows.size)
+        ]
+    return out
+
+
+GENERALIZED_POISSON = GeneralizedPoisson()

@@ -38,6 +38,10 @@ def natural(baseline: str, predictor: Any) -> dict[str, Any]:
         "HalfNormal": {"sigma": mean},
         "Exponential": {"lam": 1 / mean},
         "Gamma": {"shape": 2, "rate": 2 / mean},
+        "GeneralizedPoisson": {"mu": mean, "alpha": 0.6},
+        "Binomial": {"n": TRIALS, "p": share},
+        "Beta": {"alpha": 6 * share, "beta": 6 * (1 - share)},
+        "TruncatedNormal": {"mu": predictor, "sigma": 1},
     }[baseline]
 
 

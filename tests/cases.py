@@ -1,6 +1,6 @@
 """Every model with typical parameters, and references written without the package's code."""
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import mpmath
@@ -245,6 +245,23 @@ def derivative(function, x, step=1e-5):
     return np.stack(columns, axis=-1)
 
 
+def consul(y, mu, alpha):
+    """The generalised Poisson's formula, with the manual's rules for the counts 1 and 2."""
+    rate, first = ((mu + alpha * x) / (1 + alpha) for x in (y, 0))
+    if y == 2 and abs(t := rate / first) < 0.2:
+        return first**2 * (t + 0.2) ** 3 * (0.6 - t) / 0.128 * mpmath.exp(-rate) / 2
+    if y > 1 and rate <= 0:
+        return 0
+    return first * rate ** int(y - 1) * mpmath.exp(-rate) / mpmath.factorial(y)
+
+
+@cache
+def consul_total(mu, alpha):
+    if alpha >= 0 or mu * (1 + alpha) ** 2 > 30:
+        return 1
+    return sum(consul(y, mu, alpha) for y in range(max(int(mu) - 150, 0), int(mu) + 150))
+
+
 def exact_log_mass(baseline, params, y):
     """A count baseline's log mass, in mpmath's working precision."""
     y, params, gamma = mpmath.mpf(float(y)), [mpmath.mpf(float(x)) for x in params], mpmath.loggamma
@@ -258,8 +275,7 @@ def exact_log_mass(baseline, params, y):
         ways = gamma(TRIALS + 1) - gamma(y + 1) - gamma(TRIALS - y + 1)
         return ways + y * mpmath.log(params[0]) + (TRIALS - y) * mpmath.log(1 - params[0])
     if baseline == "GeneralizedPoisson":
-        rate, first = ((params[0] + params[1] * x) / (1 + params[1]) for x in (y, 0))
-        return mpmath.log(first) + (y - 1) * mpmath.log(rate) - rate - gamma(y + 1)
+        return mpmath.log(consul(y, *params) / consul_total(*params))
     if baseline == "BetaBinomial":
         n, a, b = params
         return gamma(n + 1) - gamma(y + 1) - gamma(n - y + 1) + beta(y + a, n - y + b) - beta(a, b)

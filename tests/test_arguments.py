@@ -61,6 +61,7 @@ USUAL = {
     "vuong_test": {"other": az.Poisson.from_formula("y ~ w", FRAME).fit()},
     "bootstrap": {"nrep": 3, "rng": 0},
     "wald_test": {"r_matrix": "x = 0, d = 0"},
+    "t_test": {"r_matrix": "x = 0"},
     "t_test_pairwise": {"term_name": "g"},
     "quantile_residuals": {"rng": 0},
     "plot_qq": {"rng": 0},

@@ -67,7 +67,9 @@ def entropy(mixture: Mixture) -> float:
     nodes, weights = _rule(mixture)
     logs = mixture.baseline.log_pdf(nodes, *mixture.params) + mixture.log_weight
     logs = np.where(nodes == 0, mixture.log_zero, logs)
-    return float(-weights @ np.where(weights > 1e-200, logs, 0))
+    return float(
+        -weights @ np.where((weights > 1e-200) & (nodes < mixture.baseline.upper), logs, 0)
+    )
 
 
 def _applied(function: Callable[[Any], Any], y: Array) -> Array:

@@ -184,7 +184,7 @@ class RegressionFitter:
 
         if inflated:
             near = self._plain_is_near(contest)
-            self._enter_inflations(contest, near & ~self._small)
+            self._enter_inflations(contest, (near | _zero_part_ran_off(contest)) & ~self._small)
             if contest.climber.levels is None:
                 self._enter_cutoffs(contest, near)
         if family.baseline.discrete:
@@ -300,6 +300,11 @@ class RegressionFitter:
 
 def _main_part(family: Family) -> Family:
     return replace(family, zeros=TRUNCATED if family.baseline.discrete else PLAIN)
+
+
+def _zero_part_ran_off(contest: Contest) -> Mask:
+    """Then a peak at which those rows keep some inflation may have been passed by."""
+    return np.ptp(contest.likelihood.linear(contest.best.x)[0], axis=1) > _PLATEAU
 
 
 def _spread_vanishes(contest: Contest) -> Mask:

@@ -67,9 +67,7 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     if "exog" in given and transform and spec.formula is not None:
         source = Source(given.pop("exog"), "exog, for a model with a formula,")
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
-        if listed := {
-            x: source[named[x]] for x in ("sample_weights", "freq_weights") if x in named
-        }:
+        if listed := {x: source[name] for x, name in named.items() if x.endswith("_weights")}:
             weights = _weights(listed)
         named = {x: name for x, name in named.items() if x in FOR_NEW_ROWS}
         columns = {x: source.column_or(x, item) for x, item in {**named, **given}.items()}

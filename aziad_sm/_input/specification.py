@@ -242,7 +242,7 @@ class Specification:
         if baseline.bounded and ("trials" in layout.given or options["trials"] is not None):
             baseline = KNOWN_TRIALS
         baseline = QUASI_POISSON if options["quasi"] else baseline
-        baseline = LINEAR_NEGATIVE_BINOMIAL if options["p"] == 1 else baseline
+        baseline = baseline if options["p"] is None else _with_power(baseline, "", options["p"])
         link, dispersed = LINKS[options["inflation"]], "exog_disp" in layout.columns
         return cls(
             Family(baseline, zeros, link, options["integer"], options["trials"], dispersed),

@@ -364,7 +364,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         One that the fit's constraints settle has no statistic.
         """
         hypothesis = wald.parsed(self.model.exog_names, r_matrix)
-        found = super().t_test(hypothesis, cov_p, use_t)
+        with np.errstate(invalid="ignore"):
+            found = super().t_test(hypothesis, cov_p, use_t)
         return found if cov_p is not None else wald.without_held(self._fit, hypothesis.coefs, found)
 
     def wald_test(

@@ -23,6 +23,16 @@ def exact_log_density(baseline, y, predictor, shapes):
         r = 1 / shapes[0] if shapes else mpmath.mpf(1)
         ways = gamma(r + y) - gamma(r) - gamma(y + 1)
         return ways - r * mpmath.log1p(scale / r) - y * mpmath.log1p(r / scale)
+    if baseline == "GeneralizedPoisson":
+        rate, first = ((scale + shapes[0] * x) / (1 + shapes[0]) for x in (y, 0))
+        return log(first) + (y - 1) * log(rate) - rate - gamma(y + 1)
+    if baseline == "Binomial":
+        return log(mpmath.binomial(TRIALS, y)) + y * predictor - TRIALS * mpmath.log1p(scale)
+    if baseline == "Beta":
+        b = shapes[0] / (1 + scale)
+        return (b * scale - 1) * log(y) + (b - 1) * log(1 - y) - beta(b * scale, b)
+    if baseline == "TruncatedNormal":
+        return log(mpmath.npdf(y, predictor, shapes[0]) / mpmath.ncdf(predictor / shapes[0]))
     if baseline == "BetaBinomial":
         b = (1 / shapes[0] - 1) / (1 + scale)
         ways = log(mpmath.binomial(TRIALS, y))
@@ -69,7 +79,11 @@ def exact_terms(case, y, x, offset, params):
 
 
 def outcomes(case):
-    values = [1, 3, TRIALS] if case.discrete else [0.01, 2.5, 300]
+    values = (
+        [1, 3, TRIALS]
+        if case.discrete
+        else [0.01, *([0.5, 0.99] if case.baseline == "Beta" else [2.5, 300])]
+    )
     return np.array([0] * bool(case.prefix or case.discrete) + values, dtype=float)
 
 

@@ -6,6 +6,7 @@ from cases import (
     CASES,
     CONTAINS_WITHOUT_COVARIATES,
     COUNT_CASES,
+    TRIALS,
     bnb,
     every_count_model,
     every_model,
@@ -36,6 +37,8 @@ def wide_parameters(case, rng):
         "Poisson": lambda: [between(-2, 6)],
         "Geometric": lambda: [special.expit(rng.uniform(-10, 4))],
         "NegativeBinomial": lambda: [between(-2, 3), special.expit(rng.uniform(-9, 5))],
+        "GeneralizedPoisson": lambda: [between(-1, 4), between(-2, 2)],
+        "Binomial": lambda: [special.expit(rng.uniform(-5, 5))],
         "BetaBinomial": lambda: [np.ceil(between(0, 4)), between(-2, 2), between(-2, 2)],
         "BetaNegativeBinomial": lambda: [between(-1, 3), between(-0.3, 2), between(-2, 2)],
     }[case.baseline]()
@@ -47,12 +50,16 @@ def wide_parameters(case, rng):
 def test_no_fit_scores_below_the_truth_or_a_model_that_it_contains(case, rows):
     rng = np.random.default_rng([COUNT_CASES.index(case), rows])
     truth = wide_parameters(case, rng)
-    y = case.model.distribution(**dict(zip(case.named, truth))).rvs(rows, rng=rng)
-    fits = {other.name: other.model(y).fit() for other in COUNT_CASES}
+    y = case.model.distribution(**dict(zip(case.named, truth)), **case.needed).rvs(rows, rng=rng)
+    fits = {
+        other.name: other.plain(y).fit()
+        for other in COUNT_CASES
+        if not other.needed or y.max() <= TRIALS
+    }
     assert all(fit.converged for fit in fits.values())
     assert fits[case.name].llf >= exact_loglike(case.name, truth, y) - 1e-6
     for large, small in CONTAINS_WITHOUT_COVARIATES:
-        assert fits[large].llf >= fits[small].llf - 1e-5, (large, small)
+        assert large not in fits or fits[large].llf >= fits[small].llf - 1e-5, (large, small)
     for name, fit in fits.items():
         assert fit.boundary or np.isfinite(fit.bse).all()
         if y.any():
@@ -66,6 +73,7 @@ def test_bootstrap_refits_equal_fits_from_scratch(case):
     y = az.HurdleBetaNegativeBinomial.distribution(phi=0.5, r=4, alpha=1.2, beta=0.5).rvs(
         120, rng=0
     )
+    y = np.minimum(y, case.needed.get("trials", y))
     samples = TableSamples(Tables.from_sample(y.astype(float))).resample(
         np.random.default_rng(0), 40
     )
@@ -216,10 +224,10 @@ TINY = {
 @every_model
 @pytest.mark.parametrize("sample", TINY)
 def test_tiny_samples_fit_or_say_why_not(case, sample):
-    y = np.array(TINY[sample])
+    y = np.array(TINY[sample]) / (16 if case.baseline == "Beta" else 1)
     used = np.unique(y[y > 0] if case.prefix else y)
     if not case.discrete:
-        refused = not case.prefix and case.baseline in ("LogNormal", "Gamma") and 0 in y
+        refused = not case.prefix and case.baseline in ("LogNormal", "Gamma", "Beta") and 0 in y
         if refused or (len(used) == 1 and (len(case.shapes) or used[0] == 0)):
             with pytest.raises(ValueError, match="must be positive" if refused else "no maximum"):
                 case.plain(y).fit()
@@ -238,7 +246,9 @@ def test_tiny_samples_fit_or_say_why_not(case, sample):
     assert max(map(len, str(fit.summary()).splitlines())) <= 80
 
 
-@every_count_model
+@pytest.mark.parametrize(
+    "case", [x for x in COUNT_CASES if not x.needed], ids=lambda case: case.name
+)
 @pytest.mark.parametrize("sample", ["million", "trillion"])
 def test_huge_counts(case, sample):
     rng = np.random.default_rng(0)
@@ -295,7 +305,9 @@ def test_a_fit_that_stops_early_says_so(nmes):
 
 
 @pytest.mark.parametrize(
-    "case", [case for case in CASES if not case.discrete], ids=lambda case: case.name
+    "case",
+    [case for case in CASES if not case.discrete and case.baseline != "Beta"],
+    ids=lambda case: case.name,
 )
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_continuous_fits_ignore_the_units(case, scale):

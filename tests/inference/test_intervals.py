@@ -40,7 +40,8 @@ def test_profile_ends_lie_on_the_contour(case, covariates):
     assert np.all((ends[:, 0] < params) & (params < ends[:, 1]))
     bounds = np.array(
         [
-            (max(p.lower + 1e-3, -50), min(p.upper - 1e-3, 1e3))
+            # Not below 0, where the general optimiser could leave a generalised Poisson's support.
+            (1e-3 if np.isfinite(p.lower) else -50, min(p.upper - 1e-3, 1e3))
             for p in model.data.specification.problem.rows.ranges
         ]
     )

@@ -84,7 +84,7 @@ def test_frequency_weights_equal_repeated_rows(case):
     frame = case.frame(150).assign(w=np.arange(150) % 4, firm=np.arange(150) // 5)
     long = frame.loc[frame.index.repeat(frame.w)]
     pairs = [
-        (case.plain(frame.y, freq_weights=frame.w), case.model(long.y)),
+        (case.plain(frame.y, freq_weights=frame.w), case.plain(long.y)),
         (case.regression(frame, freq_weights="w"), case.regression(long)),
     ]
     for weighted, repeated in pairs:
@@ -135,7 +135,7 @@ BAD = [
     (lambda: az.BetaBinomial(Y, trials=100), "must not exceed trials.* 120 at position 14"),
     (lambda: az.BetaBinomial(Y, trials=200.5), "trials must be whole"),
     (lambda: az.BetaBinomial(Y, X), "needs the number of trials"),
-    (lambda: MODEL(Y, trials=200), "trials is for the beta-binomial"),
+    (lambda: MODEL(Y, trials=200), "trials is for the binomial"),
     (lambda: az.Poisson(Y, integer=True), "has neither"),
     (lambda: MODEL(Y, X, integer=True), "without covariates"),
     (lambda: MODEL(Y, X[1:]), "exog has 15 rows and endog has 16"),

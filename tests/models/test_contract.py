@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import CASES, LINKS, derivative, every_model
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 from statsmodels.base.model import GenericLikelihoodModel
 
 COUNTS = np.arange(20_000.0)
@@ -19,11 +19,12 @@ def quadrature(case):
     if case.discrete:
         y = COUNTS[case.distribution.pmf(COUNTS) > 0]
         return y, case.distribution.pmf(y)
-    t, w = np.polynomial.legendre.leggauss(400)
+    t, w = np.polynomial.legendre.leggauss(600)
     if case.baseline == "Normal":
         y, w = 20 * t + 1, 20 * w
     elif case.baseline == "Beta":
-        y, w = (t + 1) ** 2 / 4, w * (t + 1) / 2
+        y = special.expit(36 * t)
+        w = 36 * w * y * (1 - y)
     else:
         y, w = np.exp(17 * t - 10), 17 * w * np.exp(17 * t - 10)
     mass = w * case.distribution.pdf(y)

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from cases import DATA, Case, every_model
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az

@@ -122,7 +122,7 @@ def test_quantile_residuals_are_normal_under_the_model(case, covariates):
 
 @every_model
 def test_quantile_residuals_are_finite_far_out(case):
-    y = np.append(case.distribution.rvs(3000, rng=0), 1e9)
+    y = np.append(case.distribution.rvs(3000, rng=0), 1 - 1e-15 if case.baseline == "Beta" else 1e9)
     with pytest.warns(ModelWarning):
         fit = case.plain(y[:-1] if case.options else y).fit(case.params, maxiter=0)
     residuals = fit.quantile_residuals(0)

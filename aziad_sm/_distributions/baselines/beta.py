@@ -70,10 +70,11 @@ class Beta(ContinuousBaseline):
         return log_beta_tail(params[0], params[1], y, np.maximum(1 - y, 0), upper)
 
     def ppf(self, q: Array, *params: Array) -> Array:
-        return special.betaincinv(*params, q)
+        return _or_power_law(special.betaincinv(*params, q), q, *params)
 
     def isf(self, q: Array, *params: Array) -> Array:
-        return special.betainccinv(*params, q)
+        found = special.betainccinv(*params, q)
+        return np.where(np.isnan(found), 1 - _or_power_law(found, q, *params[::-1]), found)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         # A draw that rounds to an end must stay within the support.
@@ -104,6 +105,11 @@ class Beta(ContinuousBaseline):
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(5 / spread**2 + 2 / spread,)]
+
+
+def _or_power_law(found: Array, q: Array, a: Array, b: Array) -> Array:
+    """SciPy gives NaN for the least quantiles, where the cdf is a power."""
+    return np.where(np.isnan(found), np.exp((np.log(q * a) + special.betaln(a, b)) / a), found)
 
 
 def _curvature(a: Array, b: Array, *remainders: Array) -> dict[tuple[int, int], Array]:

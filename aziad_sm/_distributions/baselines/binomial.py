@@ -36,12 +36,12 @@ class Binomial(CountBaseline):
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
         odds, n = params
-        rest, failures = 1 / (1 + odds), n - y
+        rest, failures = 1 / (1 + odds), np.maximum(n - y, 0)
         share = odds * rest
         gap = y * rest - failures * share
         value = factorial_remainder(n) - factorial_remainder(y) - factorial_remainder(failures)
         value = value - y * log_ratio(gap / (n * share)) - failures * log_ratio(-gap / (n * rest))
-        value = np.where(n > 0, value, 0.0)
+        value = np.where(y > n, -np.inf, np.where(n > 0, value, 0.0))
         if not derivatives:
             return Jet(value)
         return Jet(value, {0: gap / odds}, {(0, 0): -(gap + n * share * rest) / odds**2})

@@ -18,11 +18,29 @@ from .poisson import POISSON
 from .summed import SummedBaseline
 
 _WINDOW = 28  # counts that hold all the mass wherever it must be summed
+_FADE = 0.2  # a 2 fades out while 1 + 2 alpha / mu is within this of zero
 _LONG_LINES = 100.0  # with a larger alpha, a branching process takes too long to die out
 
 
 def _formula(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
-    """The log of the mass before any division."""
+    """The log of the mass before any division.
+
+    Consul's mass of a 2 ends in a corner, on which maxima would come to rest. It is rounded off.
+    """
+    found = _consul(y, mu, alpha, derivatives)
+    if not (np.any(alpha < 0) and (fading := (y == 2) & (2 * alpha < (_FADE - 1) * mu)).any()):
+        return found
+    level, shape = variables(
+        (np.broadcast_to(x, fading.shape)[fading] for x in (mu, alpha)), derivatives
+    )
+    first, share = level / (1 + shape), 1 + 2 * shape / level
+    rounded = 3 * (share + _FADE).log() + ((3 * _FADE - share) / (32 * _FADE**3)).log()
+    faded = 2 * first.log() + rounded - first * share
+    faded.value = np.where(share.value > -_FADE, faded.value, -np.inf)
+    return found.replaced(fading, faded)
+
+
+def _consul(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
     scale, level = 1 + alpha, mu + alpha * y
     rate, several = level / scale, y > 1
     safe = np.where(several & (level > 0), rate, 1.0)
@@ -44,14 +62,14 @@ def _formula(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
 def _is_narrow(mu: Array, alpha: Array) -> Mask:
     """Where the sum may miss one. The error is that of a second branch of Lambert's function."""
     slope = alpha / (1 + alpha)
-    return (alpha < 0) & (mu * np.log1p(19 / slope**2) < -70 * alpha)
+    return (alpha < 0) & (mu * np.minimum(np.log1p(19 / slope**2), 23) < -70 * alpha)
 
 
 def _window(mu: Array, alpha: Array, derivatives: bool) -> tuple[Array, Jet, Jet]:
     """For flat, narrow parameters: the non-zero counts, their log masses, and that of zero."""
     mu, alpha = mu[:, None], alpha[:, None]
     first = np.maximum(np.floor(mu) - _WINDOW // 2, 1)
-    y = first + np.arange(np.clip((np.ceil(mu / -alpha) - first).max(), 1, _WINDOW))
+    y = first + np.arange(np.clip((np.ceil(mu / -alpha) + 1 - first).max(), 1, _WINDOW))
     odds = _formula(y, mu, alpha, derivatives) - _formula(np.zeros(()), mu, alpha, derivatives)
     highest = odds.value.max(axis=1, keepdims=True)
     total = _summed((odds - highest).exp()).log() + highest
@@ -131,7 +149,11 @@ class GeneralizedPoisson(SummedBaseline):
 
     def top(self, *params: Array) -> Array:
         mu, alpha = params
-        return np.where(alpha < 0, np.maximum(np.ceil(mu / -alpha) - 1, 1), np.inf)
+        return np.where(
+            alpha < 0,
+            np.maximum(np.ceil(mu / -alpha) - 1, 1 + (-2 * alpha < (1 + _FADE) * mu)),
+            np.inf,
+        )
 
     def bulk(self, *params: Array) -> tuple[Array, Array]:
         mu, square = params[0], (1 + params[1]) ** 2
@@ -154,7 +176,20 @@ class GeneralizedPoisson(SummedBaseline):
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         mean = np.maximum(moments.untruncated_mean(extent.lift), 0.05 * moments.mean)
         scale = np.sqrt(np.maximum(1 + moments.excess - mean, 1))
-        return [(np.maximum(mean, moments.floor), scale)]
+        return [(np.maximum(mean, moments.floor), scale), self._on_two_counts(moments)]
+
+    def _on_two_counts(self, moments: Moments) -> Start:
+        """The limit that fits two neighbouring counts, to which only a knife's edge leads."""
+        low, share = np.divmod(moments.mean, 1)
+        variance = moments.mean * (1 + moments.excess - moments.mean)
+        rows = (low >= 1) & (share > 0) & (np.abs(variance - share * (1 - share)) < 1e-12 * low**2)
+        level, scale = np.full(len(low), np.nan), 1 / (1 + 24 * np.sqrt(low))
+        if rows.any():
+            found, odds = low[rows].copy(), (share / (1 - share))[rows]
+            for step in 0.5 ** np.arange(1, 53):
+                found += step * (self.ratio(low[rows], found + step, scale[rows] - 1) < odds)
+            level[rows] = found
+        return level, scale
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:
         return [(np.clip(4 * spread**2, 0.01, 3),)]

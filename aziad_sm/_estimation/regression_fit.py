@@ -172,7 +172,8 @@ class RegressionFitter:
         contest = Contest(self._likelihood(family), self.batch, self.maxiter, margin)
         starts, exact = self.starts(family)
         for start in starts:
-            contest.enter(start)
+            # On many rows, the fit with a constant dispersion is start enough.
+            contest.enter(start, self._small | (not family.dispersed) | np.zeros(self.batch, bool))
         self._enter_simpler_baselines(contest, starts[0])
         inflated = family.zeros == INFLATED
         if inflated:

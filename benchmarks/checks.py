@@ -16,6 +16,10 @@ import aziad_sm as az
 
 TRIALS = 20
 PHI = 0.25
+NEWER = [
+    *(prefix + x for x in ("GeneralizedPoisson", "Binomial") for prefix in common.PREFIXES),
+    *(prefix + x for x in ("Beta", "TruncatedNormal") for prefix in ("", "Hurdle")),
+]
 
 
 def covariates(rng: np.random.Generator, rows: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -54,7 +58,7 @@ def sample(rng: np.random.Generator, truth: str, rows: int, slopes: bool = True)
 
 
 def fit(name: str, frame: pd.DataFrame, formula: str | None = "y ~ x + w") -> Any:
-    options = {"trials": TRIALS} if name.endswith("BetaBinomial") else {}
+    options = {"trials": TRIALS} if name.endswith("Binomial") and "Negative" not in name else {}
     model = getattr(az, name)
     return (model.from_formula(formula, frame, **options) if formula else model(frame["y"])).fit()
 
@@ -155,8 +159,14 @@ def boundaries() -> None:
     ]
     sizes = (50, 300)
     common.report(
-        "check_boundaries", size_rows(pairs, sizes, 200), ["Truth", "Fitted", *map(str, sizes)]
+        "check_boundaries", size_rows(pairs, sizes, 600), ["Truth", "Fitted", *map(str, sizes)]
     )
+
+
+def newer() -> None:
+    sizes = (50, 300)
+    rows = size_rows([(name, name) for name in NEWER], sizes, 200)
+    common.report("check_size_newer", rows, ["Model", *map(str, sizes)])
 
 
 def one_step_trial(rng: np.random.Generator) -> list[float]:
@@ -231,7 +241,9 @@ def choice() -> None:
     common.report("choice_rates", rows, ["Truth", "select_model", "AIC", "BIC"])
 
 
-STUDIES = {study.__name__: study for study in (power, tails, one_step, size, boundaries, choice)}
+STUDIES = {
+    study.__name__: study for study in (power, tails, one_step, size, newer, boundaries, choice)
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:

@@ -81,6 +81,8 @@ OTHER = {
     "offset_infl": FRAME.t,
     "quasi": True,
     "p": 1,
+    "n_nodes": 1,
+    "effects": "zero",
     "dispersion": "~ x",
     "exog_disp": Z,
     "score_factor.endog": FRAME.y + 1,

@@ -12,8 +12,10 @@ from scipy import stats
 from statsmodels.iolib import summary2
 
 from .._estimation.covariance import free_directions
+from .._fitting.procedure import quadrature_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
+from .._inference.group_effects import against_no_effects
 from .._inference.intervals import wald
 from .._numerics.types import Array
 from .report import Grid, Report, estimates_grid, number
@@ -74,6 +76,12 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
         criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
         right = {label: number(value, 3, 14) for label, value in criteria.items()}
     right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.df_model)})
+    if layout.grouping is not None:
+        sizes = layout.grouping["sizes"][layout.grouping["sizes"] > 0]
+        left["No. Groups:"] = f"{len(sizes)} ({layout.grouping['name']})"
+        right["Group sizes:"] = " to ".join(
+            dict.fromkeys(f"{x:.0f}" for x in (sizes.min(), sizes.max()))
+        )
     if layout.regression:
         left["Zero link:"] = family.link.name if family.zeros.has_part else "none"
         left["Method:"] = found.method
@@ -99,6 +107,7 @@ def _notes(fit: Fit) -> list[str]:
             "the model at that boundary."
         )
     out += filter(None, [*fit.layout.notes, *found.cautions, fit.mean_caveat])
+    out += _on_effects(fit) if family.effects else []
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"
         out.append(f"The {family.zeros.term}* coefficients model the probability of {kind}.")
@@ -134,6 +143,24 @@ def _notes(fit: Fit) -> list[str]:
     return out
 
 
+def _on_effects(fit: Fit) -> list[str]:
+    effects, found = fit.family.effects, fit.estimates
+    assert effects is not None
+    rule = f"adaptive quadrature, {'up to ' * (effects.nodes is None)}{found.nodes} nodes an effect"
+    out = [
+        *quadrature_cautions(fit),
+        f"Random effects: {'Laplace approximation' if found.nodes == 1 else rule}.",
+    ]
+    if found.llf_without_effects is not None and not fit.pseudo:
+        statistic, pvalue = against_no_effects(fit)
+        out.append(
+            f"Likelihood ratio against no random effects: {statistic:.2f}, "
+            f"p {'=' if effects.size == 1 else '<='} {pvalue:.3g} by a mixture of chi-squares. "
+            "An sd has no Wald test of 0."
+        )
+    return out
+
+
 def _near_ridge(fit: Fit) -> bool:
     """Whether log(r / beta) is within four standard errors of zero."""
     r, _, beta = fit.params[-3:]
@@ -146,7 +173,7 @@ def _columns(fit: Fit, labels: Labels, alpha: float) -> Array:
     if len(labels.parameters) != len(fit.params):
         raise ValueError(f"xname must have {len(fit.params)} names, not {len(labels.parameters)}.")
     with np.errstate(all="ignore"):
-        ratios = np.where(fit.estimates.fixed, np.nan, fit.params / fit.errors)
+        ratios = np.where(fit.estimates.fixed | fit.sds, np.nan, fit.params / fit.errors)
     pvalues = 2 * reference(fit.df).sf(np.abs(ratios))
     return np.column_stack([fit.params, fit.errors, ratios, pvalues, wald(fit, alpha)])
 

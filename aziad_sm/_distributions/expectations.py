@@ -10,6 +10,7 @@ from scipy import integrate, special
 
 from .._numerics.summation import summation_rule
 from .._numerics.types import Array
+from .averaged import Averaged
 from .baselines import LARGEST_DRAW, ContinuousBaseline, CountBaseline
 from .mixture import Mixture
 
@@ -25,6 +26,11 @@ def _at_score(baseline: ContinuousBaseline, z: Array, params: tuple[Array, ...])
 def _rule(mixture: Mixture) -> tuple[Array, Array]:
     """Nodes and their probabilities, for smooth functions."""
     baseline = mixture.baseline
+    if isinstance(mixture, Averaged):
+        rules = [_rule(part) for part in mixture.parts]
+        return np.hstack([x for x, _ in rules]), np.hstack(
+            [w * x for (_, w), x in zip(rules, mixture.shares)]
+        )
     if isinstance(baseline, CountBaseline):
         nodes, weights = (x[0] for x in baseline.nonzero_rule(*mixture.params))
     else:
@@ -38,7 +44,8 @@ def _rule(mixture: Mixture) -> tuple[Array, Array]:
 
 def _power_mean(mixture: Mixture, order: int, centre: float) -> float:
     if (
-        order >= np.min(mixture.baseline.moment_bound(*mixture.params))
+        order
+        >= np.min(mixture.baseline.moment_bound(*getattr(mixture, "parts", [mixture])[0].params))
         and mixture.log_nonzero > -np.inf
     ):
         return np.inf
@@ -65,7 +72,10 @@ def standardised_moment(mixture: Mixture, order: int) -> float:
 
 def entropy(mixture: Mixture) -> float:
     nodes, weights = _rule(mixture)
-    logs = mixture.baseline.log_pdf(nodes, *mixture.params) + mixture.log_weight
+    if isinstance(mixture, Averaged):
+        logs = mixture.log_pdf(nodes if not mixture.baseline.discrete else np.rint(nodes))
+    else:
+        logs = mixture.baseline.log_pdf(nodes, *mixture.params) + mixture.log_weight
     logs = np.where(nodes == 0, mixture.log_zero, logs)
     return float(
         -weights @ np.where((weights > 1e-200) & (nodes < mixture.baseline.upper), logs, 0)
@@ -81,6 +91,11 @@ def _applied(function: Callable[[Any], Any], y: Array) -> Array:
 
 def expect(mixture: Mixture, function: Callable[[Any], Any], low: float, high: float) -> float:
     """The integral over the values from ``low`` to ``high``. The function may jump."""
+    if isinstance(mixture, Averaged):
+        return sum(
+            x.item() * expect(part, function, low, high)
+            for part, x in zip(mixture.parts, mixture.shares)
+        )
     baseline, total = mixture.baseline, 0.0
     if low <= 0 <= high and mixture.log_zero > -np.inf:
         total = (np.exp(mixture.log_zero) * _applied(function, np.zeros(1))).item()

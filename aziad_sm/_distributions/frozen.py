@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_keywords, flag, generator, strict, warn, whole_number
+from .._checks import NotValid, check_keywords, flag, generator, strict, warn, whole_number
 from .._numerics.jets import Jet, constants, log_complement, values
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array, Mask
 from .._saving import Saved
 from . import expectations
+from .averaged import Averaged
 from .baselines import BASELINES, Baseline, CountBaseline, Params
 from .mixture import Mixture
 from .zeros import HURDLE, INFLATED, TREATMENTS, ZeroPart, Zeros
@@ -24,7 +25,8 @@ class Distribution(Saved, public=True):
     """A distribution with fixed parameters, in the manner of a frozen ``scipy.stats`` one.
 
     Get one from ``Model.distribution(...)`` or ``results.get_distribution()``. Parameters may be
-    arrays, which broadcast against the arguments of each method.
+    arrays, which broadcast against the arguments of each method. With random effects it may be an
+    average over them, whose ``rvs`` gives each row effects of its own.
 
     Attributes
     ----------
@@ -42,6 +44,7 @@ class Distribution(Saved, public=True):
         log_rest: Array,
         canonical: Params,
         mean_caveat: str = "",
+        shares: Array | None = None,
     ) -> None:
         self._baseline, self._zeros = BASELINES[baseline.name], zeros
         self._log_phi = log_phi
@@ -52,7 +55,13 @@ class Distribution(Saved, public=True):
         with np.errstate(all="ignore"):
             logs = zeros.log_zero(baseline, jets, part), zeros.log_nonzero(baseline, jets, part)
         self._mixture = Mixture(self._baseline, logs[0].value, logs[1].value, canonical)
-        self._mean_caveat = mean_caveat
+        self._mean_caveat, self._shares = mean_caveat, shares
+        if shares is not None:  # the first axis is that of a random effect's values
+            shape = self._mixture.shape
+            whole = self._mixture.map(lambda x: np.broadcast_to(x, shape))
+            parts = (whole.map(operator.itemgetter(k)) for k in range(len(shares)))
+            with np.errstate(all="ignore"):
+                self._mixture = Averaged.of(parts, map(np.asarray, shares))
         self._note_built()
 
     def _state(self) -> dict[str, Any]:
@@ -63,6 +72,7 @@ class Distribution(Saved, public=True):
             "log_one_minus_phi": self._log_rest,
             "canonical": self._canonical,
             "mean_caveat": self._mean_caveat,
+            "shares": self._shares,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -74,6 +84,7 @@ class Distribution(Saved, public=True):
             state["log_one_minus_phi"],
             state["canonical"],
             state["mean_caveat"],
+            state["shares"],
         )
 
     @property
@@ -84,11 +95,19 @@ class Distribution(Saved, public=True):
     @property
     def params(self) -> dict[str, Any]:
         """``phi``, if there is a zero part, and the baseline's natural parameters."""
+        self._require_parameters()
         names = [parameter.name for parameter in self._baseline.natural]
         natural = dict(zip(names, self._baseline.to_natural(*self._canonical)))
         natural.update({"n": self._canonical[-1]} if self._baseline.known_trials else {})
         phi = {"phi": np.exp(self._log_phi)} if self._zeros.has_part else {}
         return {name: np.array(value)[()] for name, value in {**phi, **natural}.items()}
+
+    def _require_parameters(self) -> None:
+        if self._shares is not None:
+            raise NotValid(
+                "An average over random effects has no parameters of its own. Pass "
+                "effects='conditional' or 'zero' to get_distribution."
+            )
 
     def __repr__(self) -> str:
         if self._mixture.shape:
@@ -287,6 +306,7 @@ class Distribution(Saved, public=True):
         return self._as(HURDLE, mixture.log_zero, mixture.log_nonzero)
 
     def _as(self, zeros: Zeros, log_phi: Array, log_rest: Array) -> Distribution:
+        self._require_parameters()
         return Distribution(
             self._baseline, zeros, log_phi, log_rest, self._canonical, self._mean_caveat
         )
@@ -299,6 +319,7 @@ class Distribution(Saved, public=True):
         ValueError
             If there are fewer zeros than the baseline has by itself.
         """
+        self._require_parameters()
         if not self._zeros.truncates:
             return self._as(INFLATED, self._log_phi, self._log_rest)
         log_rest = self._mixture.log_weight

@@ -45,6 +45,10 @@ class Mixture:
         """The log of the factor on the baseline's density away from zero."""
         return self.log_nonzero - self.baseline.log_nonzero(*constants(self.params)).value
 
+    def pooled(self, shares: Array) -> tuple[Mixture, Array]:
+        """Plain elements with their shares, whose mean cdf is that of this row with ``shares``."""
+        return self, shares if self.shape[1] > 1 else np.ones(1)
+
     def log_pdf(self, y: Array) -> Array:
         inside = self.baseline.in_support(y, *self.params)
         density = self.baseline.log_pdf(np.where(inside, y, 1.0), *self.params) + self.log_weight

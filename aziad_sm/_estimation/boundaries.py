@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from .._distributions.baselines import COEFFICIENTS, INTERCEPT, Limit
 from .._numerics.jets import values
 from .._numerics.types import Array, Ints, Mask
 from .likelihood import Likelihood
+from .modes import modal_effects
+from .panel import Panel
 from .regression_search import extent
 from .unconstrained import Unconstrained
 
@@ -35,6 +37,8 @@ def find_boundary(
     likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
 ) -> Boundary:
     """Examine one estimate. ``transform`` takes its parameters to the public ones, ``names``."""
+    if likelihood.family.effects:
+        return _with_effects(likelihood, params, transform, names)
     boundary = Boundary(np.zeros(len(params), dtype=bool))
     family = likelihood.family
     usable = None
@@ -62,6 +66,36 @@ def find_boundary(
         for name in places.keys() & limit.held:
             boundary.held.append(np.eye(len(params))[firsts.get(name, places[name][0])])
     return boundary
+
+
+def _with_effects(
+    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+) -> Boundary:
+    """The edges of the rows given their groups' modes, and those of the effects' covariance."""
+    panel = Panel(likelihood)
+    effects, identity = panel.effects, np.eye(len(params))
+    k = len(params) - len(effects.ranges)
+    rows = replace(panel.given(modal_effects(panel, params)), weights=likelihood.weights)
+    inner = find_boundary(rows, params[:k], transform[:k, :k], names[:k])
+    affected, notes = np.append(inner.affected, np.zeros(len(params) - k, dtype=bool)), inner.notes
+    absent = np.flatnonzero(params[k : k + effects.size] == 0)
+    for effect in absent.tolist():
+        notes[f"{names[k + effect]} = 0"] = (
+            "The groups differ by no more than chance in this respect: drop this random effect."
+        )
+        affected[k + effect] = True
+    places = {pair: k + effects.size + i for i, pair in enumerate(effects.pairs)}
+    perfect = [place for place in places.values() if abs(params[place]) == 1]
+    for place in perfect:
+        notes[f"{names[place]} = {params[place]:g}"] = _FEWER_DIMENSIONS
+    affected[perfect + [place for pair, place in places.items() if set(pair) & set(absent)]] = True
+    if effects.size == 3 and places and not absent.size:
+        first, second, third = params[-3:]
+        if 1 + 2 * first * second * third - first**2 - second**2 - third**2 < 1e-14:
+            affected[-3:] = True
+            notes.update({} if perfect else {"the random effects are collinear": _FEWER_DIMENSIONS})
+    held, runaway = ([x @ identity[:k] for x in own] for own in (inner.held, inner.runaway))
+    return Boundary(affected, notes, [*held, *identity[k:][affected[k:]]], runaway)
 
 
 def _constants(likelihood: Likelihood) -> dict[str, int]:
@@ -108,6 +142,9 @@ def loads_on(transform: Array, directions: Array) -> Mask:
 _DISPERSION_LIMIT = (
     "Some rows have no overdispersion, or say nothing about it, so these coefficients have no "
     "finite estimate. Those rows are fitted by the baseline's limit, such as the Poisson."
+)
+_FEWER_DIMENSIONS = (
+    "One random effect is a combination of the others. Drop one, or make them independent with ||."
 )
 _ONLY_ZEROS = {"phi = 1": "Every value is zero, so the baseline cannot be estimated."}
 

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from .._numerics.jets import constants, values
 from .._numerics.types import Array
 from .boundaries import Boundary, loads_on
 from .likelihood import Likelihood
@@ -89,9 +88,4 @@ def _units(likelihood: Likelihood, params: Array) -> Array:
 
 def predictor_unit(likelihood: Likelihood, params: Array) -> float:
     """A sizeable change in the baseline's first predictor, where it has the units of the data."""
-    family, first = likelihood.family, likelihood.main_index
-    if np.isfinite(family.baseline.predictor_bound):
-        return 1 / np.sqrt(likelihood.unit)
-    main, *rest = (x.mean() for x in likelihood.linear(params[None])[first:])
-    shapes = values(family.baseline_shapes(constants(rest)))
-    return family.baseline.predictor_unit(main, *map(float, shapes))
+    return likelihood.predictor_unit(params) / np.sqrt(likelihood.unit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,6 +37,9 @@ class Design:
     zero_offset: Array | None = None
     disp: Array | None = None
     disp_constant: bool = False
+    random: Array | None = None  # the columns of the random effects, the zero part's last
+    groups: Array | None = None  # each row's number, from 0
+    copies: Array | None = None  # of each row within its group
 
     @property
     def wild_offset(self) -> bool:
@@ -46,7 +49,7 @@ class Design:
     @property
     def kind(self) -> tuple[bool, ...]:
         """Among the designs of one choice, those of a kind differ in their zero part alone."""
-        return self.trials is None, self.disp is None
+        return self.trials is None, self.disp is None, self.groups is None
 
     def map(self, change: Callable[[Array], Array]) -> Design:
         fields: dict[str, Any] = {
@@ -58,7 +61,17 @@ class Design:
         """A shared design at the rows that each sample of a batch has drawn."""
         if index is None:
             return self
-        return self.map(lambda x: np.moveaxis(x[0].take(index, axis=-1), -2, 0))
+        once = replace(self, copies=None)
+        return once.map(lambda x: np.moveaxis(x[0].take(index, axis=-1), -2, 0))
+
+    def moved_by(self, moves: Array, main: int) -> Design:
+        """With ``moves`` added: the first ``main`` to the offset, the rest to the zero part's."""
+        offset, zero = (0 if x is None else x for x in (self.offset, self.zero_offset))
+        return replace(
+            self,
+            offset=offset + moves[None, :main].sum(axis=1),
+            zero_offset=zero + moves[None, main:].sum(axis=1),
+        )
 
 
 def of_samples(x: NDArray[_Cell], samples: Selection) -> NDArray[_Cell]:

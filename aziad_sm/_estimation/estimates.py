@@ -11,6 +11,9 @@ from scipy import linalg
 from .._numerics.types import Array, Ints, Mask
 from .boundaries import find_boundary
 from .covariance import invert_information
+from .grouped_likelihood import GroupedLikelihood
+from .likelihood import Likelihood
+from .modes import modal_effects
 from .problem import Maximum, Problem
 from .sandwich import Robustness, made_positive
 
@@ -42,6 +45,10 @@ class Estimates:
     strata: Ints | None = None
     constraints: Array | None = None
     penalty: Array | None = None
+    llf_without_effects: float | None = None
+    modes: Array | None = None  # groups by random effects
+    nodes: int = 0  # the most that a group's quadrature has for an effect
+    quadrature_error: float = 0.0
     # What needs the data, kept when they are removed.
     llnull: float | None = None
     llsaturated: float = 0.0
@@ -118,7 +125,21 @@ def examine(
         search=maximum.search,
         constraints=maximum.constraints,
         penalty=maximum.penalty,
+        llf_without_effects=maximum.llf_without_effects,
+        **_of_groups(likelihood, point),
     )
+
+
+def _of_groups(likelihood: Likelihood, point: Array) -> dict[str, Any]:
+    if not isinstance(likelihood, GroupedLikelihood):
+        return {}
+    with np.errstate(all="ignore"):
+        counts, _, error = likelihood.at_params(point).rules
+        return {
+            "modes": modal_effects(likelihood.panel, point),
+            "nodes": int(counts.max()),
+            "quadrature_error": error,
+        }
 
 
 def with_covariance(

@@ -16,6 +16,7 @@ from .._distributions.baselines import (
 )
 from .._distributions.zeros import LINKS, Link, Zeros
 from .._numerics.jets import Jet
+from .random_effects import Effects
 
 PHI = Parameter("phi", upper=1.0)
 
@@ -30,6 +31,7 @@ class Family:
     integer: bool = False
     trials: float | None = None
     dispersed: bool = False  # the last shape has a predictor, which follows the main one
+    effects: Effects | None = None
 
     @property
     def quasi(self) -> bool:
@@ -67,8 +69,13 @@ class Family:
 
     @property
     def shapes(self) -> tuple[Parameter, ...]:
-        """A regression's single parameters."""
+        """Those of a regression's shapes that have no predictor."""
         return self.baseline.shapes[: -1 if self.dispersed else None]
+
+    @property
+    def singles(self) -> tuple[Parameter, ...]:
+        """A regression's parameters after its coefficients."""
+        return self.shapes + (self.effects.ranges if self.effects else ())
 
     def baseline_shapes(self, predictors: Sequence[Jet]) -> Jets:
         """The baseline's shapes, from the predictors that follow the main one."""

@@ -17,7 +17,7 @@ import numpy as np
 from .._distributions.baselines import CountBaseline, Jets, Parameter
 from .._distributions.mixture import Mixture
 from .._distributions.zeros import IDENTITY, ZeroPart
-from .._numerics.jets import Jet, compose, values, variables
+from .._numerics.jets import Jet, compose, constants, values, variables
 from .._numerics.types import Array, Mask, Selection
 from .design import Design, of_samples
 from .family import Family
@@ -45,7 +45,7 @@ class Predictors:
         """Each predictor's design, or None for a single parameter."""
         if not self.regression:
             return [None] * len(self.family.natural)
-        return [getattr(self.design, x) for x in self.fields] + [None] * len(self.family.shapes)
+        return [getattr(self.design, x) for x in self.fields] + [None] * len(self.family.singles)
 
     @property
     def fields(self) -> list[str]:
@@ -77,7 +77,7 @@ class Predictors:
     def ranges(self) -> tuple[Parameter, ...]:
         if not self.regression:
             return self.family.natural
-        return (COEFFICIENT,) * self.n_coefficients + self.family.shapes
+        return (COEFFICIENT,) * self.n_coefficients + self.family.singles
 
     @property
     def trials(self) -> Array:
@@ -102,12 +102,13 @@ class Predictors:
 
         They are for predictions: true as far as floating point goes, and a mean may be infinite.
         """
-        return self._for_prediction(params, derivatives, np.inf)
+        return self.for_prediction(self.linear(params), derivatives)
 
-    def _for_prediction(
-        self, params: Array, derivatives: bool, highest: float
+    def for_prediction(
+        self, linear: list[Array], derivatives: bool, finite: bool = False
     ) -> tuple[Jets, ZeroPart | None]:
-        baseline, linear = self.family.baseline, self.linear(params)
+        """As ``at``, from the predictors. Random effects are not added to them."""
+        baseline, highest = self.family.baseline, _OVERFLOW if finite else np.inf
         if self._far(linear) is None:
             return self.at_linear(linear, derivatives)
         # Chances and truncated counts have long reached their limits at half the range, and
@@ -159,13 +160,24 @@ class Predictors:
         return canonical, link(jets[0]) if family.zeros.has_part else None
 
     def mixture(self, params: Array) -> Mixture:
+        return self.mixture_of(*self.for_prediction(self.linear(params), False, finite=True))
+
+    def mixture_of(self, canonical: Jets, zero: ZeroPart | None) -> Mixture:
         zeros, baseline = self.family.zeros, self.family.baseline
-        canonical, zero = self._for_prediction(params, False, _OVERFLOW)
         logs = (
             zeros.log_zero(baseline, canonical, zero),
             zeros.log_nonzero(baseline, canonical, zero),
         )
         return Mixture(baseline, logs[0].value, logs[1].value, values(canonical)).map(np.atleast_2d)
+
+    def predictor_unit(self, params: Array) -> float:
+        """A sizeable change in the baseline's first predictor, which may have the data's units."""
+        family = self.family
+        if np.isfinite(family.baseline.predictor_bound):
+            return 1.0
+        main, *rest = (x.mean() for x in self.linear(params[None])[self.main_index :])
+        shapes = values(family.baseline_shapes(constants(rest)))
+        return family.baseline.predictor_unit(main, *map(float, shapes))
 
     def by_parameter(self, first: dict[int, Array], rows: int) -> Array:
         """Derivatives by predictor, of one sample, as a rows-by-parameters matrix."""
@@ -223,6 +235,7 @@ class Likelihood(Predictors):
 
     y: Array
     weights: Array | None = None
+    slack = 0.0  # how far its value may stray from what its derivatives imply
 
     @property
     def unit(self) -> float:
@@ -250,7 +263,7 @@ class Likelihood(Predictors):
             for start in range(0, rows, _CELLS):
                 yield samples, some.of_rows(slice(start, start + _CELLS))
 
-    def of_rows(self, rows: slice) -> Likelihood:
+    def of_rows(self, rows: Selection) -> Likelihood:
         weights = None if self.weights is None else self.weights[:, rows]
         design = self.design.map(lambda x: x[..., rows])
         return replace(self, design=design, y=self.y[:, rows], weights=weights)
@@ -258,21 +271,21 @@ class Likelihood(Predictors):
     def terms(self, params: Array, derivatives: bool) -> Jet:
         """Each row's log-likelihood, unweighted, with derivatives by predictor."""
         if not derivatives or len(params) > 1 or self.y.size > _REMEMBERED:
-            return self._terms(params, derivatives)
+            return self.terms_at(self.linear(params), derivatives)
         # A fit's boundaries, information and scores are all asked for at the same point.
         latest, key = self._latest, params.tobytes()
         terms = latest.get(key)
         if terms is None:
             latest.clear()
-            terms = latest[key] = self._terms(params.copy(), True)
+            terms = latest[key] = self.terms_at(self.linear(params.copy()), True)
         return terms
 
     @cached_property
     def _latest(self) -> dict[bytes, Jet]:
         return {}
 
-    def _terms(self, params: Array, derivatives: bool) -> Jet:
-        family, linear = self.family, self.linear(params)
+    def terms_at(self, linear: list[Array], derivatives: bool) -> Jet:
+        family = self.family
         canonical, zero = self.at_linear(linear, derivatives)
         terms = family.zeros.log_likelihood(family.baseline, self.y, canonical, zero)
         if (far := self._far(linear)) is not None:

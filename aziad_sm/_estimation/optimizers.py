@@ -122,7 +122,13 @@ def refine(
 
     if method == "newton":
         open_ends = np.full(1, -np.inf), np.full(1, np.inf)
-        found = maximize(objective, free.start[moving][None], *open_ends, maxiter)
+        found = maximize(
+            objective,
+            free.start[moving][None],
+            *open_ends,
+            maxiter,
+            rounding=np.full(1, problem.standard.slack),
+        )
         x, converged, iterations = found.x[0], found.converged[0], found.iterations[0]
     else:
         quiet = {"disp": False, "skip_hessian": True, "warn_convergence": False}
@@ -136,4 +142,12 @@ def refine(
         np.where(moving, free.public(x), begin),
         converged and llf > best.llf - _SHORT,
     )
-    return Maximum(params, llf, converged, iterations, method, search)
+    return replace(
+        best,
+        params=params,
+        llf=llf,
+        converged=converged,
+        iterations=iterations,
+        method=method,
+        search=search,
+    )

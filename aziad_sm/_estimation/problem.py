@@ -15,6 +15,8 @@ from .._numerics.newton import MAXITER
 from .._numerics.types import Array
 from .design import Basis, Design
 from .family import Family
+from .grouped_fit import fitter_for
+from .grouped_likelihood import likelihood_of
 from .likelihood import Likelihood
 from .regression_fit import RegressionFitter
 from .table_fit import TableFitter
@@ -37,6 +39,7 @@ class Maximum:
     search: dict[str, Any] = field(default_factory=dict)
     constraints: Array | None = None
     penalty: Array | None = None
+    llf_without_effects: float | None = None
 
 
 class Problem:
@@ -46,7 +49,9 @@ class Problem:
         self, family: Family, design: Design, y: Array, weights: Array | None, bases: list[Basis]
     ) -> None:
         self.family, self.bases = family, bases
-        self.rows = Likelihood(family, design, y[None], None if weights is None else weights[None])
+        self.rows = likelihood_of(
+            family, design, y[None], None if weights is None else weights[None]
+        )
         self.regression = self.rows.regression
         shapes = np.eye(len(self.rows.ranges) - sum(len(basis.transform) for basis in bases))
         self.transform = _block_diagonal([*(basis.transform for basis in bases), shapes])
@@ -79,7 +84,7 @@ class Problem:
             return Likelihood(self.family, Design(), *self.tables.cells())
         if not self.regression:
             return self.rows
-        return Likelihood(self.family, self.solver_design, self.rows.y, self.rows.weights)
+        return likelihood_of(self.family, self.solver_design, self.rows.y, self.rows.weights)
 
     @property
     def summed(self) -> Likelihood:
@@ -118,16 +123,23 @@ class Problem:
             return Maximum(fit.public()[0], fit.llf[0], fit.converged[0], fit.iterations[0])
         if not self.regression and self.family.zeros.has_part and not self.tables.nonzeros[0]:
             return Maximum(np.array([1.0] + [np.nan] * (len(rows.ranges) - 1)), 0.0, True, 0)
-        found = shared.for_design(self, self.solver_design, maxiter).fit(self.family)
-        params = self.publish(found.x)[0]
-        return Maximum(params, found.value[0], found.converged[0], found.iterations[0])
+        fitter = shared.for_design(self, self.solver_design, maxiter)
+        found = fitter.fit(self.family)
+        params, llf, without = self.publish(found.x)[0], found.value[0], None
+        if self.family.effects and np.isfinite(llf):
+            with np.errstate(all="ignore"):
+                llf = self.standard.value(self.point(params)[None])[0]
+            without = float(fitter.fit(replace(self.family, effects=None)).value[0])
+        return Maximum(
+            params, llf, found.converged[0], found.iterations[0], llf_without_effects=without
+        )
 
     def peaks(self) -> tuple[Array, Array]:
         """The public parameters and log-likelihood of each local maximum that the search meets."""
         rows = self.rows
         if self.solver_design is None:
             return TableFitter(self.tables).peaks(self.family)
-        x, value = RegressionFitter(self.solver_design, rows.y, rows.weights).peaks(self.family)
+        x, value = fitter_for(self.solver_design, rows.y, rows.weights).peaks(self.family)
         return self.publish(x), value
 
 
@@ -149,7 +161,7 @@ class Searches:
         for key in (*design.kind, True), (*design.kind, design.zero is not None):
             if key in self._regressions:
                 return self._regressions[key]
-        fitter = RegressionFitter(design, problem.rows.y, problem.rows.weights, maxiter)
+        fitter = fitter_for(design, problem.rows.y, problem.rows.weights, maxiter)
         return self._regressions.setdefault(key, fitter)
 
 

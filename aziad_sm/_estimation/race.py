@@ -30,7 +30,8 @@ class Rules:
     """``sample`` says whose each start is, and ``to_beat`` what each sample has already reached.
 
     A climb that may end within ``margin`` of the best is followed to its end. A short Newton
-    step that promises less than ``tolerance`` is the last.
+    step that promises less than ``tolerance`` is the last. A step may lose ``slack``, if the
+    value and its derivatives agree no better.
     """
 
     sample: Ints
@@ -38,6 +39,7 @@ class Rules:
     maxiter: int = MAXITER
     margin: float = 0.0
     tolerance: float = TOLERANCE
+    slack: float = 0.0
 
     def take(self, starts: Selection) -> Rules:
         return replace(self, sample=self.sample[starts])
@@ -90,6 +92,10 @@ def race(objective: Objective, start: Array, lower: Array, upper: Array, rules: 
 
         found = objective(trial, ids)
         rise, expected = found[0] - value, gain * share * (2 - share)
+        if rules.slack:
+            # What so small a step should gain is lost in the error, unless it runs off.
+            blurred = (np.abs(rise - expected) < rules.slack) & (rise < expected)
+            rise = np.where(blurred, expected, rise)
         accepted = _finite(*found) & (rise >= np.where(running_off, 0.5 * expected, 0) - noise)
         if accepted.all():
             x, (value, gradient, hessian) = trial, found

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from .._numerics.newton import Optimum
 from .._numerics.types import Array, Ints, Mask
+from .grouped_fit import away_from_limits
 from .likelihood import COEFFICIENT
 from .problem import Maximum, Problem
 from .race import Rules, race
@@ -40,7 +41,11 @@ class _Space:
 def _starts(problem: Problem, start: Array | None) -> Array:
     """The unrestricted peaks, and points from which no limit has lost its slope."""
     found, rows, design = [problem.peaks()[0]], problem.rows, problem.solver_design
-    if design is not None:
+    if problem.family.effects:
+        found.append(
+            problem.publish(away_from_limits(problem.standard, problem.point(found[0][0]))[None])
+        )
+    elif design is not None:
         fresh = RegressionFitter(design, rows.y, rows.weights).starts(problem.family)[0]
         found += [problem.publish(x) for x in fresh]
     if not problem.regression:
@@ -51,9 +56,9 @@ def _starts(problem: Problem, start: Array | None) -> Array:
     return np.vstack(found + ([] if start is None else [start]))
 
 
-def _rules(count: int, maxiter: int) -> Rules:
+def _rules(problem: Problem, count: int, maxiter: int) -> Rules:
     """Each start runs to its own end."""
-    return Rules(np.arange(count), np.full(count, -np.inf), maxiter)
+    return Rules(np.arange(count), np.full(count, -np.inf), maxiter, slack=problem.standard.slack)
 
 
 def _best(ends: Optimum) -> int:
@@ -77,7 +82,7 @@ def constrained(problem: Problem, constraints: Array, start: Array | None, maxit
         x, value, converged, steps = origin, objective(begin[:1], np.zeros(1, int))[0][0], True, 0
     else:
         everywhere = np.full(basis.shape[1], np.inf)
-        ends = race(objective, begin, -everywhere, everywhere, _rules(len(begin), maxiter))
+        ends = race(objective, begin, -everywhere, everywhere, _rules(problem, len(begin), maxiter))
         best = _best(ends)
         x, value = origin + basis @ ends.x[best], ends.value[best]
         converged, steps = ends.converged[best], ends.iterations[best]
@@ -111,7 +116,7 @@ def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: in
     for _ in range(_SIGN_CHANGES):
         lower = np.where(kinked & (signs > 0), 0, space.map.lower)
         upper = np.where(signs < 0, 0, space.map.upper)
-        rules = _rules(len(x), maxiter)
+        rules = _rules(problem, len(x), maxiter)
         ends = race(lambda at, rows: evaluate(at, signs[rows]), x, lower, upper, rules)
         x, steps = ends.x, steps + ends.iterations
         turning = kinked & (x == 0) & (-signs * evaluate(x, signs)[1] > 2 * weights + 1e-6)

@@ -20,6 +20,8 @@ def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> 
         fitted = float(np.broadcast_to(mixture.moments()[0], (1, len(y)))[0] @ shares)
     observed = float(shares @ y)
     error = np.sqrt(shares @ (y - observed) ** 2 / spec.layout.nobs)
+    if spec.groups is not None:
+        error = np.sqrt(np.sum(np.bincount(spec.groups, shares * (y - observed)) ** 2))
     if not np.isfinite(fitted) or not observed:
         return ""
     other = family.zeros.prefix + ("NegativeBinomial" if family.baseline.discrete else "Gamma")

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import BoundaryWarning, warn
 from .._estimation.estimates import examine, with_covariance
+from .._estimation.grouped_likelihood import GroupedLikelihood
 from .._estimation.optimizers import refine
 from .._estimation.problem import Maximum, Searches, usable
 from .._estimation.sandwich import Robustness
@@ -85,7 +86,11 @@ def loglike(spec: Specification, params: Array) -> float:
 
 
 def loglike_by_row(spec: Specification, params: Array) -> Array:
-    """Unweighted."""
+    """Unweighted. A group with random effects shares its own out among its rows."""
+    if isinstance(rows := spec.problem.rows, GroupedLikelihood):
+        with np.errstate(all="ignore"):
+            own = rows.by_group(valid_point(spec, params)[0]) / np.maximum(rows.panel.counts, 1)
+        return np.where(np.isnan(own), -np.inf, own)[rows.panel.codes]
     pieces, point = spec.problem.rows.pieces(1), valid_point(spec, params)
     with np.errstate(all="ignore"):
         terms = np.concatenate([piece.terms(point, False).value[0] for _, piece in pieces])
@@ -127,6 +132,14 @@ def _search(spec: Specification, settings: Settings, shared: Searches | None) ->
         return refine(spec.problem, best, start, settings.method, limit, settings.options)
 
 
+def quadrature_cautions(fit: Fit) -> list[str]:
+    error = fit.estimates.quadrature_error
+    return [
+        "The quadrature has not settled: its last step moved the groups' log-likelihoods by "
+        f"{error:.2g} in all. The random effects may be too wide or too many for these groups."
+    ] * (error > 1e-3)
+
+
 def announce(fit: Fit, convergence: bool = True) -> None:
     """Warn of all that a user must know before reading the estimates."""
     found, name = fit.estimates, fit.family.name
@@ -141,5 +154,5 @@ def announce(fit: Fit, convergence: bool = True) -> None:
     if found.notes:
         listed = " ".join(f"{phrase}. {advice}" for phrase, advice in found.notes.items())
         warn(f"The {name} fit lies on a boundary: {listed}", BoundaryWarning)
-    for caution in found.cautions:
+    for caution in [*found.cautions, *quadrature_cautions(fit)]:
         warn(caution)

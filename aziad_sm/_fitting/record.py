@@ -11,10 +11,12 @@ from scipy import linalg, stats
 
 from .._checks import NotValid
 from .._distributions.mixture import Mixture
+from .._estimation.averaging import mixture_of
 from .._estimation.covariance import free_directions
 from .._estimation.estimates import Estimates
 from .._estimation.family import Family
 from .._estimation.problem import Problem, usable
+from .._estimation.random_effects import SD
 from .._input.arguments import PARTS
 from .._input.specification import Layout, Specification
 from .._numerics.types import Array, Mask
@@ -77,6 +79,12 @@ class Fit:
         return found
 
     @property
+    def sds(self) -> Mask:
+        """Which parameters are random effects' standard deviations."""
+        singles = [x == SD for x in self.family.singles]
+        return np.array([False] * (len(self.params) - len(singles)) + singles, dtype=bool)
+
+    @property
     def pseudo(self) -> str:
         """Why ``llf`` is not the log-likelihood of the data, if it is not."""
         if self.spec.is_weighted or self.estimates.cov_type == "survey":
@@ -93,6 +101,12 @@ class Fit:
             raise NotValid(
                 f"{what} would refit the model without its {kind}. Use fit(), with fewer terms or "
                 "an offset in their place."
+            )
+
+    def require_independent_rows(self, what: str, way_out: str) -> None:
+        if self.family.effects:
+            raise NotValid(
+                f"{what} needs independent rows, and this model has random effects. {way_out}"
             )
 
     def require_distribution(self, what: str) -> None:
@@ -138,7 +152,7 @@ class Fit:
         """The fitted distribution of each row."""
         rows = self.problem.rows
         with np.errstate(all="ignore"):
-            return rows.mixture(usable(self.params, rows.ranges)[None])
+            return mixture_of(rows, usable(self.params, rows.ranges)[None])
 
     @cached_property
     def llnull(self) -> float:

@@ -18,8 +18,8 @@ from .._distributions.mixture import Mixture
 from .._estimation.table_fit import TableFitter
 from .._fitting.record import Fit
 from .._numerics.types import Array
+from .group_step import stepper
 from .ks_one_step import OneStepDistances
-from .one_step import OneStep
 from .parallel import Seed, Workers, chunk_sizes, equal_chunks
 from .samples import Fitted, RowSamples, Samples, TableSamples
 from .sequential import schedule
@@ -170,6 +170,8 @@ class Bootstrap:
     """Tests of fits to one data set. Its KS and likelihood-ratio tests draw the same samples."""
 
     def __init__(self, fits: Sequence[Fit], plan: Plan, same_designs: bool = False) -> None:
+        for fit in fits if plan.method != "parametric" else ():
+            fit.require_independent_rows(f"method={plan.method!r}", "Use method='parametric'.")
         self.fits, self.plan = fits, plan
         self.data, self.fitted = as_batches(fits, same_designs)
 
@@ -199,7 +201,7 @@ class Bootstrap:
         def by_one_step(i: int, size: int, seed: Seed) -> Array:
             if i not in stepped:
                 with np.errstate(all="ignore"):
-                    stepped[i] = OneStepDistances(OneStep(self.fits[i]), plan.seed.child("pilot"))
+                    stepped[i] = OneStepDistances(stepper(self.fits[i]), plan.seed.child("pilot"))
             sizes = equal_chunks(size, stepped[i].step.largest_chunk)
             tasks = [(seed.child(k), x) for k, x in enumerate(sizes)]
             return np.hstack(

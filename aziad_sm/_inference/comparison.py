@@ -44,6 +44,13 @@ def vuong_statistics(fit: Fit, other: Fit) -> Array:
     gaps = loglike_by_row(fit.spec, fit.params) - loglike_by_row(other.spec, other.params)
     total = weights @ gaps
     spread = np.sqrt(weights @ (gaps - total / nobs) ** 2 * nobs / max(nobs - 1, 1))
+    if known := [x.spec.groups for x in (fit, other) if x.spec.groups is not None]:
+        if len(np.unique(known, axis=1).T) > min(x.max() + 1 for x in known):
+            raise ValueError(
+                "Vuong's test needs the random effects of both fits to have the same groups."
+            )
+        sums = np.bincount(known[0], weights * (gaps - total / nobs))
+        spread = np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))
     if spread < 1e-4:
         raise ValueError(
             "Vuong's test does not apply: the two fits are the same distribution, nested in both "

@@ -83,7 +83,9 @@ class Scenario:
         found = self.covariates.change({**self.base, **changes}, moving or changes)
         columns = {x: (places, self._reduce(new)) for x, (places, new) in found.columns.items()}
         rows = len(self.shares)
-        by_row = {name: np.broadcast_to(x, rows) for name, x in found.by_row.items()}
+        by_row = {
+            name: np.broadcast_to(x, (rows, *x.shape[1:])) for name, x in found.by_row.items()
+        }
         design = replace(self.fit.layout, columns={}).design(by_row, rows).map(self._reduce)
         return Change(columns, {x: y[0] for x, y in vars(design).items() if np.ndim(y)})
 
@@ -150,6 +152,7 @@ class Scenario:
         change, rows = self._change({name: x[()]}), len(self.weights)
         parts = [columns for _, columns in change.columns.values()]
         parts += [change.by_row.get(x, np.zeros(1))[None] for x in ("zero_offset", "offset")]
+        parts += [change.by_row["random"]] if "random" in change.by_row else []
         return change, np.vstack([np.broadcast_to(part, (len(part), rows)) for part in parts])
 
     def _design_slopes(self, name: str, observed: Array, x: Array) -> tuple[Change, Array] | None:
@@ -206,12 +209,25 @@ class Scenario:
         total = self._average(Jet(value, first), Change({}, {}))
         total += 0 if self._by_row else np.append(0, direct)
         if self.covariates.roles.get("trials", ("",))[0] == name:
-            here = self._change({})
-            for sign in (1, -1):
-                trials = here.by_row["trials"] + sign * 1e-4
-                moved = self._quantity(Change({}, {**here.by_row, "trials": trials}))
-                total += sign * self._average(moved * factor, here) / 2e-4
+            total += self._by_difference("trials", np.ones(1), 1e-4, factor)
+        if (of_effects := slopes[len(slopes) - len(offsets) + 2 :]).any():
+            total += self._by_difference(
+                "random", of_effects, 1e-4 * (observed.std() or 1.0), factor
+            )
         return total
+
+    def _by_difference(self, field: str, rate: Array, step: float, factor: Array) -> Array:
+        """The effect through a field of the design that is no part of a predictor."""
+        here = self._change({})
+        above, below = (
+            self._average(
+                self._quantity(Change({}, {**here.by_row, field: here.by_row[field] + x * rate}))
+                * factor,
+                here,
+            )
+            for x in (step, -step)
+        )
+        return (above - below) / (2 * step)
 
     def count_change(self, name: str, observed: Array) -> tuple[Array, str]:
         """Half the change from one below to one above, or one side's if the other is undefined."""

@@ -37,7 +37,9 @@ def compare_zeros(problem: Problem, alternative: str) -> ZeroComparison:
         data, two_way = RowSamples(rows.y, rows.weights), TILTED
         ones = np.ones((1, *rows.y.shape))
         design = replace(design, zero=ones, zero_constant=True, zero_offset=None)
-    family = replace(problem.family, link=LINKS["logit"])
+    effects = problem.family.effects
+    effects = replace(effects, zero=False) if effects and effects.main else None
+    family = replace(problem.family, link=LINKS["logit"], effects=effects)
     plain = data.fit(replace(family, zeros=PLAIN), design)
     wider = data.fit(
         replace(family, zeros=INFLATED if alternative == "greater" else two_way), design

@@ -14,10 +14,11 @@ from .._fitting.record import Fit
 from .._input.covariates import Covariates, Variable
 from .._numerics.types import Array, Ints
 from .bootstrap import Plan, as_batches
+from .group_step import at_modes, stepper
 from .latent_residuals import CUTS, FIRST_CUT, MEAN, SPREAD, TAIL, ZERO, latent_residuals
 from .one_step import OneStep, projection
 from .parallel import Seed, chunk_sizes, equal_chunks
-from .samples import Fitted, Samples, TableSamples
+from .samples import Fitted, RowSamples, Samples, TableSamples
 
 PREDICTOR = "the linear predictor"
 _MOST_LEVELS = 8
@@ -140,7 +141,11 @@ def _sums(checks: list[Check], residuals: Array) -> Array:
 def _sums_of(checks: list[Check], samples: Samples, fitted: Fitted) -> tuple[Array, Array]:
     """The sums, and the sums of the squares of their terms."""
     y, counts = samples.tables.cells() if isinstance(samples, TableSamples) else (samples.y, 1.0)
-    residuals = latent_residuals(y, fitted.mixture, fitted.family.truncated)
+    mixture = fitted.mixture
+    if fitted.family.effects and isinstance(samples, RowSamples):
+        assert fitted.design is not None and fitted.x is not None
+        mixture = at_modes(fitted.family, fitted.design.at_rows(samples.index), y, fitted.x)
+    residuals = latent_residuals(y, mixture, fitted.family.truncated)
     squared = [Check("", x.variable, x.residuals, x.columns**2) for x in checks]
     return _sums(checks, residuals * counts), _sums(squared, residuals**2 * counts).mean(axis=0)
 
@@ -159,7 +164,7 @@ def _stepped(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple
         scores = step.scores(cells)
         residuals = latent_residuals(
             cells.values[None],
-            step.mixture_at(cells.rows),
+            step.mixture_at(cells),
             step.family.truncated,
             step.tails(cells),
         )[:, 0]
@@ -200,7 +205,7 @@ def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
         observed, squares = _sums_of(checks, data, fitted)
         sizes = chunk_sizes(plan.n_resamples, 2 * data.cells(fitted))
     if one_step:
-        step = OneStep(fit)
+        step = stepper(fit)
         sizes = equal_chunks(plan.n_resamples, step.largest_chunk)
         tasks = [(checks, step, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
         sums, scores, products, information = zip(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._distributions.averaged import Averaged
 from .._distributions.baselines import LARGEST_DRAW, CountBaseline
 from .._distributions.mixture import Mixture
 from .._estimation.design import of_samples
@@ -113,7 +114,7 @@ def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:
     distance = np.zeros(len(y))
     first = -np.inf
     pending = np.ones(len(y), dtype=bool)
-    if isinstance(mixture.baseline, CountBaseline):
+    if isinstance(mixture.baseline, CountBaseline) and not isinstance(mixture, Averaged):
         distance, first, pending = _walk_counts(y, shares, mixture, mixture.baseline)
     for sample in np.flatnonzero(pending):
         own = mixture.map(lambda x: of_samples(x, np.array([sample])))  # noqa: B023
@@ -147,7 +148,7 @@ def _walk_counts(
 
 def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
     """The average of the rows' cdfs at each point; ``mixture`` is a row."""
-    shares = shares if mixture.shape[1] > 1 else np.ones(1)
+    mixture, shares = mixture.pooled(shares)
     out, baseline = np.empty(len(points)), mixture.baseline
     near = np.zeros(len(points), dtype=bool)
     if isinstance(baseline, CountBaseline) and len(shares) > 1:

@@ -11,6 +11,7 @@ from .parallel import Seed
 
 # The pilot's error adds (parameters / draws) to the relative variance of a distance.
 _DRAWS_PER_PARAMETER, _PILOT_RESAMPLES = 3000, 12
+_GROUPS_PER_PARAMETER = 150
 _TAIL = 2.0 ** -np.arange(8, 19)
 _LEVELS = np.concatenate([[0], _TAIL, np.linspace(0, 1, 192)[1:-1], 1 - _TAIL, [1]])
 
@@ -21,7 +22,8 @@ class OneStepDistances:
     def __init__(self, step: OneStep, seed: Seed) -> None:
         self.step, rows = step, len(step)
         self.discrete = step.family.baseline.discrete
-        wanted = max(_DRAWS_PER_PARAMETER * len(step.free) // rows, _PILOT_RESAMPLES)
+        each = max(_DRAWS_PER_PARAMETER / rows, _GROUPS_PER_PARAMETER / step.n_units)
+        wanted = max(int(each * len(step.free)), _PILOT_RESAMPLES)
         size, rng = min(wanted, step.largest_chunk), seed.generator()
         products, information = [], []
         for turn in range(-(-wanted // size)):
@@ -31,14 +33,9 @@ class OneStepDistances:
                 self.cdf = mean_cdf(step.mixture, np.full(rows, 1 / rows), self.grid)
             scores = step.scores(cells)
             bins = np.searchsorted(self.grid, cells.values)
-            columns = [
-                np.bincount(bins, weighted * column[cells.rows], len(self.grid) + 1)
-                for weighted, matrix in zip(scores * cells.counts, step.matrices)
-                for column in matrix
-            ]
+            below = step.binned_scores(cells, scores, bins, len(self.grid) + 1).cumsum(axis=0)
             # The scores sum to zero only on average, so the indicators must be centred.
-            below = np.cumsum(columns, axis=1).T
-            products.append((below[:-1] - self.cdf[:, None] * below[-1]) @ step.free)
+            products.append(below[:-1] - self.cdf[:, None] * below[-1])
             information.append(step.information(cells, scores))
         self.response = projection(np.sum(products, axis=0), np.sum(information, axis=0)) / rows
 

@@ -28,7 +28,14 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
         null.family.zeros == rival.family.zeros
         or null.family.truncated == rival.family.truncated is True
     )
-    if nested and regular and same_zeros and extra == 1 and not null.family.baseline.shapes:
+    if (
+        nested
+        and regular
+        and same_zeros
+        and extra == 1
+        and not null.family.baseline.shapes
+        and null.family.effects == rival.family.effects
+    ):
         on_edge = (
             null.family.baseline.name in ("Poisson", "Binomial")
             and rival.family.baseline.shapes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from .._distributions.baselines import BASELINES, Baseline
 from .._estimation.problem import Problem
@@ -15,6 +16,7 @@ def is_nested(small: Problem, large: Problem) -> bool:
     return (
         _baseline_within(small.family.baseline, large.family.baseline, _is_constant(small))
         and _spans(_dispersion(large), _dispersion(small))
+        and _effects_within(small, large)
         and _spans(_main(large), _main(small))
         and _spans(_main(large), np.atleast_2d(_offset(small) - _offset(large)))
         and (not large.family.baseline.known_trials or _same_trials(small, large))
@@ -34,8 +36,27 @@ def _baseline_within(small: Baseline, large: Baseline, constant: bool) -> bool:
     return any(_baseline_within(small, x, constant) for x in others)
 
 
+def _effects_within(small: Problem, large: Problem) -> bool:
+    inner, outer = small.family.effects, large.family.effects
+    first, second = small.rows.design, large.rows.design
+    if inner is None or outer is None or first.random is None or second.random is None:
+        return inner is None
+    if not np.array_equal(
+        *(pd.factorize(np.ravel(np.array(x.groups)))[0] for x in (first, second))
+    ):
+        return False
+    own, other = first.random[0, : inner.main], second.random[0, : outer.main]
+    if outer.independent:
+        spanned = not inner.pairs and all(any(_spans(x[None], y[None]) for x in other) for y in own)
+    else:
+        spanned = not inner.main or (outer.main > 0 and _spans(other, own))
+    return spanned and outer.zero >= inner.zero
+
+
 def _is_constant(problem: Problem) -> bool:
-    return _spans(np.ones(problem.rows.y.shape), np.vstack([_main(problem), _offset(problem)]))
+    return not problem.family.effects and _spans(
+        np.ones(problem.rows.y.shape), np.vstack([_main(problem), _offset(problem)])
+    )
 
 
 def _dispersion(problem: Problem) -> Array:
@@ -69,6 +90,8 @@ def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Ar
         return _spans(outer, inner) and (first.link == second.link or _spans(ones, inner))
     if not second.truncated:
         return not first.zeros.has_part
+    if first.effects:
+        return False
     # A hurdle contains the others where its zero part can follow their probability of zero.
     moving = np.vstack([_main(small), _dispersion(small), inner, _offset(small), own, other])
     patterns = np.unique(np.vstack([moving, outer]), axis=1).shape[1]

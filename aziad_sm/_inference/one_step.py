@@ -86,6 +86,7 @@ class OneStep:
         likelihood, point = fit.problem.by_row, fit.problem.point(fit.params)
         self.copies = repeated_rows(fit.spec.weights)
         self.free = free_directions(fit.estimates.bread)
+        self.n_units = len(self.copies)
         self.family, self.slices = fit.family, likelihood.slices
         self.matrices = [
             np.ones((1, len(self.copies))) if x is None else x[0][:, self.copies]
@@ -112,8 +113,8 @@ class OneStep:
         """P(Y > y | Y > 0) and P(Y = y | Y > 0) of each cell, or NaN where they are not at hand."""
         return None if self._head is None else self._head.tails(cells.rows, cells.values)[:, None]
 
-    def mixture_at(self, rows: Ints) -> Mixture:
-        return self.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, rows])
+    def mixture_at(self, cells: Cells) -> Mixture:
+        return self.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, cells.rows])
 
     def scores(self, cells: Cells) -> Array:
         """The derivative of each cell's log-likelihood by each predictor."""
@@ -136,6 +137,15 @@ class OneStep:
         weighted = terms * cells.counts
         by_row = (np.bincount(cells.rows, weighted * score, len(self)) for score in scores)
         return np.hstack([(columns * x) @ m.T for x, m in zip(by_row, self.matrices)]) @ self.free
+
+    def binned_scores(self, cells: Cells, scores: Array, bins: Ints, size: int) -> Array:
+        """The sum of the score over the draws in each bin."""
+        columns = [
+            np.bincount(bins, weighted * column[cells.rows], size)
+            for weighted, matrix in zip(scores * cells.counts, self.matrices)
+            for column in matrix
+        ]
+        return np.transpose(columns) @ self.free
 
     def information(self, cells: Cells, scores: Array) -> Array:
         """The sum over all draws of the score's outer product."""

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import NotValid, choose, warn
+from .._distributions.baselines import Jets
 from .._distributions.frozen import Distribution
+from .._distributions.zeros import ZeroPart
+from .._estimation.averaging import Spread
 from .._estimation.design import Design
 from .._estimation.likelihood import Predictors
 from .._estimation.problem import usable
@@ -19,6 +22,7 @@ from .._input.specification import Specification
 from .._numerics.jets import Jet, values
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array
+from .group_effects import ModeErrors
 from .quantities import QUANTITIES, SMEARED_MEAN, quantity
 
 _MOST_PROBABILITIES = 2e8
@@ -123,47 +127,81 @@ def predict_with_variance(
 ) -> tuple[Array, Array]:
     """By row, or averaged with ``shares``. Probabilities of several counts add an axis."""
     found = []
+    with np.errstate(all="ignore"):
+        modes = None if rows.conditioned is None else ModeErrors.of(fit)
     for jet in _jets(rows, fit.params, which, counts, True):
         with np.errstate(all="ignore"):
             value = rows.column(jet.value)
             jacobian = rows.predictors.by_parameter(jet.first, len(rows))
+            moves, own = (0, 0) if modes is None else modes.added_by(fit, rows, jet, shares)
+            jacobian += moves
             if shares is not None:
                 used = shares > 0
                 value, jacobian = (shares[None, used] @ x[used] for x in (value, jacobian))
-            found.append((value, fit.uncertainty.variance(jacobian, value)))
+            found.append((value, fit.uncertainty.variance(jacobian, value) + own))
     if counts is None:
         return found[0]
     value, variance = (np.column_stack(part) for part in zip(*found))
     return (value, variance) if shares is None else (value[0], variance[0])
 
 
+def rows_of_distribution(spec: Specification, transform: bool, **given: Any) -> Rows | None:
+    """None where nothing tells the rows apart."""
+    alike = not spec.layout.regression and "trials" not in spec.layout.given
+    return (
+        None
+        if alike and all(x is None for x in given.values())
+        else rows_for(spec, transform, **given)
+    )
+
+
 def distribution(
-    spec: Specification, params: Array, transform: bool, mean_caveat: str = "", **given: Any
+    spec: Specification, params: Array, rows: Rows | None, mean_caveat: str = ""
 ) -> Distribution:
-    """One distribution for each row, or a single one where nothing tells the rows apart."""
-    family, layout = spec.family, spec.layout
+    """One distribution for each row, or without ``rows`` a single one."""
+    family = spec.family
     if family.quasi:
         raise NotValid("A quasi-Poisson model describes the mean alone, and has no distribution.")
-    alike = not layout.regression and "trials" not in layout.given
-    single = alike and all(item is None for item in given.values())
-    everyone = Rows(Predictors(family, Design()), np.zeros(1, dtype=bool))
-    rows = everyone if single else rows_for(spec, transform, **given)
+    single = rows is None
+    rows = Rows(Predictors(family, Design()), np.zeros(1, dtype=bool)) if rows is None else rows
     if rows.incomplete.any():
         raise ValueError(
             f"The new row at position {rows.incomplete.argmax()} has a missing value. Drop it."
         )
     with np.errstate(all="ignore"):
-        canonical, zero = rows.predictors.at(usable(params, rows.predictors.ranges)[None], False)
-    logs = (-np.inf, 0.0) if zero is None else (zero.log_phi, zero.log_rest)
+        given, shares = _given_effects(rows, usable(params, rows.predictors.ranges)[None])
+    by_node = [
+        (*((-np.inf, 0.0) if zero is None else (zero.log_phi, zero.log_rest)), *values(canonical))
+        for canonical, zero in given
+    ]
     log_phi, log_rest, *columns = (
-        np.ravel(x)[0] if single else np.broadcast_to(x, (1, len(rows)))[0]
-        for x in (*logs, *values(canonical))
+        np.array([np.broadcast_to(x, (1, len(rows)))[0] for x in own]) for own in zip(*by_node)
     )
+    if shares is None:
+        log_phi, log_rest, *columns = (
+            x[0, 0] if single else x[0] for x in (log_phi, log_rest, *columns)
+        )
     if rows.no_trials is not None and family.zeros.truncates:
         log_phi = np.where(rows.no_trials, 0, log_phi)
         log_rest = np.where(rows.no_trials, -np.inf, log_rest)
     elif rows.no_trials is not None:
         columns[-1] = np.where(rows.no_trials, 0, columns[-1])
     return Distribution(
-        family.baseline, family.zeros, log_phi, log_rest, tuple(columns), mean_caveat
+        family.baseline, family.zeros, log_phi, log_rest, tuple(columns), mean_caveat, shares
     )
+
+
+def _given_effects(
+    rows: Rows, params: Array
+) -> tuple[list[tuple[Jets, ZeroPart | None]], Array | None]:
+    """The rows' parameters at each node of an average over effects, and the nodes' shares."""
+    predictors = rows.predictors
+    if predictors.design.random is None or not predictors.design.random.any():
+        return [predictors.at(params, False)], None
+    spread = Spread(predictors, params)
+    nodes, shares = spread.sharp_rule()
+    if len(nodes) * len(rows) > _MOST_PROBABILITIES / 8:
+        raise ValueError(
+            f"The average over the effects takes {len(nodes)} terms a row. Ask for fewer rows."
+        )
+    return [spread.given(u) for u in nodes], shares

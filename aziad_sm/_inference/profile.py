@@ -6,6 +6,7 @@ import numpy as np
 
 from .._distributions.baselines import CountBaseline
 from .._estimation.covariance import predictor_unit
+from .._estimation.grouped_fit import away_from_limits
 from .._estimation.problem import Problem
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.regression_search import extent
@@ -26,7 +27,7 @@ def profile_intervals(
     ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN.
     """
     ends, seen = _around(problem, params, llf, errors, z), [llf]
-    for peak, value in zip(*problem.peaks()):
+    for peak, value in () if problem.family.effects else zip(*problem.peaks()):
         outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
         if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
             other = _around(problem, peak, llf, errors, z)
@@ -61,7 +62,12 @@ def _around(problem: Problem, params: Array, llf: float, errors: Array, z: float
         warm[rows[within]] = solution[within]
         low, high = inside[rows], outside[rows]
         is_open = within & (at >= room[rows])
-        done = is_open | (np.abs(root - z) < 2e-6) | (high - low < 1e-7 * low) | (high < 1e-12)
+        done = (
+            is_open
+            | (np.abs(root - z) < 2e-6 + profile.likelihood.slack)
+            | (high - low < 1e-7 * low)
+            | (high < 1e-12)
+        )
         found[rows[done]] = np.where(is_open, np.inf, at)[done]
 
         secant = at + (z - root) * (at - last[rows]) / (root - last_root[rows])
@@ -127,6 +133,8 @@ class _Profile:
         """A start away from every limit, where the likelihood is too flat to lead back."""
         likelihood = self.likelihood
         baseline = self.likelihood.family.baseline
+        if likelihood.family.effects:
+            return away_from_limits(likelihood, self.problem.point(params))
         if likelihood.regression:
             fitter = RegressionFitter(likelihood.design, likelihood.y, likelihood.weights)
             return fitter.starts(likelihood.family)[0][0][0]
@@ -147,13 +155,10 @@ class _Profile:
 
     def maximum(self, which: Ints, at: Array, warm: Array) -> tuple[Array, Array]:
         """The profile log-likelihood of parameters ``which`` at ``at``, and where it is reached."""
-        count = len(which)
-        start = np.vstack([warm, self.interior[which]])
-        which = np.tile(which, 2)
-        at = np.tile(at, 2)
-        lower = np.tile(self.lower, (2 * count, 1))
-        upper = np.tile(self.space.upper, (2 * count, 1))
-        rows = np.arange(2 * count)
+        count, tries = len(which), 2 - np.allclose(self.interior, self.estimate)
+        start = np.vstack([warm, self.interior[which]][:tries])
+        which, at, rows = np.tile(which, tries), np.tile(at, tries), np.arange(tries * count)
+        lower, upper = (np.tile(x, (len(rows), 1)) for x in (self.lower, self.space.upper))
         lower[rows, self.pivot[which]] = upper[rows, self.pivot[which]] = at
         if self.pair:
             larger, smaller = self.pair
@@ -167,8 +172,9 @@ class _Profile:
             )
             return value, (gradient[:, None] @ back)[:, 0], back.transpose(0, 2, 1) @ hessian @ back
 
-        optimum = maximize(objective, start, lower, upper)
-        best = rows[:count] + count * (optimum.value[count:] > optimum.value[:count])
+        slack = np.full(len(rows), self.likelihood.slack)
+        optimum = maximize(objective, start, lower, upper, rounding=slack, rough=bool(slack.any()))
+        best = rows[:count] + count * optimum.value.reshape(tries, count).argmax(axis=0)
         return optimum.value[best], optimum.x[best]
 
     def publish(self, free: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._estimation.averaging import Spread, average
 from .._estimation.likelihood import Predictors
 from .._estimation.problem import usable
 from .._numerics.jets import Jet
@@ -40,16 +41,42 @@ def quantity(
 def _quantity(
     predictors: Predictors, params: Array, which: str, derivatives: bool, count: float
 ) -> Jet:
-    zeros = predictors.family.zeros
-    baseline = predictors.family.baseline
-    canonical, zero = predictors.at(params, derivatives)
+    if which == "linear" and predictors.regression:
+        return Jet(
+            predictors.linear(params)[predictors.main_index], {predictors.main_index: np.ones(())}
+        )
+    if predictors.family.effects is None:
+        return _at_linear(predictors, predictors.linear(params), which, derivatives, count)
+    spread = Spread(predictors, params, derivatives)
+
+    def averaged(which: str) -> Jet:
+        return average(
+            spread,
+            lambda x: _at_linear(predictors, x, which, derivatives, count),
+            which == "prob" and count > 0,
+        )
+
+    if which == "mean-nonzero":
+        return averaged("mean") / averaged("nonzero")
+    if which != "var":
+        return averaged(which)
+    square, mean = averaged("square"), averaged("mean")
+    return _infinite_with(square, square - mean * mean)
+
+
+def _infinite_with(moment: Jet, other: Jet) -> Jet:
+    return Jet(np.where(np.isinf(moment.value), np.inf, other.value), other.first, other.second)
+
+
+def _at_linear(
+    predictors: Predictors, linear: list[Array], which: str, derivatives: bool, count: float
+) -> Jet:
+    zeros, baseline = predictors.family.zeros, predictors.family.baseline
+    canonical, zero = predictors.for_prediction(linear, derivatives)
     if which == "linear":
-        if predictors.regression:
-            return Jet(
-                predictors.linear(params)[predictors.main_index],
-                {predictors.main_index: np.ones(())},
-            )
         return baseline.to_regression(*canonical)[0]
+    if which == "nonzero":
+        return zeros.log_nonzero(baseline, canonical, zero).exp()
     if which == "prob-main":
         return Jet(1.0) if zero is None else zero.side(False).exp()
     if which == "prob-trunc":
@@ -74,8 +101,9 @@ def _quantity(
     if which == "mean":
         return weight * mean
     variance = baseline.var(*canonical)
-    total = weight * (variance + (1 - weight) * mean * mean)
-    return Jet(np.where(np.isinf(variance.value), np.inf, total.value), total.first, total.second)
+    return _infinite_with(
+        variance, weight * (variance + (1 - weight * (which == "var")) * mean * mean)
+    )
 
 
 def _normalised(

@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._estimation.boundaries import find_boundary, loads_on, parameter_places, reached_limits
 from .._estimation.design import Design, repeated_rows
+from .._estimation.grouped_fit import fitter_for
 from .._estimation.likelihood import Likelihood
 from .._estimation.problem import Problem
-from .._estimation.regression_fit import RegressionFitter
 from .._estimation.table_fit import TableFitter
 from .._estimation.tables import Tables
 from .._fitting.record import Fit
@@ -52,7 +52,7 @@ class Units:
 
     def __init__(self, fit: Fit) -> None:
         found = fit.estimates
-        self.clusters = None if found.clusters is None else found.clusters[:, 0]
+        self.clusters = fit.spec.groups if found.clusters is None else found.clusters[:, 0]
         self.strata, self.copies, self.weights = found.strata, fit.spec.copies, fit.spec.weights
         self.plain_rows = self.clusters is None and not fit.spec.is_weighted
 
@@ -109,12 +109,17 @@ def _chunk(
         likelihood = Likelihood(family, Design(), *tables.cells())
     else:
         weights = units.row_weights(rng, size)
-        found = RegressionFitter(design, rows.y, weights).fit(family)
+        found = fitter_for(design, rows.y, weights).fit(family)
         finite, converged = problem.publish(found.x), found.converged
         standard = found.x if problem.regression else finite
         likelihood = Likelihood(family, problem.standard.design, rows.y, weights)
 
     finite = np.where(converged[:, None], finite, np.nan)
+    if effects := family.effects:
+        # An effect that does not vary leaves its correlations open.
+        scales = finite[:, -len(effects.ranges) :]
+        for place, pair in enumerate(effects.pairs, effects.size):
+            scales[(scales[:, pair] == 0).any(axis=1), place] = np.nan
     ends = finite.copy()
     places = parameter_places(likelihood, problem.transform)
     with np.errstate(all="ignore"):

@@ -9,8 +9,10 @@ import numpy as np
 
 from .._distributions.baselines import CountBaseline
 from .._distributions.mixture import Mixture
+from .._estimation.averaging import mixture_of
 from .._estimation.design import Design, repeated_rows
 from .._estimation.family import Family
+from .._estimation.grouped_fit import fitter_for
 from .._estimation.likelihood import Predictors
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.table_fit import TableFitter
@@ -141,7 +143,8 @@ class RowSamples:
 
     def cells(self, fitted: Fitted) -> float:
         rows = self.y.shape[1] if self.weights is None else self.weights.sum()
-        return 8 * rows  # room for resampled designs
+        # Room for resampled designs, or for the nodes of an average over random effects.
+        return rows * (40 if fitted.family.effects else 8)
 
     def resample(self, rng: np.random.Generator, size: int) -> RowSamples:
         drawn = rng.integers(self.y.shape[1], size=(size, self.y.shape[1]))
@@ -161,12 +164,10 @@ class RowSamples:
         if design is None:
             return self._as_tables.fit(family, None)
         if id(design) not in self._fitters:
-            self._fitters[id(design)] = RegressionFitter(
-                design.at_rows(self.index), self.y, self.weights
-            )
+            self._fitters[id(design)] = fitter_for(design.at_rows(self.index), self.y, self.weights)
         fitter = self._fitters[id(design)]
         fit = fitter.fit(family) if start is None else fitter.refit(family, start)
-        mixture = Predictors(family, fitter.design).mixture(fit.x)
+        mixture = mixture_of(Predictors(family, fitter.design), fit.x)
         return Fitted(family, design, mixture, fit.value, fit.converged, fit.x)
 
     def distance(self, mixture: Mixture) -> Array:

@@ -26,6 +26,8 @@ def _ratios(spec: Specification, params: Array) -> tuple[Array, Array]:
             f"which={SMEARED_MEAN!r} is for the log-normal models. Those of {spec.family.name} "
             "need no retransformation: use 'mean'."
         )
+    if spec.family.effects:
+        raise ValueError("Duan's factor is for models without random effects. Use which='mean'.")
     if spec.family.dispersed:
         raise ValueError(
             "Duan's factor is the same for every row, and this model's spread is not. Use "

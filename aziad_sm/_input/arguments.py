@@ -74,7 +74,8 @@ RULES = {
     ),
     "trials": Rule(_is_count, _WHOLE, whole=True),
 }
-FOR_NEW_ROWS = (*PARTS, *(name for name, rule in RULES.items() if rule.for_new_rows))
+MATRICES = (*PARTS, "exog_re")  # the last has the columns of the main part's random effects
+FOR_NEW_ROWS = (*MATRICES, *(name for name, rule in RULES.items() if rule.for_new_rows))
 
 
 def by_part(names: Any, family: Family) -> dict[str, list[str]]:
@@ -93,7 +94,7 @@ def by_part(names: Any, family: Family) -> dict[str, list[str]]:
 def convert(given: dict[str, Any]) -> Arguments:
     """Each argument that was given, as floats."""
     arguments = {
-        name: (as_matrix if name in PARTS else as_column)(name, item)
+        name: (as_matrix if name in MATRICES else as_column)(name, item)
         for name, item in given.items()
         if item is not None or name == "endog"
     }

@@ -38,12 +38,12 @@ def read_covariance(
     options = dict(cov_kwds or {})
     allowed = (*_KEYWORDS[kind], "scaling_factor")
     check_keywords(f"cov_kwds for cov_type={kind!r}", options, allowed)
-    if kind in ("cluster", "HAC") and allowed[0] not in options:
+    if kind in ("cluster", "HAC") and allowed[0] not in options and not spec.family.effects:
         raise ValueError(f"cov_type={kind!r} needs cov_kwds={{{allowed[0]!r}: ...}}.")
     factor = options.get("scaling_factor")
     if factor is not None and not (is_number(factor) and 0 < factor < np.inf):
         raise ValueError(f"scaling_factor must be a positive number, not {factor!r}.")
-    if kind == "HAC":
+    if kind == "HAC" and not spec.family.effects:
         whole_number("maxlags", options["maxlags"], 0)
         if "kernel" in options and "weights_func" in options:
             raise ValueError("kernel and weights_func are one option. Give either.")
@@ -55,6 +55,41 @@ def read_covariance(
             f"cov_type='nonrobust' is not valid with {cause}: the inverse information is then "
             "not the variance. Leave cov_type out."
         )
+    if spec.groups is not None and kind != "nonrobust":
+        return _by_whole_groups(spec, kind, options)
+    return _read_clusters(spec, kind, options)
+
+
+def _by_whole_groups(
+    spec: Specification, kind: str, options: dict[str, Any]
+) -> tuple[Specification, Robustness]:
+    """With random effects the groups are the independent units, unless clusters of them are."""
+    assert spec.groups is not None and spec.layout.grouping is not None
+    name = spec.layout.grouping["name"]
+    if kind == "HAC":
+        raise ValueError(
+            f"With random effects only a whole {name} has a score. Use cov_type='cluster'."
+        )
+    if kind.startswith("HC"):
+        return spec, Robustness(
+            kind, {**options, "use_correction": kind == "HC1"}, spec.groups[:, None]
+        )
+    if options.get("groups") is None:
+        options["groups"] = spec.groups if spec.source is None or name not in spec.source else name
+    spec, found = _read_clusters(spec, kind, options)
+    assert spec.groups is not None and found.clusters is not None
+    if len(np.unique(np.column_stack([spec.groups, found.clusters]), axis=0)) > len(
+        np.unique(spec.groups)
+    ):
+        raise ValueError(
+            f"With random effects, each {name} must lie within one cluster and stratum."
+        )
+    return spec, found
+
+
+def _read_clusters(
+    spec: Specification, kind: str, options: dict[str, Any]
+) -> tuple[Specification, Robustness]:
     if kind == "survey":
         return _read_survey(spec, options)
     if kind != "cluster":

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._numerics.types import Array, Ints, Mask
-from .arguments import PARTS, RULES
+from .arguments import MATRICES, PARTS, RULES
 from .factors import Values
 from .formula import Formula, term_columns
 from .formula_text import names_in
@@ -36,7 +36,8 @@ class Variable:
 class Change:
     """By part, the positions of some columns and their new values, as columns by rows.
 
-    ``by_row`` has the offset, exposure and trials. An axis of rows may have length 1.
+    ``by_row`` has the offset, exposure, trials and random effects' columns. An axis of rows may
+    have length 1.
     """
 
     columns: dict[str, tuple[Ints, Array]]
@@ -90,7 +91,7 @@ class Covariates:
         used = {
             name
             for part, coding in self.formula.designs.items()
-            if part in PARTS
+            if part in MATRICES
             for term in coding.terms
             if (coding.of_term(term) >= 0).any()
             for name in _names_of(term)
@@ -174,6 +175,11 @@ class Covariates:
         if formula is not None:
             values = self._factor_values(formula, settings)
             for part, coding in formula.designs.items():
+                if part == "exog_re":
+                    by_row[part] = _stacked(
+                        [(np.zeros(0, np.intp), term_columns(x, values)) for x in coding.terms]
+                    )[1].T
+                    continue
                 if part not in PARTS:
                     by_row[part] = term_columns(coding.terms[0], values)[0]
                     continue

@@ -13,7 +13,7 @@ import patsy
 
 from .._checks import warn
 from .._numerics.types import Array, Ints, Mask
-from .arguments import PARTS
+from .arguments import MATRICES
 from .arrays import Labelled
 from .factors import Factor, State, Values, coded, depends_on_other_rows, evaluate
 from .formula_state import describe_name, design_info, rebuild_name, rebuild_state
@@ -79,7 +79,7 @@ class Coding:
 
 def labelled(argument: str, matrix: Array, index: pd.Index, names: list[str]) -> Labelled:
     """A part's design, or an offset as the one column that it has."""
-    return Labelled(matrix, index, names) if argument in PARTS else Labelled(matrix[:, 0], index)
+    return Labelled(matrix, index, names) if argument in MATRICES else Labelled(matrix[:, 0], index)
 
 
 def term_columns(term: Term, values: dict[str, Values]) -> Array:

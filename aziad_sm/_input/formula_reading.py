@@ -30,6 +30,7 @@ from .formula_text import (
     split_offsets,
 )
 from .frames import Source, describe_column, tidy
+from .grouping import Grouping, take_random_terms
 from .reading import Reading, fixed_trials, used_rows
 
 
@@ -66,10 +67,17 @@ def read_formula(
             raise ValueError("Give the dispersion as dispersion= or as exog_disp, not both.")
         parts["exog_disp"] = right_side("dispersion", dispersion)
     outcome = outcome_code(parts.pop("endog"))
+    random = take_random_terms(parts)
     for code in (outcome, *parts.values()):
         check_r_habits(code, names.get, source.__contains__)
     terms = _terms_by_argument(parts, extras, names)
+    if random is not None and random.main:
+        check_r_habits(
+            " + ".join(x for term in random.main for x in term), names.get, source.__contains__
+        )
+        terms["exog_re"] = random.main
     codes = [outcome, *(x for own in terms.values() for term in own for x in term)]
+    codes += [random.group] if random else []
     variables, namespace = _gather(codes, source, names)
     trials = fixed_trials(extras)
     others = convert({name: source.column_or(name, item) for name, item in extras.items()})
@@ -108,9 +116,21 @@ def read_formula(
     for part, unwanted in (removed or {}).items():
         _remove(formula, part, arguments, unwanted)
     bases = {part: _drop_collinear(formula, part, arguments, notes[part]) for part in parts}
-    drops = missing == "drop"
+    drops, grouping = missing == "drop", None
+    if random is not None:
+        grouping, arguments["groups"] = Grouping.read(random, frame)
     return Reading(
-        arguments, frame.index, kept, len(source), drops, trials, formula, source, notes, bases
+        arguments,
+        frame.index,
+        kept,
+        len(source),
+        drops,
+        trials,
+        formula,
+        source,
+        notes,
+        bases,
+        grouping,
     )
 
 

@@ -54,15 +54,9 @@ def _operators(line: str) -> Iterator[tuple[tokenize.TokenInfo, int, bool]]:
 @lru_cache(maxsize=256)
 def _split(line: str) -> tuple[str, ...]:
     cuts = list[int]()
-    for token, depth, in_python in _operators(line):
+    for token, depth, _ in _operators(line):
         if not depth and (token.string == "|" or (token.string == "~" and not cuts)):
             cuts.append(token.start[1])
-        elif token.string == "|" and not in_python:
-            raise ValueError(
-                f"The formula {line!r} has a bar in brackets, as R writes random effects. These "
-                "are not supported: use C(id) for fixed effects, or fit(cov_type='cluster'). For "
-                "Python's or, write I(a | b)."
-            )
     parts = [line[start + 1 : stop].strip() for start, stop in zip([-1, *cuts], [*cuts, len(line)])]
     if len(parts) not in (2, 3) or line[cuts[0]] != "~" or not all(parts):
         raise ValueError(f"The formula {line!r} must have the form 'y ~ x' or 'y ~ x | z'.")
@@ -74,6 +68,32 @@ def split_formula(text: Any) -> dict[str, str]:
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ x | z', not {type(text).__name__}.")
     return dict(zip(("endog", "exog", "exog_infl"), _split(" ".join(text.splitlines()).strip())))
+
+
+def split_brackets(code: str) -> tuple[str, list[tuple[str, str, bool]]]:
+    """A part without its random effects; and their terms, group, and whether the bar is double."""
+    found, rest, opened, bars = [], code, 0, list[int]()
+    wrong = ValueError(
+        f"In {code!r}, a bar in brackets must be a term by itself, such as + (1 | id). For "
+        "Python's or, write I(a | b)."
+    )
+    for token, depth, in_python in _operators(code):
+        place = token.start[1]
+        if token.string == "|" and not in_python:
+            bars.append(place)
+            if depth > 1 or code[bars[0] : place].strip() not in ("", "|"):
+                raise wrong
+        elif token.string == "(" and not depth:
+            opened = place
+        elif token.string == ")" and not depth and bars:
+            before, after = code[:opened].rstrip(), code[place + 1 :].lstrip()
+            terms, group = code[opened + 1 : bars[0]].strip(), code[bars[-1] + 1 : place].strip()
+            if before[-1:] not in "+" or after[:1] not in "+-" or not (terms and group):
+                raise wrong
+            found.append((terms, group, len(bars) > 1))
+            start, bars = max(len(before) - 1, 0), []
+            rest = rest[:start] + " " * (place + 1 - start) + rest[place + 1 :]
+    return (rest.strip() or "1") if found else code, found
 
 
 def right_side(name: str, text: Any) -> str:

@@ -14,6 +14,7 @@ from .arguments import Arguments, check_rows, convert, incomplete_rows, row_copi
 from .arrays import Labelled, as_floats, common_rows, is_scalar
 from .formula import Formula
 from .frames import Source
+from .grouping import Grouping
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Reading:
     source: Source | None = None
     notes: dict[str, list[str]] = field(default_factory=dict)
     bases: dict[str, Basis] = field(default_factory=dict)
+    grouping: Grouping | None = None
 
     @property
     def has_trials(self) -> bool:
@@ -135,4 +137,5 @@ def basis_of(part: str, arrays: dict[str, Array], names: list[str]) -> Basis:
         problem = f"the columns {involved} are linearly dependent. Drop one of them."
         if len(error.columns) == 1:
             problem = f"the column {involved} is all zeros. Drop it."
-        raise ValueError(f"{part} is collinear: {problem}") from None
+        subject = "The design of the random effects" if part == "exog_re" else part
+        raise ValueError(f"{subject} is collinear: {problem}") from None

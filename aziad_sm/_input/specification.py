@@ -22,6 +22,7 @@ from .._distributions.zeros import LINKS, Zeros
 from .._estimation.design import Basis, Design
 from .._estimation.family import Family
 from .._estimation.problem import Problem
+from .._estimation.random_effects import Effects
 from .._numerics.types import Array, Ints, Mask
 from .arguments import (
     PARTS,
@@ -35,6 +36,7 @@ from .arrays import Labelled
 from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
+from .grouping import Grouping
 from .reading import Reading, basis_of, column_names, read_arrays, used_rows
 
 
@@ -54,6 +56,7 @@ class Layout:
     largest: float
     constants: list[bool]  # whether each part's columns span one
     notes: list[str]
+    grouping: dict[str, Any] | None = None  # as ``Grouping.described``
 
     @property
     def regression(self) -> bool:
@@ -67,6 +70,14 @@ class Layout:
         }
         offsets = [arrays["offset"]] if "offset" in arrays else []
         offsets += [np.log(arrays["exposure"])] if "exposure" in arrays else []
+        if self.grouping is not None:
+            main = arrays.get("exog_re", np.ones((rows, len(self.grouping["columns"]))))
+            parts["random"] = np.vstack([main.T, np.ones((int(self.grouping["zero"]), rows))])[None]
+            if "groups" in arrays:
+                copies = row_copies(arrays)
+                parts.update(
+                    groups=arrays["groups"][None], copies=None if copies is None else copies[None]
+                )
         return Design(
             offset=np.sum(offsets, axis=0)[None] if offsets else None,
             zero_offset=arrays["offset_infl"][None] if "offset_infl" in arrays else None,
@@ -144,12 +155,41 @@ class Specification:
             raise ValueError(
                 f"The column {clash!r} has the name of another part's coefficient. Rename it."
             )
-        for parameter in family.shapes:
-            name = parameter.name
+        effects, own = family.effects, self.effect_names
+        scales = [f"sd_{x}" for x in own] + [
+            f"corr_{own[a]}_{own[b]}" for a, b in (effects.pairs if effects else ())
+        ]
+        for name in [x.name for x in family.shapes] + scales:
             while name in names:
                 name += "_"
             names.append(name)
         return names
+
+    @property
+    def effect_names(self) -> list[str]:
+        """Of the random effects."""
+        effects, grouping = self.family.effects, self.layout.grouping
+        if effects is None or grouping is None:
+            return []
+        return grouping["columns"] + [f"{self.family.zeros.term}Intercept"] * effects.zero
+
+    @property
+    def groups(self) -> Ints | None:
+        """The number of each row's group, if there are random effects."""
+        return self.data.arrays["groups"].astype(np.intp) if self.family.effects else None
+
+    def with_nodes(self, nodes: int | None) -> Specification:
+        """The same model under another quadrature."""
+        effects = self.family.effects
+        if effects is None and nodes is not None:
+            raise ValueError("n_nodes is for models with random effects, and this has none.")
+        if effects is None or effects.nodes == nodes:
+            return self
+        if (nodes is not None and nodes**effects.size > 200_000) or (nodes or 0) > 500:
+            raise ValueError(
+                f"n_nodes={nodes} is too many for {effects.size} random effect(s). Leave it out."
+            )
+        return replace(self, family=replace(self.family, effects=replace(effects, nodes=nodes)))
 
     def place_of(self, name: str) -> int | None:
         """The position of a shape, or without covariates of any parameter, if it is one."""
@@ -180,13 +220,23 @@ class Specification:
         """A model of the same rows without some arguments, perhaps with another kind of zeros."""
         data, layout = self.data, self.layout
         names = {"endog": [layout.endog_name], **layout.columns}
+        grouping = None if layout.grouping is None else Grouping.of(layout.grouping)
+        names["exog_re"] = self.effect_names[
+            : self.family.effects.main if self.family.effects else 0
+        ]
         given = {
             name: Labelled(x, data.index, names.get(name) if layout.labelled else None)
             for name, x in data.arrays.items()
             if name not in without
         }
         reading = Reading(
-            given, data.index, data.kept, data.n_source_rows, False, self.family.trials
+            given,
+            data.index,
+            data.kept,
+            data.n_source_rows,
+            False,
+            self.family.trials,
+            grouping=grouping,
         )
         return specify(replace(self.family, zeros=zeros or self.family.zeros), reading)
 
@@ -196,7 +246,7 @@ class Specification:
         names = {"endog": [layout.endog_name], **layout.columns} if layout.labelled else {}
         given: dict[str, Any] = {"trials": self.family.trials}
         for name, x in data.arrays.items():
-            if formula is None or name not in ("endog", *formula.designs):
+            if formula is None or name not in ("endog", "groups", *formula.designs):
                 given[name] = Labelled(x, data.index, names.get(name)).take(keep)
         if formula is None:
             reading = read_arrays({"endog": given.pop("endog"), **given}, "drop")
@@ -227,6 +277,7 @@ class Specification:
             "trials": family.trials,
             "quasi": family.quasi,
             "p": family.p,
+            "effects": family.effects and vars(family.effects),
         }
         return {
             "options": options,
@@ -245,7 +296,15 @@ class Specification:
         baseline = baseline if options["p"] is None else _with_power(baseline, "", options["p"])
         link, dispersed = LINKS[options["inflation"]], "exog_disp" in layout.columns
         return cls(
-            Family(baseline, zeros, link, options["integer"], options["trials"], dispersed),
+            Family(
+                baseline,
+                zeros,
+                link,
+                options["integer"],
+                options["trials"],
+                dispersed,
+                options["effects"] and Effects(**options["effects"]),
+            ),
             layout,
             saved["observations"] and Observations(**saved["observations"]),
             saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
@@ -296,7 +355,7 @@ def _with_power(baseline: Baseline, name: str, p: int) -> Baseline:
 
 
 def is_regression(reading: Reading) -> bool:
-    return bool(reading.arguments.keys() & {*PARTS, "offset", "offset_infl", "exposure"})
+    return bool(reading.arguments.keys() & {*PARTS, "offset", "offset_infl", "exposure", "groups"})
 
 
 def specify(family: Family, reading: Reading) -> Specification:
@@ -316,6 +375,10 @@ def specify(family: Family, reading: Reading) -> Specification:
             f"{family.name} has no shape for dispersion= or exog_disp to act on. Use "
             f"{family.zeros.prefix}{wider}."
         )
+    if family.quasi and reading.grouping is not None:
+        raise ValueError(
+            "Random effects need a likelihood, and quasi=True has none. Use cov_type='cluster'."
+        )
     if family.baseline.known_trials and not reading.has_trials:
         raise ValueError(f"{family.name} needs the number of trials: pass trials=, which may be 1.")
     arrays = {name: item.values for name, item in arguments.items()}
@@ -333,6 +396,24 @@ def specify(family: Family, reading: Reading) -> Specification:
         notes += filter(None, [offset_caveat(arrays["offset"])])
     if "offset_infl" in arrays and family.truncated:
         notes += filter(None, [zero_offset_caveat(arrays["offset_infl"], y)])
+    grouping, random = (
+        reading.grouping,
+        column_names("exog_re", arguments) if "exog_re" in arrays else [],
+    )
+    nodes = family.effects.nodes if family.effects else None
+    family = replace(
+        family,
+        effects=None
+        if grouping is None
+        else grouping.effects(random, family.zeros.has_part, nodes),
+    )
+    if random:
+        basis_of("exog_re", arrays, random)
+    described = (
+        None
+        if grouping is None or family.effects is None
+        else grouping.described(random, arrays, weights)
+    )
     layout = Layout(
         endog_name=(arguments["endog"].names or ["y"])[0],
         columns=columns,
@@ -344,6 +425,7 @@ def specify(family: Family, reading: Reading) -> Specification:
         largest=float(used.max()),
         constants=[basis.has_constant for basis in bases.values()],
         notes=list(dict.fromkeys(notes)),
+        grouping=described,
     )
     rows = Observations(arrays, reading.index, reading.kept, reading.n_source_rows)
     return Specification(family, layout, rows, reading.formula, reading.source, bases)

@@ -29,6 +29,8 @@ class CountModelNames:
         spec, rows = self._spec, self._spec.problem.rows
         if not spec.layout.regression:
             raise ValueError("This model has no linear predictor. Use get_distribution(params).")
+        if spec.family.effects:
+            raise NotValid("With random effects, use the results' get_distribution(effects=...).")
         if params is None and len(rows.slices) > 1:
             raise ValueError(
                 f"{spec.family.name} has more than a linear predictor: pass params too."

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._checks import (
+    NotValid,
     also_in_order,
     check_keywords,
     choose,
@@ -56,6 +57,7 @@ _FIT_KEYWORDS = [
     "cov_kwds",
     "use_t",
     "information",
+    "n_nodes",
 ]
 _STATSMODELS_FIT = [
     "start_params",
@@ -182,7 +184,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         ----------
         formula : str
             ``"y ~ main"``, or ``"y ~ main | zero"`` to give the zero part covariates. Either part
-            may have R's ``offset()``.
+            may have R's ``offset()``, and random effects on one grouping: ``(1 + x | id)`` in the
+            main part, ``(1 | id)`` in the zero part, and ``||`` to make all independent.
         data : DataFrame or dict
             From pandas or polars. The columns that the formula reads are copied.
         subset : array_like, optional
@@ -321,6 +324,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         self._relabel(state["labels"])
 
     def _get_init_kwds(self) -> dict[str, Any]:
+        if self._spec.family.effects:
+            raise NotValid("A model with random effects can be made by from_formula only.")
         names = [x for x in (*PARTS, *RULES) if x != "exog" and x in self._spec.layout.given]
         return {
             name: getattr(self, name)
@@ -338,6 +343,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         information: str | None = None,
+        *,
+        n_nodes: int | None = None,
         **options: Any,
     ) -> FitResultsWrapper:
         """Fit by maximum likelihood.
@@ -368,6 +375,9 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         information : {"expected", "observed"}, optional
             Which information is inverted. The default is the expected one for a nonrobust fit
             without covariates, and else the observed one.
+        n_nodes : int, optional
+            The quadrature's nodes for each random effect; 1 is Laplace's approximation. By default
+            each group has so many that more would move the log-likelihood by under 0.001.
         **options
             For the climb from ``start_params``: ``callback``, ``retall`` and the options of
             statsmodels' optimisers, such as ``gtol``. One that cannot act gets a warning.
@@ -385,7 +395,15 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             If no maximum was reached.
         """
         spec, settings = self._settings(
-            start_params, method, maxiter, cov_type, cov_kwds, use_t, information, **options
+            start_params,
+            method,
+            maxiter,
+            cov_type,
+            cov_kwds,
+            use_t,
+            information,
+            n_nodes,
+            **options,
         )
         return self._finish(procedure.fit_model(spec, settings), disp, options)
 
@@ -398,11 +416,13 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         information: str | None = None,
+        n_nodes: int | None = None,
         **options: Any,
     ) -> tuple[Specification, procedure.Settings]:
         check_keywords("fit()", options, [*_FIT_KEYWORDS, *optimizers.OPTIONS, "warn_convergence"])
         options.pop("warn_convergence", None)
-        spec, robustness = read_covariance(self._spec, cov_type, cov_kwds)
+        spec = self._spec.with_nodes(None if n_nodes is None else whole_number("n_nodes", n_nodes))
+        spec, robustness = read_covariance(spec, cov_type, cov_kwds)
         return spec, procedure.Settings(
             start=None if start_params is None else self._vector(start_params, "start_params"),
             method=choose("method", method, optimizers.METHODS),
@@ -521,9 +541,16 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         return procedure.loglike(self._spec, self._vector(params))
 
     def loglikeobs(self, params: ArrayLike) -> Array:
-        """Each row's log-likelihood, times its frequency weight."""
+        """Each row's log-likelihood, times its weight. With random effects, each group's."""
         terms = procedure.loglike_by_row(self._spec, self._vector(params))
-        return np.where(self._spec.weights > 0, terms, 0) * self._spec.weights
+        return self._by_unit(np.where(self._spec.weights > 0, terms, 0) * self._spec.weights)
+
+    def _by_unit(self, by_row: Array) -> Array:
+        if (groups := self._spec.groups) is None:
+            return by_row
+        sums = np.zeros((groups.max() + 1, *by_row.shape[1:]))
+        np.add.at(sums, groups, by_row)
+        return sums
 
     def nloglikeobs(self, params: ArrayLike) -> Array:
         """Minus ``loglikeobs``."""
@@ -534,10 +561,12 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         return self._evaluate(params)[1][0]
 
     def score_obs(self, params: ArrayLike) -> Array:
-        """Each row's score, times its frequency weight, as rows by parameters."""
+        """The score of each term of ``loglikeobs``, with a column for each parameter."""
         point = procedure.valid_point(self._spec, self._vector(params))[0]
         with np.errstate(all="ignore"):
-            return self._spec.problem.rows.scores(point) * self._spec.weights[:, None]
+            return self._by_unit(
+                self._spec.problem.rows.scores(point) * self._spec.weights[:, None]
+            )
 
     def hessian(self, params: ArrayLike) -> Array:
         """The matrix of second derivatives of the log-likelihood."""
@@ -591,9 +620,10 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         """The distribution at ``params``: one for each row if there are covariates."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, exog_disp=exog_disp)
-        return predictions.distribution(
-            self._spec, self._vector(params), False, exog=exog, trials=trials, **given
+        rows = predictions.rows_of_distribution(
+            self._spec, False, exog=exog, trials=trials, **given
         )
+        return predictions.distribution(self._spec, self._vector(params), rows)
 
 
 def results_of(model: Model | type[Model], fit: Fit) -> FitResultsWrapper:

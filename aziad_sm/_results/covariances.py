@@ -12,6 +12,7 @@ from .._checks import warn
 from .._estimation.covariance import free_directions
 from .._estimation.estimates import standard_scores
 from .._estimation.problem import usable
+from .._estimation.sandwich import Robustness
 from .._fitting.procedure import with_robustness
 from .._fitting.record import Fit
 from .._input.covariance_options import read_covariance
@@ -130,4 +131,8 @@ def outer_product(fit: Fit) -> Array:
     found = fit.estimates
     free = free_directions(found.bread)
     scores = standard_scores(fit.problem, found) @ free
-    return found.public(free @ np.linalg.pinv((scores.T * fit.spec.weights) @ scores) @ free.T)
+    groups = fit.spec.groups
+    units = Robustness(
+        "HC0", {"use_correction": False}, None if groups is None else groups[:, None]
+    )
+    return found.public(free @ np.linalg.pinv(units.meat(scores, fit.spec.weights)[0]) @ free.T)

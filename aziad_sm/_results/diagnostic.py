@@ -33,6 +33,7 @@ class Diagnostic(CountDiagnostic):
                 "get_diagnostic is for count models. Use quantile_residuals, plot_qq or ks_test."
             )
         self._fit.require_likelihood("get_diagnostic")
+        self._fit.require_independent_rows("get_diagnostic", "Use check_fit.")
         self._copies = repeated_rows(self._fit.spec.weights)
         y_max = None if y_max is None else whole_number("y_max", y_max, 0)
         super().__init__(self._view(results.endog, results.predict), y_max)

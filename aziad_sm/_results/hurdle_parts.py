@@ -36,6 +36,7 @@ class PartResults(LikelihoodModelResults):
         fit: Fit = fit_of(results)
         if not (fit.family.zeros.has_part and fit.family.truncated):
             raise NotValid(f"results_{part} is for hurdles, whose two parts share no parameter.")
+        fit.require_independent_rows(f"results_{part}", "Read its estimates from the whole fit.")
         size = len(fit.layout.columns.get("exog_infl", ["phi"]))
         own = slice(size) if part == "zero" else slice(size, None)
         names = [x.removeprefix(fit.family.zeros.term) for x in results.model.exog_names[own]]

@@ -39,6 +39,9 @@ class Influence(Saved, MLEInfluence, public=True):
         self.model_class = type(results.model)
         self.scale = 1.0
         self._fit = fit_of(results)
+        self._fit.require_independent_rows(
+            "get_influence", "See random_effects and quantile_residuals."
+        )
         problem = self._fit.problem
         self.endog = results.endog
         self.exog = results.exog

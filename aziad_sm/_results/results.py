@@ -17,12 +17,14 @@ from .._display.report import Report
 from .._distributions.frozen import Distribution
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit, fit_of
+from .._fitting.uncertainty import reference
 from .._inference import intervals, predictions, ratios, residuals
 from .._inference.bootstrap import Plan
+from .._inference.group_effects import with_effects
 from .._input.new_rows import rows_for
 from .._numerics.types import Array
 from .._saving import Saved
-from . import covariances, hypothesis_tests, margins, prediction, wald
+from . import covariances, hypothesis_tests, margins, prediction, random_effects, wald
 from .average_predictions import Margins, average_predictions
 from .count_results import CountResultsNames
 from .diagnostic import Diagnostic
@@ -110,6 +112,24 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
     def boundary(self) -> tuple[str, ...]:
         """A short phrase for each edge that the maximum lies on; empty for a regular maximum."""
         return tuple(self._fit.estimates.notes)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided Wald p-values; NaN for a random effect's sd, whose null is a boundary."""
+        with np.errstate(all="ignore"):
+            return np.where(
+                self._fit.sds, np.nan, 2 * reference(self._fit.df).sf(np.abs(self.tvalues))
+            )
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of a group's random effects."""
+        return random_effects.covariance(self._fit)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The likeliest value of each random effect, with a row for each group."""
+        return random_effects.modes(self._fit)
 
     @property
     def llnull(self) -> float:
@@ -329,7 +349,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         rng: Any = None,
         n_jobs: int = 1,
     ) -> tuple[Array, Array, Array]:
-        """Refit to resamples of whole rows, or of clusters if the fit has them.
+        """Refit to resamples of whole rows, or of clusters or groups if the fit has them.
 
         Parameters
         ----------
@@ -457,7 +477,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
 
         The checks are the whole distribution, the zeros, the dispersion and the upper tail, and
         along each variable the mean, the spread and the zeros. Each compares sums of residuals
-        with those of samples simulated from the fit, whose rows are independent.
+        with those of samples simulated from the fit, whose rows are independent but for random
+        effects. Those are drawn anew, and residuals are taken at each sample's own modes.
 
         Parameters
         ----------
@@ -628,6 +649,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        effects: str = "average",
     ) -> Any:
         """Predict for the fitted rows, or for new ones.
 
@@ -648,6 +670,9 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             ``"mean-smeared"``, a log-normal model's mean by Duan's retransformation.
         y_values : array_like, optional
             The counts for ``"prob"``; by default 0 to the largest that was observed.
+        effects : {"average", "conditional", "zero"}
+            Average over the random effects, hold them at each group's modes, or set them to 0.
+            A group that the fit has not seen has no modes, and gets the average.
 
         Returns
         -------
@@ -658,6 +683,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
+        rows = with_effects(self._fit, rows, effects)
         return prediction.labelled(self._fit, rows, which, y_values)
 
     @also_in_order(prediction.PLAIN_ORDER, lambda given: is_flag(given.get("transform")))
@@ -679,6 +705,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        effects: str = "average",
         linear: bool | None = None,
     ) -> prediction.Prediction:
         """Predictions with standard errors and confidence intervals, by the delta method.
@@ -696,8 +723,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             new rows by the named column of weights if they have it.
         agg_weights : array_like, optional
             Other weights for the average. Only their proportions matter.
-        exog_infl, exog_disp, exposure, offset, offset_infl, y_values, trials : optional
-            As for ``predict``.
+        exog_infl, exog_disp, exposure, offset, offset_infl, y_values, trials, effects : optional
+            As for ``predict``. Conditional errors include those of the groups' modes.
         linear : bool, optional
             statsmodels' other way to say ``which="linear"``.
 
@@ -708,6 +735,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
+        rows = with_effects(self._fit, rows, effects)
         shares = predictions.average_shares(
             self._fit.spec, rows, flag("average", average), agg_weights
         )
@@ -726,6 +754,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        effects: str = "average",
     ) -> Distribution:
         """The fitted distribution: one for each row if there are covariates.
 
@@ -738,8 +767,11 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
         fit, transform = self._fit, flag("transform", transform)
+        rows = predictions.rows_of_distribution(fit.spec, transform, exog=exog, **given)
+        if effects != "average":
+            rows = with_effects(fit, rows_for(fit.spec) if rows is None else rows, effects)
         return predictions.distribution(
-            fit.spec, fit.params, transform, fit.mean_caveat, exog=exog, **given
+            fit.spec, fit.params, rows, fit.mean_caveat * (effects == "average")
         )
 
     @also_in_order(("at", "method", "atexog", "dummy", "count"), margins.in_statsmodels_order)
@@ -843,7 +875,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         ----------
         rng : optional
             Anything that ``numpy.random.default_rng`` takes. It spreads each count, or zero,
-            over its jump in the cdf.
+            over its jump in the cdf. It also draws any random effects, given the data.
 
         Returns
         -------

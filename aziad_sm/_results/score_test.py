@@ -55,6 +55,9 @@ def score_test(
     k_constraints: int | None,
     observed: bool,
 ) -> Any:
+    fit.require_independent_rows(
+        "score_test", "Fit the wider model, and use a Wald test or lr_test."
+    )
     found, extras = fit.estimates, _extras(fit, exog_extra)
     if found.penalty is not None:
         raise ValueError("A score test is not valid at penalised estimates. Use fit().")

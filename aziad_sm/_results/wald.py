@@ -70,6 +70,14 @@ def without_held(fit: Fit, contrasts: Array, test: Any) -> Any:
 def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Array, Array]:
     """So scaled, constraints of very different sizes keep their rank."""
     constraint = parsed(names, hypothesis)
+    if (
+        constraint.coefs[:, fit.sds].any(axis=1)
+        & (np.count_nonzero(constraint.coefs, axis=1) == 1)
+        & (constraint.constants[:, 0] == 0)
+    ).any():
+        raise ValueError(
+            "An sd of 0 is a boundary, where Wald tests fail. Use lr_test, or see summary()."
+        )
     if _is_held(fit, constraint.coefs):
         raise ValueError(
             "The fit's constraints or penalty settle all or part of this hypothesis, so it has no "

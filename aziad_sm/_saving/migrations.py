@@ -32,7 +32,7 @@ def _model_1(state: State) -> State:
     names = {"exog_infl": layout.pop("zero_names"), "exog": layout.pop("main_names")}
     layout["columns"] = {part: found for part, found in names.items() if found is not None}
     layout["notes"], state["options"]["quasi"] = [], False
-    state["options"]["p"] = None
+    state["options"].update(p=None, effects=None)
     if formula := state["formula"]:
         formula["factors"] = {}
         for design in formula["designs"].values():
@@ -70,7 +70,7 @@ _STEPS = [
     {
         "Model": _model_1,
         "FitResults": _results_1,
-        "Distribution": lambda state: {**state, "mean_caveat": ""},
+        "Distribution": lambda state: {**state, "mean_caveat": "", "shares": None},
         "MarginalEffects": lambda state: {**state, "notes": [], "cells": None},
         "Prediction": lambda state: {**state, "linpred": None, "linpred_se": None},
         "BootstrapTest": lambda state: {**state, "refit": "full"},

@@ -81,9 +81,6 @@ def test_habits_from_r(nmes):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("visits ~ age + (1 | school)", "random effects"),
-        ("visits ~ age + (0 + age || school) | age", "random effects"),
-        ("visits ~ age | (1 | school)", "random effects"),
         ("visits ~ school^2", r"write I\(x\*\*2\)"),
         ("visits ~ (school + chronic)^2", r"\(a \+ b\)\*\*2"),
         ("visits ~ factor(school)", r"write C\(\)"),

@@ -111,7 +111,7 @@ def test_agreement_with_statsmodels():
         assert_allclose([fit.params, fit.bse], [other.params, other.bse], 1e-4)
 
 
-@pytest.mark.parametrize("mu", [0.01, 0.55, 1.3, 4, 11, 60.5, 3000])
+@pytest.mark.parametrize("mu", [0.01, 0.57, 1.33, 4, 11, 60.5, 3000])
 @pytest.mark.parametrize("alpha", [-0.97, -0.6, -0.3, -0.05])
 def test_an_underdispersed_generalised_poisson_is_a_distribution(mu, alpha):
     frozen = az.GeneralizedPoisson.distribution(mu=mu, alpha=alpha)

@@ -2,6 +2,7 @@
 
 from . import datasets
 from ._checks import BoundaryWarning
+from ._choice.effect_screening import EffectScreening, screen_effects
 from ._choice.screening import Screening, screen
 from ._choice.selection import ModelChoice, select_model
 from ._distributions.frozen import Distribution
@@ -56,6 +57,7 @@ from ._results.hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from ._results.influence import Influence
 from ._results.margins import MarginalEffects
 from ._results.other_packages import for_marginaleffects
+from ._results.permutation import PermutationTest
 from ._results.prediction import Prediction
 from ._results.results import FitResults
 from ._results.wrapper import FitResultsWrapper
@@ -70,6 +72,7 @@ __all__ = [
     "BootstrapTest",
     "BoundaryWarning",
     "Distribution",
+    "EffectScreening",
     "Exponential",
     "FitCheck",
     "FitResults",
@@ -100,6 +103,7 @@ __all__ = [
     "ModelChoice",
     "NegativeBinomial",
     "Normal",
+    "PermutationTest",
     "Poisson",
     "Prediction",
     "Screening",
@@ -123,5 +127,6 @@ __all__ = [
     "datasets",
     "for_marginaleffects",
     "screen",
+    "screen_effects",
     "select_model",
 ]

@@ -4,5 +4,5 @@ suppressMessages(library(glmmTMB))
 rows <- read.csv(arguments[1])
 call <- parse(text = sprintf("glmmTMB(data = rows, %s)", arguments[2]))
 seconds <- numeric(as.integer(arguments[3]))
-for (i in seq_along(seconds)) seconds[i] <- system.time(result <- eval(call))[["elapsed"]]
-cat(median(seconds), sprintf("%.6f", -result$fit$objective), "\n")
+for (i in seq_along(seconds)) seconds[i] <- system.time(result <- try(eval(call), silent = TRUE))[["elapsed"]]
+cat(median(seconds), sprintf("%.6f", if (is.list(result)) -result$fit$objective else NaN), "\n")

@@ -29,6 +29,14 @@ def new_axes():
     return pyplot.subplots(figsize=(3, 3))[1]
 
 
+EFFECTS = {
+    "table": FRAME[["y"]],
+    "formula": "~ d + t",
+    "data": FRAME,
+    "test": "d",
+    "n_resamples": 99,
+    "rng": 0,
+}
 # An instance of each public class.
 OWNERS = {
     az.Model: FIT.model,
@@ -40,6 +48,7 @@ OWNERS = {
     az.FitCheck: az.Poisson.from_formula("y ~ x + w", FRAME).fit().check_fit(39, rng=0),
     az.Influence: FIT.get_influence(),
     az.ModelChoice: az.select_model(FRAME.y, candidates=["zinb"], **QUICK),
+    az.EffectScreening: az.screen_effects(**EFFECTS),
     az.Screening: az.screen(FRAME[["y"]], candidates=["zinb"], **QUICK),
 }
 # The arguments of a usual call, where the defaults will not do.
@@ -61,6 +70,8 @@ USUAL = {
     "vuong_test": {"other": az.Poisson.from_formula("y ~ w", FRAME).fit()},
     "bootstrap": {"nrep": 3, "rng": 0},
     "wald_test": {"r_matrix": "x = 0, d = 0"},
+    "permutation_test": {"term": "t", "n_resamples": 99, "rng": 0},
+    "screen_effects": EFFECTS,
     "t_test": {"r_matrix": "x = 0"},
     "t_test_pairwise": {"term_name": "g"},
     "quantile_residuals": {"rng": 0},
@@ -81,6 +92,11 @@ OTHER = {
     "offset_infl": FRAME.t,
     "quasi": True,
     "p": 1,
+    "term": "d",
+    "test": "t",
+    "strata": "g",
+    "screen_effects.formula": "~ d + x",
+    "screen_effects.data": FRAME.assign(d=FRAME.w),
     "n_nodes": 1,
     "effects": "zero",
     "dispersion": "~ x",
@@ -223,7 +239,7 @@ CONTEXT = {
 
 
 def public_callables():
-    tests = (az.BootstrapTest, az.ZeroTest, az.VuongTest)
+    tests = (az.BootstrapTest, az.ZeroTest, az.VuongTest, az.PermutationTest)
     assert not any(parameters(x.summary) for x in tests)
     yield "Model", MODEL
     for name in az.__all__:

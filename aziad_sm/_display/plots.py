@@ -13,7 +13,7 @@ from scipy import special
 from .._numerics.types import Array
 
 Cdf = Callable[[Array], Array]
-_DATA, _FIT, _MUTED = "#4477aa", "#cc3311", "#bbbbbb"
+DATA, FIT, MUTED = "#4477aa", "#cc3311", "#bbbbbb"
 _MOST_BARS = 50
 
 
@@ -79,12 +79,12 @@ def rootogram(
     places = np.arange(len(observed))
     is_zero = np.append(edges == 0, False)
     atom, bottom = is_zero & (not discrete), expected - observed
-    for shown, colour, label in ((~atom, _MUTED, "observed"), (atom, _DATA, "observed zeros")):
+    for shown, colour, label in ((~atom, MUTED, "observed"), (atom, DATA, "observed zeros")):
         if shown.any():
             ax.bar(places[shown], observed[shown], 0.85, bottom[shown], color=colour, label=label)
     line = np.where(atom, np.nan, expected)
-    ax.plot(places, line, "o-", color=_FIT, markersize=3, label="expected")
-    ax.plot(places[np.isnan(line)], expected[np.isnan(line)], "o", color=_FIT, markersize=3)
+    ax.plot(places, line, "o-", color=FIT, markersize=3, label="expected")
+    ax.plot(places[np.isnan(line)], expected[np.isnan(line)], "o", color=FIT, markersize=3)
     ax.axhline(0, color="black", linewidth=0.8)
     ticks = places[:-1][:: -(-len(edges) // 10)]
     ticks = ticks[ticks < len(edges) - len(edges) // 9]
@@ -135,10 +135,10 @@ def cdfs(
     shown = np.unique(np.linspace(0, len(values) - 1, 5000).astype(int))
     empirical = (counts.cumsum() / counts.sum())[shown]
     ax.step(
-        [values[0], *values[shown]], [0, *empirical], where="post", color=_DATA, label="empirical"
+        [values[0], *values[shown]], [0, *empirical], where="post", color=DATA, label="empirical"
     )
     steps = "steps-post" if discrete else "default"
-    ax.plot(grid, cdf(grid), drawstyle=steps, color=_FIT, linewidth=1.2, label="fitted")
+    ax.plot(grid, cdf(grid), drawstyle=steps, color=FIT, linewidth=1.2, label="fitted")
     label = f"KS gap {abs(gap[1] - gap[2]):.3g} at {_short(gap[0] if abs(gap[0]) > 1e-299 else 0)}"
     ax.plot([gap[0]] * 2, gap[1:], "_-", color="black", linewidth=2, markersize=10, label=label)
     if skewed:
@@ -163,14 +163,14 @@ def quantile_quantile(residuals: Array, alpha: float, title: str, ax: Any) -> An
     ax.fill_between(
         expected,
         *band,
-        color=_MUTED,
+        color=MUTED,
         alpha=0.6,
         linewidth=0,
         label=f"{1 - alpha:.0%} pointwise envelope",
     )
-    ax.plot(expected, expected, color=_FIT, linewidth=1)
+    ax.plot(expected, expected, color=FIT, linewidth=1)
     ax.plot(
-        expected, np.sort(residuals)[ranks - 1], ".", color=_DATA, markersize=4, label="residuals"
+        expected, np.sort(residuals)[ranks - 1], ".", color=DATA, markersize=4, label="residuals"
     )
     return finish(
         ax, "upper left", xlabel="normal quantile", ylabel="quantile residual", title=title
@@ -182,12 +182,12 @@ def model_choice(table: pd.DataFrame, alpha: float, best: str, ax: Any) -> Any:
     ax = axes_for(ax, 1.4 + 0.3 * len(table))
     excess = (table["aic"] - table["aic"].min()).to_numpy()
     places = np.arange(len(table))
-    ax.hlines(places, 0, excess, color=_MUTED, linewidth=1)
+    ax.hlines(places, 0, excess, color=MUTED, linewidth=1)
     pvalues = table["ks_pvalue"].to_numpy()
     tested = ~np.isnan(pvalues)
     for rows, colour, label in (
-        (pvalues > alpha, _DATA, "passes the KS test"),
-        (pvalues <= alpha, _MUTED, "rejected"),
+        (pvalues > alpha, DATA, "passes the KS test"),
+        (pvalues <= alpha, MUTED, "rejected"),
         (~tested, "black", "not tested"),
     ):
         if rows.any():
@@ -210,8 +210,8 @@ def pass_counts(counts: pd.DataFrame, features: int, ax: Any) -> Any:
         counts.sort_values("passed", ascending=False, kind="stable"),
         np.arange(len(counts)),
     )
-    ax.bar_label(ax.barh(places, counts["passed"], color=_MUTED, label="passes"), padding=3, size=8)
-    ax.barh(places, counts["best"], height=0.4, color=_DATA, label="is the best")
+    ax.bar_label(ax.barh(places, counts["passed"], color=MUTED, label="passes"), padding=3, size=8)
+    ax.barh(places, counts["best"], height=0.4, color=DATA, label="is the best")
     ax.set_yticks(places, list(counts.index))
     ax.locator_params(axis="x", integer=True)
     ax.set(xlim=(0, 1.08 * features), ylim=(len(counts) - 0.4, -0.6))
@@ -222,10 +222,10 @@ def checks(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
     """``table`` has the columns ``pvalue`` and ``pvalue_adjusted``, by check."""
     ax, places = axes_for(ax, 1.4 + 0.25 * len(table)), np.arange(len(table))
     pvalues, fails = table["pvalue"].to_numpy(), (table["pvalue_adjusted"] <= alpha).to_numpy()
-    ax.hlines(places, 1, pvalues, color=_MUTED, linewidth=1)
+    ax.hlines(places, 1, pvalues, color=MUTED, linewidth=1)
     for rows, colour, label in (
-        (fails, _FIT, f"fails at a joint {alpha:.0%}"),
-        (~fails, _DATA, "passes"),
+        (fails, FIT, f"fails at a joint {alpha:.0%}"),
+        (~fails, DATA, "passes"),
     ):
         ax.plot(pvalues[rows], places[rows], "o", color=colour, label=label)
     ax.set_yticks(places, [name.replace("$", r"\$") for name in table.index])

@@ -71,6 +71,14 @@ def standardised_moment(mixture: Mixture, order: int) -> float:
 
 
 def entropy(mixture: Mixture) -> float:
+    baseline, logs = mixture.baseline, np.hstack([mixture.log_zero, mixture.log_nonzero])
+    own = (
+        baseline.entropy(*mixture.params)
+        if isinstance(baseline, ContinuousBaseline) and mixture.params
+        else None
+    )
+    if own is not None:
+        return float(special.entr(np.exp(logs)).sum() + np.exp(logs[1]) * own.item())
     nodes, weights = _rule(mixture)
     if isinstance(mixture, Averaged):
         logs = mixture.log_pdf(nodes if not mixture.baseline.discrete else np.rint(nodes))

@@ -28,6 +28,7 @@ _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher
 _SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
 _TINY = 80  # and up to this many, a main part may single out a few of them
 _ROUGH = 1e-3  # a refit's last step is taken unseen from here, and errs by a hundredth of that
+_MOST_SWAPPED = 8  # levels of a dispersion part that are tried one by one
 _PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
 
 
@@ -252,6 +253,10 @@ class RegressionFitter:
         contest.enter(np.hstack([starts.constant(family, 0.02), plain.x]), wanted)
         main = starts.main(family, True)[0][0]
         contest.enter(np.hstack([starts.zero(family, 1.0), main]), wanted)
+        if any(shape.lower < 0 for shape in family.baseline.shapes):
+            # Extra zeros can hide underdispersion, which the other counts show by themselves.
+            main = self._nonzero.fit(_main_part(family)).x
+            contest.enter(np.hstack([starts.zero(family, 0.5), main]), wanted)
 
     def _enter_cutoffs(self, contest: Contest, wanted: Mask) -> None:
         family, zero = contest.likelihood.family, self.design.zero
@@ -330,7 +335,10 @@ def _enter_swapped(contest: Contest) -> None:
     likelihood, best = contest.likelihood, contest.best.x
     baseline, main = likelihood.family.baseline, likelihood.main_index
     assert isinstance(baseline, CountBaseline)
-    if not baseline.interchangeable or likelihood.family.dispersed:
+    if not baseline.interchangeable:
+        return
+    if likelihood.family.dispersed:
+        _enter_swapped_levels(contest)
         return
     average = (x.mean(axis=1) for x in likelihood.linear(best)[main:])
     search = baseline.to_search(0, *values(baseline.from_regression(*constants(average))))
@@ -338,6 +346,30 @@ def _enter_swapped(contest: Contest) -> None:
         shapes = values(baseline.to_regression(*baseline.from_search(0, *constants(order))))[1:]
         start = np.column_stack([best[:, : likelihood.slices[main].stop], *shapes])
         contest.enter(start, ~np.isclose(start, best, 1e-3, 0).all(axis=1))
+
+
+def _enter_swapped_levels(contest: Contest) -> None:
+    """With a dispersion part they can swap in all rows, or in any of its levels alone."""
+    likelihood = contest.likelihood
+    matrix, place = likelihood.design.disp, likelihood.main_index + 1
+    assert matrix is not None
+    signature = np.round(np.sqrt(np.arange(matrix.shape[1]) + np.pi) @ matrix, 9)
+    levels = np.unique(signature)
+    halves = [sign * matrix[:, k] > 0 for k in range(1, matrix.shape[1])[:3] for sign in (1, -1)]
+    parts = [signature == x for x in levels] if len(levels) <= _MOST_SWAPPED else halves
+    for _ in range(3):
+        start, reached = contest.best.x.copy(), contest.best.value.copy()
+        linear = likelihood.linear(start)
+        other = np.log(likelihood.at_linear(linear, False)[0][0].value)
+        for rows in (np.ones(signature.shape, dtype=bool), *parts):
+            swapped = np.clip(np.where(rows, other, linear[place]), -8, 8)
+            start[:, likelihood.slices[place]] = least_squares(
+                matrix, swapped, np.ones((1, swapped.shape[1]))
+            )
+            contest.enter(start)
+        contest.run()
+        if not np.any(contest.best.value > reached + 1e-4):
+            break
 
 
 def _enter_off_plateau(contest: Contest, first: Array) -> None:

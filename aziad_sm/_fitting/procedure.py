@@ -150,6 +150,8 @@ def announce(fit: Fit, convergence: bool = True) -> None:
             if newton
             else "Use the default method, 'newton'."
         )
+        if fit.family.effects and fit.family.effects.nodes is not None:
+            advice += " With few nodes the approximation may have none: leave n_nodes out."
         warn(f"The {name} fit did not converge to the maximum. {advice}", ConvergenceWarning)
     if found.notes:
         listed = " ".join(f"{phrase}. {advice}" for phrase, advice in found.notes.items())

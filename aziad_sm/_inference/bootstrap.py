@@ -80,7 +80,7 @@ def require_testable(what: str, *fits: Fit) -> None:
 def warn_if_unconverged(fits: Sequence[Fit]) -> None:
     for fit in fits:
         if not fit.estimates.converged:
-            message = f"The {fit.family.name} fit did not converge, so this test is not reliable."
+            message = f"The {fit.family.name} fit did not converge, so this result is not reliable."
             warn(message, ConvergenceWarning)
 
 

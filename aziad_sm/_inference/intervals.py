@@ -42,7 +42,7 @@ def profile(fit: Fit, alpha: float) -> Array:
         )
     with np.errstate(all="ignore"):
         errors = np.sqrt(np.diag(found.public(found.bread)))
-        ends = profile_intervals(fit.problem, fit.params, found.llf, errors, z)
+        ends = profile_intervals(fit.problem, fit.params, found.llf, errors, z, found.runaway)
     if np.isnan(ends).any():
         warn("An end of a profile interval could not be found, and is NaN.", ConvergenceWarning)
     return ends

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
 from .._distributions.baselines import CountBaseline
+from .._estimation.boundaries import loads_on
 from .._estimation.covariance import predictor_unit
 from .._estimation.grouped_fit import away_from_limits
 from .._estimation.problem import Problem
@@ -13,27 +15,69 @@ from .._estimation.regression_search import extent
 from .._estimation.unconstrained import Unconstrained
 from .._numerics.jets import constants, values
 from .._numerics.newton import maximize
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 
 _FAR = 60.0  # on a log or predictor scale, an end beyond this is open
 _ROUNDS = 80
 
 
 def profile_intervals(
-    problem: Problem, params: Array, llf: float, errors: Array, z: float
+    problem: Problem, params: Array, llf: float, errors: Array, z: float, runaway: Array
 ) -> Array:
     """The least intervals that hold every value whose profile deviance is below ``z**2``.
 
-    ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN.
+    ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN. Along
+    the rows of ``runaway`` the estimates could go on for ever.
     """
-    ends, seen = _around(problem, params, llf, errors, z), [llf]
-    for peak, value in () if problem.family.effects else zip(*problem.peaks()):
+    start = _back_from_exponential(problem, params, llf - z**2 / 8)
+    ends, seen = _around(problem, start, llf, errors, z), [llf]
+    # A truncated normal has one peak, and random effects are too dear to search again.
+    single = problem.family.effects or problem.family.baseline.grows_with_variance
+    for peak, value in () if single else zip(*problem.peaks()):
         outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
         if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
             other = _around(problem, peak, llf, errors, z)
             ends = np.column_stack([np.minimum(ends, other)[:, 0], np.maximum(ends, other)[:, 1]])
             seen.append(value)
-    return ends
+    open_ends = _open_along(problem, params, runaway, llf - z**2 / 2)
+    return np.where(open_ends, [-np.inf, np.inf], ends)
+
+
+def _back_from_exponential(problem: Problem, params: Array, least: float) -> Array:
+    """At that limit the estimates are vast beside an interval's finite end: go part of the way."""
+    rows, family = problem.standard, problem.family
+    if not family.baseline.grows_with_variance or (
+        family.dispersed and not rows.design.disp_constant
+    ):
+        return params
+    point, main = problem.point(params), rows.slices[rows.main_index]
+    shrunk = np.geomspace(1, 1e-16, 54)
+    trials = np.tile(point, (len(shrunk), 1))
+    trials[:, main] *= shrunk[:, None]
+    trials[:, main.stop] = (
+        point[main.stop] + np.log(shrunk) / 2
+        if family.dispersed
+        else point[main.stop] * np.sqrt(shrunk)
+    )
+    last = np.argmin(np.append(rows.value(trials) >= least, False)) - 1
+    return problem.transform @ trials[last] if last > 3 else params
+
+
+def _open_along(problem: Problem, params: Array, runaway: Array, least: float) -> Mask:
+    """The ends that separation leaves open. So far out, a climb could lose its way."""
+    found = np.zeros((len(params), 2), dtype=bool)
+    if not len(runaway):
+        return found
+    basis, point = linalg.orth(problem.inverse @ runaway.T), problem.point(params)
+    further = point + np.array([0, 1, 4, 16, 64])[:, None] * (basis @ (basis.T @ point))
+    for i in np.flatnonzero(loads_on(problem.transform, basis)):
+        row = problem.transform[i]
+        way = basis @ (row @ basis) / np.sum((row @ basis) ** 2)
+        for j, side in enumerate((-1, 1)):
+            end = side * (abs(params[i]) + _FAR * np.linalg.norm(row))
+            trials = further + (end - further @ row)[:, None] * way
+            found[i, j] = np.any(problem.standard.value(trials) > least)
+    return found
 
 
 def _around(problem: Problem, params: Array, llf: float, errors: Array, z: float) -> Array:

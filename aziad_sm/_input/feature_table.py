@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._numerics.rounding import snap_to_whole
+from .._numerics.types import Array, Ints
 from .arguments import Arguments, check_rows, convert, incomplete_rows
-from .arrays import Labelled, common_rows, from_polars, is_polars
+from .arrays import LARGEST_COUNT, Labelled, common_rows, from_polars, is_polars
 
 
 class FeatureTable:
@@ -43,6 +45,10 @@ class FeatureTable:
                 yield table.iloc[:, i]
             else:
                 yield table[:, [i]] if sparse.issparse(table) else table[:, i].copy()
+
+    def blocks(self, width: int) -> Iterator[Any]:
+        table = self.table.iloc if isinstance(self.table, pd.DataFrame) else self.table
+        return (table[:, i : i + width] for i in range(0, len(self.features), width))
 
     def aligned(self, name: str, item: Any) -> Any:
         """A pandas object in the order of the table's samples; anything else as it is."""
@@ -87,3 +93,20 @@ class FeatureTable:
         incomplete_rows(arguments, missing, len(self))
         check_rows(arguments)
         return {name: Labelled(item.values) for name, item in arguments.items()}
+
+
+def count_statuses(block: Any, samples: Ints) -> tuple[Array, Any]:
+    """Some features by these samples, and for each "ok" or why it is no count that varies."""
+    block = block.toarray() if sparse.issparse(block) else block
+    frame = pd.DataFrame(block).iloc[samples].infer_objects()
+    numeric = np.array([pd.api.types.is_numeric_dtype(x) for x in frame.dtypes])
+    y = np.zeros(frame.shape[::-1])
+    y[numeric] = snap_to_whole(frame.loc[:, numeric].to_numpy(float, na_value=np.nan).T)
+    faults = {
+        "not numbers": ~numeric,
+        "missing values": np.isnan(y).any(axis=1),
+        "not counts": ((y < 0) | (y != np.floor(y)) | (y > LARGEST_COUNT)).any(axis=1),
+        "all zeros": ~y.any(axis=1),
+        "non-zero in one sample only": np.count_nonzero(y, axis=1) == 1,
+    }
+    return y, np.select(list(faults.values()), list(faults), "ok")

@@ -31,6 +31,7 @@ from .diagnostic import Diagnostic
 from .fit_check import FitCheck, check_fit
 from .hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from .influence import Influence
+from .permutation import PermutationTest, permutation_test
 
 
 class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public=True):
@@ -460,6 +461,33 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         statsmodels.stats.contrast.MultiCompResult
         """
         return wald.pairwise(self._fit, self, term_name, method, level(alpha), factor_labels)
+
+    @strict
+    def permutation_test(
+        self, term: str, *, strata: Any = None, n_resamples: int = 9999, rng: Any = None
+    ) -> PermutationTest:
+        """A permutation score test of one term, which keeps its level on few and sparse rows.
+
+        It is the test of `screen_effects`, with the scores of this model fitted without the term.
+        With random effects or clusters, a term that is constant within them moves with whole
+        groups, and any other within each group.
+
+        Parameters
+        ----------
+        term : str
+            As ``wald_test_terms`` names it: ``"treated"`` in the main part, ``"inflate_treated"``.
+        strata : str, list of str or array_like, optional
+            Pairs or batches. The term is permuted within them only.
+        n_resamples : int
+            The number of random arrangements.
+        rng : optional
+            Anything that ``numpy.random.default_rng`` takes.
+
+        Returns
+        -------
+        PermutationTest
+        """
+        return permutation_test(self._fit, term, strata, n_resamples, rng)
 
     # Tests of fit
 

@@ -138,3 +138,28 @@ def test_missing_rows_arrays_and_refusals():
         az.HurdleLogNormal.from_formula("y ~ g", frame, dispersion="~ w").fit().predict(
             which="mean-smeared"
         )
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms", "llf"),
+    [("novisits ~ chronic", "health", -3044.1833), ("nvisits ~ chronic", "region", -5966.944)],
+)
+def test_r_and_beta_may_swap_in_one_level(nmes, formula, terms, llf):
+    assert (
+        az.BetaNegativeBinomial.from_formula(formula, nmes, dispersion=terms).fit().llf > llf - 1e-3
+    )
+
+
+def test_an_end_that_separation_leaves_open_is_infinite():
+    frame = pd.DataFrame(
+        {
+            "y": [2, 3, 4] * 20 + [0, 1, 3, 9] * 15 + [0, 0, 2, 12] * 15,
+            "h": np.repeat(list("abc"), 60),
+        }
+    )
+    ends = (
+        az.NegativeBinomial.from_formula("y ~ h", frame, dispersion="~ 0 + h")
+        .fit()
+        .conf_int(method="profile")
+    )
+    assert ends.loc["disp_h[a]", 0] == -np.inf and np.isinf(ends.values).sum() == 1

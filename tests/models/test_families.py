@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cases import DATA, consul, derivative
+from cases import DATA, consul, cut_normal, derivative
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 from statsmodels.othermod.betareg import BetaModel
 
 import aziad_sm as az
@@ -229,3 +229,29 @@ def test_the_two_powers_are_not_nested():
         one.vuong_test(two).statistic > 2 and one.lr_test(two, n_resamples=19, rng=0).pvalue > 0.05
     )
     assert az.NegativeBinomial(NMES.visits, p=1).fit().llf == pytest.approx(two.llnull)
+
+
+def test_profile_intervals_at_the_exponential_limit():
+    y = np.array([1, 1, 2, 2, 3, 4, 5, 8, 13, 60.0] * 10)
+    for model in (az.TruncatedNormal(y), az.TruncatedNormal(y, np.ones((100, 1)))):
+        fit = model.fit()
+        (low, high), (least, most) = fit.conf_int(method="profile")
+        best = optimize.minimize_scalar(
+            lambda s, mu=high: -cut_normal(mu, s).logpdf(y).sum(), (50, 80)
+        )
+        assert 2 * (fit.llf + best.fun) == pytest.approx(stats.chi2.isf(0.05, 1), abs=1e-3)
+        assert low == -np.inf and most == np.inf and 50 < least < 80
+
+
+def test_the_entropy_of_a_beta_with_its_mass_at_one():
+    a, b = 0.5, 0.1
+    own = special.betaln(a, b) - special.digamma([a, b, a + b]) @ [a - 1, b - 1, 2 - a - b]
+    assert az.HurdleBeta.distribution(phi=0.5, alpha=a, beta=b).entropy() == pytest.approx(
+        np.log(2) + own / 2
+    )
+
+
+def test_extra_zeros_do_not_hide_underdispersion():
+    frame = pd.read_csv(DATA / "narrow_counts.csv")
+    fit = az.ZeroInflatedGeneralizedPoisson.from_formula("y ~ x", frame).fit()
+    assert not fit.boundary and fit.llf >= fit.model.fit([-1.5, 0.24, 0.15, -0.5]).llf - 1e-6

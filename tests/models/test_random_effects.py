@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from cases import DATA, Case, derivative, every_model
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -74,7 +75,7 @@ def sites():
 
 @pytest.fixture(scope="module")
 def wide():
-    frame = panel(Case("HurdleNegativeBinomial"), 120, 8, (0.6, 0.4, 1.0))
+    frame = panel(Case("HurdleNegativeBinomial"), 70, 8, (0.6, 0.4, 1.0))
     formula = "y ~ x + d + (1 + x | id) | x + (1 | id)"
     return frame, az.HurdleNegativeBinomial.from_formula(formula, frame).fit()
 
@@ -157,12 +158,9 @@ def test_three_correlated_effects(name):
 @pytest.mark.parametrize("nodes", [1, 2, 3])
 def test_a_small_rule_has_its_own_exact_score(nodes):
     frame = panel(Case("ZeroInflatedPoisson"), 25, 4, (0.8, 0, 1))
-    model = (
-        az.ZeroInflatedPoisson.from_formula("y ~ x + (1 | id) | (1 | id)", frame)
-        .fit(n_nodes=nodes)
-        .model
-    )
+    model = az.ZeroInflatedPoisson.from_formula("y ~ x + (1 | id) | (1 | id)", frame)
     params = np.array([-0.5, 0.8, 0.3, 0.7, 0.9, -0.4])
+    model = model.fit(params, maxiter=0, n_nodes=nodes, warn_convergence=False).model
     assert_allclose(model.score(params), derivative(model.loglike, params, 1e-4), 1e-4, 1e-4)
 
 
@@ -188,8 +186,6 @@ def test_groups_of_zeros_with_two_modes(level, sd, size):
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_a_normal_model_is_statsmodels_mixed_one(unit):
-    import statsmodels.formula.api as smf
-
     frame = panel(Case("Normal"), 60, 6, (2, 1, 0)).assign(year=lambda d: d.x + 2000)
     other = smf.mixedlm("y ~ x", frame, groups="id", re_formula="~ x").fit(reml=False, gtol=1e-8)
     fit = az.Normal.from_formula("y ~ x + (1 + x | id)", frame.assign(y=frame.y * unit)).fit()
@@ -248,15 +244,8 @@ def test_predictions_average_over_the_effects(wide):
     }
     for which, value in expected.items():
         assert_allclose(fit.predict(new, which=which), value, 1e-6)
-        slopes = (
-            derivative(lambda x, which=which: fit.model.predict(x, which=which)[:1], p)
-            if which == "mean"
-            else None
-        )
-        if slopes is not None:
-            assert_allclose(
-                fit.get_prediction(new).se[0] ** 2, slopes[0] @ fit.cov_params() @ slopes[0], 1e-5
-            )
+    slopes = derivative(lambda x: fit.model.predict(x)[0], p)
+    assert_allclose(fit.get_prediction(new).se[0] ** 2, slopes @ fit.cov_params() @ slopes, 1e-5)
     frozen, three = fit.get_distribution(new), share @ (weight * base.pmf(3))
     assert_allclose(
         [fit.predict(new, which="prob", y_values=[3])[3], frozen.pmf(3)], [three] * 2, 1e-5

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from ..._numerics.gamma import stirling_each, unit_deviance
 from ..._numerics.incomplete import beta_tail, log_beta_tail
@@ -75,6 +75,10 @@ class Beta(ContinuousBaseline):
     def isf(self, q: Array, *params: Array) -> Array:
         found = special.betainccinv(*params, q)
         return np.where(np.isnan(found), 1 - _or_power_law(found, q, *params[::-1]), found)
+
+    def entropy(self, *params: Array) -> Array:
+        # Much of the mass may lie nearer to 1 than any float does.
+        return stats.beta.entropy(*params)
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         # A draw that rounds to an end must stay within the support.

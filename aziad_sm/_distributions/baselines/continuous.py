@@ -27,6 +27,10 @@ class ContinuousBaseline(Baseline):
     @abstractmethod
     def isf(self, q: Array, *params: Array) -> Array: ...
 
+    def entropy(self, *params: Array) -> Array | None:
+        """Only where quadrature cannot find it."""
+        return None
+
     def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
         return np.log((y + mean) / 2)
 

@@ -1,0 +1,248 @@
+"""Which features of a table a term has an effect on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests
+
+from .._checks import level, strict, warn
+from .._display import effect_plots
+from .._display.report import Grid, Report, number
+from .._inference.bootstrap import Plan
+from .._inference.feature_effects import feature_effects
+from .._inference.parallel import Seed
+from .._inference.permutations import Term
+from .._input.feature_table import FeatureTable, count_statuses
+from .._input.formula_reading import caller_names
+from .._input.term_design import TermDesign, read_term
+from .._numerics.types import Array
+from .._saving import Saved
+
+_CELLS = 1_500_000  # of the table, in one task
+_SHOWN = 15
+
+
+@dataclass(repr=False, eq=False)
+class EffectScreening(Saved, public=True):
+    """The result of `screen_effects`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By feature: ``effect``, the log ratio of means relative to depth; ``statistic``, ``pvalue``
+        and Benjamini and Hochberg's ``qvalue`` for the mean; ``pvalue_zero`` and ``qvalue_zero``
+        for presence; ``n_nonzero``; ``boundary``, a phrase where the effect has no finite value;
+        and ``status``, which is ``"ok"`` or says why there is no test. A term of several columns
+        has an ``effect_`` column for each, and ``effect`` is the one furthest from zero.
+    term : str
+        What was tested.
+    alpha, n_resamples
+        The settings.
+    notes : list of str
+        What the summary says below its table.
+    """
+
+    table: pd.DataFrame
+    term: str
+    alpha: float
+    n_resamples: int
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        found = (self.table["qvalue"] <= self.alpha).sum()
+        return f"<EffectScreening: {self.term} acts on {found} of {len(self.table)} features>"
+
+    def summary(self) -> Report:
+        """How many features differ, and those with the smallest p-values.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        tested = self.table[self.table["pvalue"].notna()]
+        first = tested.sort_values(["pvalue", "statistic"], ascending=[True, False]).head(_SHOWN)
+        rows = [
+            [
+                str(name),
+                number(x.effect, 2) + " *" * bool(x.boundary),
+                *(f"{p:.4f}" for p in (x.pvalue, x.qvalue, x.pvalue_zero)),
+            ]
+            for name, x in first.iterrows()
+        ]
+        means, zeros = ((tested[x] <= self.alpha).sum() for x in ("qvalue", "qvalue_zero"))
+        notes = [
+            f"At a false discovery rate of {self.alpha:g}, {means} of {len(tested)} features "
+            f"differ in their mean, and {zeros} in their presence."
+        ]
+        notes += ["* The effect has no finite estimate: read its sign alone."] * first[
+            "boundary"
+        ].any()
+        untested = self.table["status"][self.table["pvalue"].isna()].value_counts()
+        notes += [f"{count} not tested: {status}." for status, count in untested.items()]
+        grids = [Grid(rows, ["", "effect", "p", "q", "p, presence"])] * bool(rows)
+        return Report(f"Effects of {self.term}", grids, notes + self.notes)
+
+    @strict
+    def plot(self, ax: Any = None) -> Any:
+        """Each feature's effect against its p-value, with the discoveries marked.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return effect_plots.volcano(self.table, self.alpha, f"Effects of {self.term}", ax)
+
+
+@strict
+def screen_effects(
+    table: Any,
+    formula: str,
+    data: Any,
+    *,
+    test: str,
+    exposure: Any = None,
+    strata: Any = None,
+    n_resamples: int = 9999,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> EffectScreening:
+    """Test one term's effect on every feature of a table of counts, by permutation score tests.
+
+    The null hypothesis is that, given the other terms, the term does not change a feature's mean
+    relative to the exposure. The tests keep their level on sparse counts in small samples.
+
+    Parameters
+    ----------
+    table : DataFrame, 2-d array or scipy.sparse matrix
+        Samples by features. A feature that cannot be tested gets a ``status``.
+    formula : str
+        A right-hand side in the columns of ``data``, such as ``"~ age + group"``.
+    data : DataFrame
+        A row for each sample, aligned by label if the table has labels. Samples with a missing
+        value are left out.
+    test : str
+        The term to test: two groups, several, or a number.
+    exposure : str or array_like, optional
+        Each sample's depth: a column's name, values, or ``"total"`` for the sample's sum.
+    strata : str, list of str or array_like, optional
+        Pairs or batches. The term is permuted within them only.
+    n_resamples : int
+        The number of random arrangements.
+    alpha : float
+        The false discovery rate that the summary and the plot mark.
+    rng, n_jobs, progress : optional
+        As for `screen`. Workers take blocks of features.
+
+    Returns
+    -------
+    EffectScreening
+
+    Warns
+    -----
+    ModelWarning
+        If no feature is found, and the resamples or arrangements are too few to find a lone one.
+    """
+    alpha, plan = level(alpha), Plan.checked("parametric", n_resamples, rng, n_jobs, progress)
+    table = FeatureTable(table)
+    design = read_term(table, formula, data, test, exposure, strata, caller_names(0, 2))
+    term = Term(design.columns, design.others, design.strata, design.log_depth)
+    if not term.is_testable:
+        raise ValueError(
+            f"{design.name!r} does not vary within the strata, beyond what the other terms do."
+        )
+    width = max(_CELLS // len(table), 1)
+    tasks = ((term, design, block, n_resamples, plan.seed) for block in table.blocks(width))
+    blocks = plan.workers.map(_screen_block, tasks, -(-len(table.features) // width), "Features")
+    frame = pd.concat(blocks, ignore_index=True)
+    frame.index = (
+        table.features.set_names("feature") if table.features.nlevels == 1 else table.features
+    )
+    for suffix in ("", "_zero"):
+        pvalues = frame[f"pvalue{suffix}"].to_numpy()
+        frame.insert(
+            frame.columns.get_loc(f"pvalue{suffix}") + 1, f"qvalue{suffix}", _adjusted(pvalues)
+        )
+    cautions = [*design.notes, *_on_resolution(frame, term, n_resamples, alpha)]
+    for caution in cautions + [term.depth_note] * (term.adjustments == [False]):
+        warn(caution)
+    within = ", within strata" * (strata is not None)
+    notes = [
+        f"{n_resamples} arrangements of {len(design.kept)} samples{within}.",
+        "No exposure was given, so the counts are taken as equally deep."
+        * (term.log_depth is None),
+        term.depth_note,
+    ]
+    return EffectScreening(
+        frame, design.name, alpha, n_resamples, [*filter(None, notes), *cautions]
+    )
+
+
+def _screen_block(
+    term: Term, design: TermDesign, block: Any, n_resamples: int, seed: Seed
+) -> pd.DataFrame:
+    y, status = count_statuses(block, design.kept)
+    rows, size = np.flatnonzero(status == "ok"), len(design.labels)
+    names = [
+        "effect",
+        *(f"effect_{x}" for x in design.labels if size > 1),
+        "statistic",
+        "pvalue",
+        "pvalue_zero",
+    ]
+    numbers, boundary = np.full((len(y), len(names)), np.nan), np.full(len(y), "", dtype=object)
+    if rows.size:
+        found = feature_effects(term, y[rows], n_resamples, seed)
+        largest = np.take_along_axis(
+            found.effects, np.abs(found.effects).argmax(axis=1)[:, None], 1
+        )
+        numbers[rows] = np.column_stack(
+            [
+                largest,
+                found.effects[:, : size * (size > 1)],
+                found.statistic,
+                found.pvalue,
+                found.pvalue_zero,
+            ]
+        )
+        boundary[rows[np.isnan(largest[:, 0])]] = "the effect's fit did not converge"
+        boundary[rows[found.unbounded]] = "separation: only zeros on one side"
+    return pd.DataFrame(numbers, columns=names).assign(
+        n_nonzero=(y > 0).sum(axis=1), boundary=boundary, status=status
+    )
+
+
+def _adjusted(pvalues: Array) -> Array:
+    """Features without a test do not count."""
+    found, tested = pvalues.copy(), ~np.isnan(pvalues)
+    if tested.any():
+        found[tested] = multipletests(pvalues[tested], method="fdr_bh")[1]
+    return found
+
+
+def _on_resolution(frame: pd.DataFrame, term: Term, n_resamples: int, alpha: float) -> list[str]:
+    """Once anything is found, the p-values have been fine enough."""
+    tested, least = frame["pvalue"].count(), max(1 / (n_resamples + 1), term.least_pvalue)
+    if not tested:
+        return [f"No feature could be tested. The first: {frame['status'].iloc[0]}."]
+    if least * tested <= alpha or (frame["qvalue"] <= alpha).any():
+        return []
+    way_out = f"Raise n_resamples to {int(tested / alpha)}"
+    if term.least_pvalue * tested > alpha:
+        way_out = "The samples have too few arrangements for more. Test fewer features"
+    needed = int(np.ceil(least * tested / alpha))
+    unless = f" unless {needed} features have it" if needed <= tested else ""
+    return [
+        f"The least possible p-value is {least:.2g}, so no q-value can reach {alpha:g}"
+        f"{unless}. {way_out}."
+    ]

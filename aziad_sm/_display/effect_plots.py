@@ -1,0 +1,45 @@
+"""The plot of a screen of effects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import plots
+
+_NAMED = 5
+
+
+def volcano(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
+    """An effect without a finite estimate is drawn as a triangle at the edge."""
+    table, ax = table.dropna(subset=["effect", "pvalue"]), plots.axes_for(ax)
+    unbounded, found = (table["boundary"] != "").to_numpy(), (table["qvalue"] <= alpha).to_numpy()
+    edge = 1.1 * np.abs(table["effect"].to_numpy()[~unbounded]).max(initial=0.1)
+    x, y = np.clip(table["effect"].to_numpy(), -edge, edge), -np.log10(table["pvalue"].to_numpy())
+    for rows, colour, label in ((~found, plots.MUTED, None), (found, plots.FIT, f"q <= {alpha:g}")):
+        ax.plot(
+            x[rows & ~unbounded],
+            y[rows & ~unbounded],
+            "o",
+            color=colour,
+            markersize=3.5,
+            label=label,
+        )
+        for side, marker in ((x < 0, "<"), (x > 0, ">")):
+            ax.plot(x[rows & unbounded & side], y[rows & unbounded & side], marker, color=colour)
+    for i in np.lexsort((-table["statistic"].to_numpy(), -y))[: min(_NAMED, found.sum())]:
+        ax.annotate(
+            str(table.index[i])[:24].replace("$", r"\$"),
+            (x[i], y[i]),
+            (2, -4),
+            textcoords="offset points",
+            fontsize=7,
+            rotation=-60,
+            va="top",
+        )
+    ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+    return plots.finish(
+        ax, "lower right", title=title, xlabel="log ratio of means", ylabel="-log10 p"
+    )

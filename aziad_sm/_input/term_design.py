@@ -1,0 +1,132 @@
+"""A table's samples with a formula's columns, divided into one term's and the others."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import choose
+from .._numerics.types import Array, Ints
+from .arrays import from_polars, is_polars
+from .feature_table import FeatureTable
+from .formula_reading import read_formula
+from .formula_text import right_side
+from .frames import Source
+
+_OUTCOME = "_no_outcome"
+
+
+@dataclass(frozen=True)
+class TermDesign:
+    """Arrays by the samples that are ``kept``, which are the complete ones."""
+
+    name: str
+    labels: list[str]
+    columns: Array
+    others: Array
+    strata: Ints
+    log_depth: Array | None
+    kept: Ints
+    notes: list[str]
+
+
+def find_term(given: Any, names: Collection[str]) -> Any:
+    """The term's name, whatever its spacing, and with or without ``C()``."""
+    bare = str(given).replace(" ", "")
+    for matches in (
+        lambda x: x == bare,
+        lambda x: x.startswith((f"C({bare})", f"C({bare},")) and ":" not in x,
+    ):
+        if found := [name for name in names if matches(name.replace(" ", ""))]:
+            return found[0]
+    return given
+
+
+def stratum_codes(labels: pd.DataFrame) -> Ints:
+    """A number for each combination of labels, and -1 where one is missing."""
+    codes = np.column_stack([pd.factorize(column)[0] for _, column in labels.items()])
+    return np.where(
+        codes.min(axis=1) < 0, -1, np.ravel(np.unique(codes, axis=0, return_inverse=True)[1])
+    )
+
+
+def _strata(table: FeatureTable, source: Source, given: Any) -> Array:
+    """Codes as floats, NaN where missing."""
+    names = [given] if isinstance(given, str) else given
+    if (
+        isinstance(names, (list, tuple))
+        and len(names) < len(table)
+        and all(isinstance(x, str) for x in names)
+    ):
+        labels = pd.DataFrame({x: source.column_or("strata", x).array for x in names})
+    else:
+        labels = pd.DataFrame(
+            from_polars(given) if is_polars(given) else table.aligned("strata", given)
+        )
+    if len(labels) != len(table):
+        raise ValueError(f"strata has {len(labels)} values, and the table {len(table)} samples.")
+    codes = stratum_codes(labels)
+    return np.where(codes < 0, np.nan, codes)
+
+
+def read_term(
+    table: FeatureTable, formula: str, data: Any, test: str, exposure: Any, strata: Any, names: Any
+) -> TermDesign:
+    source = Source(table.aligned("data", data))
+    if len(source) != len(table):
+        raise ValueError(
+            f"data has {len(source)} rows, and the table {len(table)}. Both need one for each sample."
+        )
+    if isinstance(exposure, str) and exposure not in source:
+        if exposure != "total" and exposure not in table.features:
+            raise ValueError(
+                f"exposure={exposure!r} is neither 'total' nor a column of data or of the table."
+            )
+        exposure = table.by_sample({"exposure": exposure}, "drop")["exposure"].values
+    elif isinstance(exposure, pd.Series):
+        exposure = table.aligned("exposure", exposure)
+    extras = {
+        "exposure": exposure,
+        "strata": None if strata is None else _strata(table, source, strata),
+    }
+    text = f"{_OUTCOME} ~ {right_side('formula', formula)}"
+    reading = read_formula(
+        text, source.frame, None, extras, "drop", ChainMap({_OUTCOME: np.zeros(len(table))}, names)
+    )
+    assert reading.formula is not None and reading.kept is not None
+    coding, arrays = (
+        reading.formula.designs["exog"],
+        {name: x.values for name, x in reading.arguments.items()},
+    )
+    terms = {x["name"]: coding.of_term(x) for x in coding.terms if x["factors"]}
+    if len(terms) == len(coding.terms):
+        raise ValueError("formula needs its intercept, against which effects are measured.")
+    name = choose("test", find_term(test, terms), terms)
+    if (
+        not terms[name].size
+        or terms[name].min() < 0
+        or (coding.aliases is not None and coding.aliases[:, terms[name]].any())
+    ):
+        raise ValueError(
+            f"{name!r} has one value only, or cannot be told apart from the other terms."
+        )
+    offsets = [
+        f(arrays[x]) for x, f in (("exposure", np.log), ("offset", np.asarray)) if x in arrays
+    ]
+    dropped = len(table) - len(reading.kept)
+    return TermDesign(
+        name,
+        [coding.names[i] for i in terms[name]],
+        arrays["exog"][:, terms[name]].T,
+        np.delete(arrays["exog"], terms[name], axis=1).T,
+        np.unique(arrays.get("strata", 0 * reading.kept), return_inverse=True)[1],
+        np.sum(offsets, axis=0) if offsets else None,
+        reading.kept,
+        reading.notes["exog"]
+        + [f"{dropped} samples with a missing value are left out."] * bool(dropped),
+    )

@@ -40,6 +40,15 @@ def profile_intervals(
             ends = np.column_stack([np.minimum(ends, other)[:, 0], np.maximum(ends, other)[:, 1]])
             seen.append(value)
     open_ends = _open_along(problem, params, runaway, llf - z**2 / 2)
+    if problem.family.baseline.grows_with_variance:
+        # A thousand times the data out, nothing is left to tell the fit from its limit.
+        first, far = problem.rows.slices[problem.rows.main_index], 1e3 * problem.rows.y.max()
+        own = slice(first.start, first.stop + (not problem.family.dispersed))
+        scale = far * np.linalg.norm(problem.transform[own], axis=1, keepdims=True)
+        open_ends[own] |= (
+            ends[own] * [-1, 1]
+            > scale * np.where(np.arange(len(scale)) < first.stop - first.start, 1e2, 1)[:, None]
+        )
     return np.where(open_ends, [-np.inf, np.inf], ends)
 
 

@@ -80,7 +80,7 @@ def read_term(
     source = Source(table.aligned("data", data))
     if len(source) != len(table):
         raise ValueError(
-            f"data has {len(source)} rows, and the table {len(table)}. Both need one for each sample."
+            f"data has {len(source)} rows, and the table {len(table)}. Give each sample one."
         )
     if isinstance(exposure, str) and exposure not in source:
         if exposure != "total" and exposure not in table.features:

@@ -1,5 +1,6 @@
 """Draws the manual's pictures into docs/images."""
 
+import doctest
 from pathlib import Path
 
 from matplotlib import pyplot
@@ -23,6 +24,14 @@ def main() -> None:
     choice.fits["ZeroInflatedPoisson"].plot_rootogram(left)
     choice.best.plot_rootogram(right)
     figure.savefig(FOLDER / "rootograms.png", dpi=90)
+
+    page = doctest.DocTestParser().get_examples((FOLDER.parent / "screening.rst").read_text())
+    names: dict = {}
+    for example in page:
+        exec(example.source, names)
+        if "effects.plot()" in example.source:
+            break
+    names["figure"].savefig(FOLDER / "effects.png", dpi=90)
 
 
 if __name__ == "__main__":

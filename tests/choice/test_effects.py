@@ -42,7 +42,7 @@ def screened(table, samples, formula="~ age + group", **options):
 
 
 def test_effects_are_found_and_agree_with_single_fits():
-    table, samples = study(rows=160)
+    table, samples = study(rows=300)
     found = screened(table, samples)
     assert list(found.table.index[found.table["qvalue"] <= 0.05]) == list(table.columns[:6])
     assert_allclose(found.table["qvalue"], stats.false_discovery_control(found.table["pvalue"]))
@@ -109,7 +109,7 @@ def test_presence_and_the_mean_are_told_apart():
 
 
 def test_several_groups_and_numbers():
-    table, samples = study(rows=150, features=12)
+    table, samples = study(rows=300, features=12)
     samples["site"] = np.where(samples.group == "b", "z", np.where(samples.pair % 2, "x", "y"))
     first, second = (
         screened(table, samples, f"~ age + {x}", test="site").table
@@ -193,7 +193,7 @@ def test_warnings_and_errors():
 
 @every_model
 def test_any_fit_has_a_permutation_test(case):
-    frame = case.frame(600).assign(u=np.random.default_rng(5).normal(size=600))
+    frame = case.frame(1000).assign(u=np.random.default_rng(5).normal(size=1000))
     formula = "y ~ x + d + u" + " | x + u" * bool(case.prefix)
     fit = case.model.from_formula(formula, frame, **case.options).fit()
     assert fit.permutation_test("x", n_resamples=199, rng=0).pvalue < 0.02

@@ -15,7 +15,7 @@ from .._display.report import Grid, Report, number
 from .._inference.bootstrap import Plan
 from .._inference.feature_effects import feature_effects
 from .._inference.parallel import Seed
-from .._inference.permutations import Term
+from .._inference.permutations import Term, settled
 from .._input.feature_table import FeatureTable, count_statuses
 from .._input.formula_reading import caller_names
 from .._input.term_design import TermDesign, read_term
@@ -164,24 +164,21 @@ def screen_effects(
     width = max(_CELLS // len(table), 1)
     tasks = ((term, design, block, n_resamples, plan.seed) for block in table.blocks(width))
     blocks = plan.workers.map(_screen_block, tasks, -(-len(table.features) // width), "Features")
-    frame = pd.concat(blocks, ignore_index=True)
+    found, described = zip(*blocks)
+    frame, on_depth = _table(term, design, *map(np.concatenate, zip(*found)))
+    frame = frame.join(pd.concat(described, ignore_index=True))
     frame.index = (
         table.features.set_names("feature") if table.features.nlevels == 1 else table.features
     )
-    for suffix in ("", "_zero"):
-        pvalues = frame[f"pvalue{suffix}"].to_numpy()
-        frame.insert(
-            frame.columns.get_loc(f"pvalue{suffix}") + 1, f"qvalue{suffix}", _adjusted(pvalues)
-        )
     cautions = [*design.notes, *_on_resolution(frame, term, n_resamples, alpha)]
-    for caution in cautions + [term.depth_note] * (term.adjustments == [False]):
+    for caution in cautions + [on_depth] * (term.adjustments == [False]):
         warn(caution)
     within = ", within strata" * (strata is not None)
     notes = [
         f"{n_resamples} arrangements of {len(design.kept)} samples{within}.",
         "No exposure was given, so the counts are taken as equally deep."
         * (term.log_depth is None),
-        term.depth_note,
+        on_depth,
     ]
     return EffectScreening(
         frame, design.name, alpha, n_resamples, [*filter(None, notes), *cautions]
@@ -190,36 +187,40 @@ def screen_effects(
 
 def _screen_block(
     term: Term, design: TermDesign, block: Any, n_resamples: int, seed: Seed
-) -> pd.DataFrame:
+) -> tuple[list[Array], pd.DataFrame]:
+    """The effects and both tests, NaN for a feature that has none; and the table's last columns."""
     y, status = count_statuses(block, design.kept)
-    rows, size = np.flatnonzero(status == "ok"), len(design.labels)
-    names = [
-        "effect",
-        *(f"effect_{x}" for x in design.labels if size > 1),
-        "statistic",
-        "pvalue",
-        "pvalue_zero",
-    ]
-    numbers, boundary = np.full((len(y), len(names)), np.nan), np.full(len(y), "", dtype=object)
+    rows, boundary = np.flatnonzero(status == "ok"), np.full(len(y), "", dtype=object)
+    effects, tests = (
+        np.full((len(y), len(design.labels)), np.nan),
+        np.full((2, len(y), len(term.adjustments), 2), np.nan),
+    )
     if rows.size:
         found = feature_effects(term, y[rows], n_resamples, seed)
-        largest = np.take_along_axis(
-            found.effects, np.abs(found.effects).argmax(axis=1)[:, None], 1
-        )
-        numbers[rows] = np.column_stack(
-            [
-                largest,
-                found.effects[:, : size * (size > 1)],
-                found.statistic,
-                found.pvalue,
-                found.pvalue_zero,
-            ]
-        )
-        boundary[rows[np.isnan(largest[:, 0])]] = "the effect's fit did not converge"
+        effects[rows], tests[:, rows] = found.effects, (found.of_means, found.of_zeros)
+        boundary[rows[np.isnan(found.effects[:, 0])]] = "the effect's fit did not converge"
         boundary[rows[found.unbounded]] = "separation: only zeros on one side"
-    return pd.DataFrame(numbers, columns=names).assign(
-        n_nonzero=(y > 0).sum(axis=1), boundary=boundary, status=status
+    return [effects, *tests], pd.DataFrame(
+        {"n_nonzero": (y > 0).sum(axis=1), "boundary": boundary, "status": status}
     )
+
+
+def _table(
+    term: Term, design: TermDesign, effects: Array, of_means: Array, of_zeros: Array
+) -> tuple[pd.DataFrame, str]:
+    """The columns of numbers, and what was done about depth."""
+    largest = effects[np.arange(len(effects)), np.abs(effects).argmax(axis=1)]
+    each = {
+        f"effect_{x}": own for x, own in zip(design.labels, effects.T) if len(design.labels) > 1
+    }
+    (statistic, pvalue, note), (_, zero, _) = (settled(term, *x.T) for x in (of_means, of_zeros))
+    tests = {
+        "pvalue": pvalue,
+        "qvalue": _adjusted(pvalue),
+        "pvalue_zero": zero,
+        "qvalue_zero": _adjusted(zero),
+    }
+    return pd.DataFrame({"effect": largest, **each, "statistic": statistic, **tests}), note
 
 
 def _adjusted(pvalues: Array) -> Array:

@@ -29,15 +29,23 @@ def volcano(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
         )
         for side, marker in ((x < 0, "<"), (x > 0, ">")):
             ax.plot(x[rows & unbounded & side], y[rows & unbounded & side], marker, color=colour)
-    for i in np.lexsort((-table["statistic"].to_numpy(), -y))[: min(_NAMED, found.sum())]:
+    named: list[int] = []
+    for i in np.lexsort((-table["statistic"].to_numpy(), -y))[: found.sum()]:
+        crowded = (np.abs(x[named] - x[i]) < 0.4 * edge) & (
+            np.abs(y[named] - y[i]) < 0.04 * y.max()
+        )
+        if len(named) == _NAMED or crowded.any():
+            continue
+        named.append(i)
+        label, side = str(table.index[i])[:24].replace("$", r"\$"), "right" if x[i] > 0 else "left"
         ax.annotate(
-            str(table.index[i])[:24].replace("$", r"\$"),
+            label,
             (x[i], y[i]),
-            (2, -4),
+            (-5 * np.sign(x[i]), 0),
             textcoords="offset points",
             fontsize=7,
-            rotation=-60,
-            va="top",
+            ha=side,
+            va="center",
         )
     ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     return plots.finish(

@@ -25,13 +25,15 @@ _RAN_OFF = 15.0  # a term that moves the log mean this far has no finite effect
 
 @dataclass(frozen=True)
 class FeatureEffects:
-    """By feature. ``effects`` has a column for each of the term's."""
+    """By feature. ``effects`` has a column for each of the term's.
+
+    The tests are by feature, by each of the term's adjustments, and by statistic and p-value.
+    """
 
     effects: Array
     unbounded: Mask
-    statistic: Array
-    pvalue: Array
-    pvalue_zero: Array
+    of_means: Array
+    of_zeros: Array
 
 
 def _batches(term: Term) -> Array:
@@ -81,13 +83,10 @@ def feature_effects(term: Term, y: Array, n_resamples: int, seed: Seed) -> Featu
             tests.append((_presence_scores(present, columns), adjusted))
         effects = _coefficients(term, others, y, null)
     found, half = permutation_pvalues(term, tests, n_resamples, seed), len(term.adjustments)
-    statistics, pvalues = np.moveaxis(np.array(found), 1, 0)
+    of_means, of_zeros = np.split(np.moveaxis(np.array(found), 2, 0), [half], axis=1)
+    of_zeros[y.all(axis=1)] = np.nan
     return FeatureEffects(
-        effects,
-        np.ptp(effects @ term.columns, axis=1) > _RAN_OFF,
-        statistics[:half].min(axis=0),
-        pvalues[:half].max(axis=0),
-        np.where(y.all(axis=1), np.nan, pvalues[half:].max(axis=0)),
+        effects, np.ptp(effects @ term.columns, axis=1) > _RAN_OFF, of_means, of_zeros
     )
 
 

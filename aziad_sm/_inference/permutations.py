@@ -23,6 +23,9 @@ from .parallel import Seed, equal_chunks
 Single = NDArray[np.float32]
 
 _CELLS = 1_000_000  # in a block of arrangements
+_BLOCK = 2000  # arrangements
+_MANY = 50  # outcomes, which can tell whether to adjust for depth
+_DIFFERS = "Depth differs with the term."
 _OUTCOMES = 256  # compared with a block at once
 _TIE = 1e-4  # single precision cannot tell closer statistics apart
 _CONFOUNDED = 0.01  # the p-value from which depth counts as going with the term
@@ -108,27 +111,18 @@ class Term:
 
     @property
     def adjustments(self) -> list[bool]:
-        """Whether each test that must reject has the depth among its covariates.
+        """Whether each version of the test has the depth among its covariates.
 
-        Where depth goes with the term, either could mislead by itself: the one if samples were
+        Where depth goes with the term, either can mislead: the one if samples were
         merely read less deeply, the other if deeply read samples are of another kind.
         """
         share = self.depth_gaps[1]
         return [True] * (share < _ALL_DEPTH) + [False] * (share > 0)
 
     @property
-    def depth_note(self) -> str:
-        if self.adjustments == [True]:
-            return ""
-        if self.adjustments == [False]:
-            return (
-                "Depth cannot be told apart from the term, so the tests must trust that counts are "
-                "proportional to it."
-            )
-        return (
-            "Depth differs with the term, so each p-value is the larger of those with and without "
-            "the log depth as a covariate."
-        )
+    def is_skewed(self) -> bool:
+        first = self.contrasts[0]
+        return len(self.contrasts) == 1 and abs(np.mean(first**3)) > 0.15 * np.mean(first**2) ** 1.5
 
     def arrangements(self, rng: np.random.Generator, size: int) -> Ints:
         rows = len(self.strata)
@@ -153,16 +147,33 @@ class _Scores:
         self.squares, self.adjusted = self.scores**2, adjusted
         self.floor = np.float32(1e-6 * (term.contrasts**2).mean())
 
+    def z(self, rows: slice, contrast: Single, square: Single) -> Single:
+        """Outcomes by arrangements."""
+        found, variance = self.scores[rows] @ contrast.T, self.squares[rows] @ square.T
+        variance += self.floor
+        found /= np.sqrt(variance, out=variance)
+        return found
+
     def statistics(self, rows: slice, contrasts: Single, squares: Single) -> Single:
-        """Outcomes by arrangements: the sum of each contrast's squared z."""
-        total = np.zeros(1, np.float32)
-        for contrast, square in zip(contrasts, squares):
-            found, variance = self.scores[rows] @ contrast.T, self.squares[rows] @ square.T
-            variance += self.floor
-            found *= found
-            found /= variance
-            total = found if len(contrasts) == 1 else total + found
-        return total
+        """A single contrast's z, or the root of the sum of several squared ones."""
+        if len(contrasts) == 1:
+            return self.z(rows, contrasts[0], squares[0])
+        return np.sqrt(np.sum([self.z(rows, *x) ** 2 for x in zip(contrasts, squares)], axis=0))
+
+    def slices(self) -> list[slice]:
+        return [slice(k, k + _OUTCOMES) for k in range(0, len(self.scores), _OUTCOMES)]
+
+    def lopsidedness(self, contrasts: Single, squares: Single) -> Single:
+        """How much further each outcome's z reaches above zero than below, by fourth moments."""
+        found = []
+        for some in self.slices():
+            z = self.statistics(some, contrasts, squares)
+            above, below = (
+                np.square(np.square(x)).mean(axis=1) + 1e-4
+                for x in (np.maximum(z, 0), np.minimum(z, 0))
+            )
+            found.append((above / below) ** 0.25)
+        return np.concatenate(found)[:, None]
 
 
 def permutation_pvalues(
@@ -176,6 +187,7 @@ def permutation_pvalues(
     bases = {
         x.adjusted: term.basis(term.others, term.log_depth if x.adjusted else None) for x in scored
     }
+    most = max(min(_CELLS // term.contrasts.size, _BLOCK), 1)
 
     def projected(index: Ints) -> dict[bool, tuple[Single, Single]]:
         moved = term.contrasts[:, index]
@@ -184,17 +196,45 @@ def permutation_pvalues(
 
     actual = projected(np.arange(rows)[None])
     observed = [x.statistics(slice(None), *actual[x.adjusted]) for x in scored]
+    bars = [(np.abs(z), np.abs(z)) for z in observed]
+    if term.is_skewed:
+        # With unequal groups one tail would take the whole level. Each is measured by its own
+        # reach, in fixed arrangements, so that the statistic is the same under any seed.
+        pilot = projected(term.arrangements(np.random.default_rng(0), max(most, 50)))
+        ratios = [x.lopsidedness(*pilot[x.adjusted]) for x in scored]
+        bars = [(np.maximum(z, -z * x), np.maximum(-z, z / x)) for z, x in zip(observed, ratios)]
     counts = [np.ones(len(x)) for x in observed]
-    for i, size in enumerate(
-        equal_chunks(n_resamples, max(min(_CELLS // term.contrasts.size, 2000), 1))
-    ):
+    for i, size in enumerate(equal_chunks(n_resamples, most)):
         drawn = projected(term.arrangements(seed.child(i).generator(), size))
-        for test, least, count in zip(scored, observed, counts):
-            for some in (slice(k, k + _OUTCOMES) for k in range(0, len(count), _OUTCOMES)):
-                bar = least[some] * np.float32(1 - _TIE) - np.float32(1e-6)
-                count[some] += np.count_nonzero(
-                    test.statistics(some, *drawn[test.adjusted]) >= bar, axis=1
-                )
+        for test, own, count in zip(scored, bars, counts):
+            for some in test.slices():
+                z = test.statistics(some, *drawn[test.adjusted])
+                above, below = (x[some] * np.float32(1 - _TIE) - np.float32(_TIE) for x in own)
+                count[some] += np.count_nonzero((z >= above) | (z <= -below), axis=1)
     return [
-        (x[:, 0].astype(float), count / (1 + n_resamples)) for x, count in zip(observed, counts)
+        (z[:, 0].astype(float) ** 2, count / (1 + n_resamples))
+        for z, count in zip(observed, counts)
     ]
+
+
+def settled(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array, str]:
+    """One statistic and p-value for each outcome, from a row for each of the term's adjustments.
+
+    Most of many outcomes have no effect, so the p-values that lie higher are the unbiased ones.
+    A few outcomes cannot tell, and get the larger p-value.
+    """
+    if term.adjustments == [True]:
+        return statistics[0], pvalues[0], ""
+    if term.adjustments == [False]:
+        note = (
+            "Depth cannot be told apart from the term, so counts are taken as proportional to it."
+        )
+        return statistics[0], pvalues[0], note
+    if np.count_nonzero(~np.isnan(pvalues[0])) < _MANY:
+        note = "the larger of those with and without the log depth as a covariate"
+        return statistics.min(axis=0), pvalues.max(axis=0), f"{_DIFFERS} Each p-value is {note}."
+    better = int(np.nansum(np.maximum(pvalues - 0.1, 0), axis=1).argmax())
+    note = (
+        f"The features as a whole look less biased {('with', 'without')[better]} the log depth as"
+    )
+    return statistics[better], pvalues[better], f"{_DIFFERS} {note} a covariate, and are tested so."

@@ -16,7 +16,7 @@ from .._estimation.problem import Problem
 from .._fitting.record import Fit
 from .._numerics.types import Array, Ints
 from .parallel import Seed
-from .permutations import Term, permutation_pvalues
+from .permutations import Term, permutation_pvalues, settled
 
 
 def _null_scores(fit: Fit, part: int, columns: Array, others: Array) -> Array:
@@ -97,8 +97,8 @@ def _by_unit(term: Term, scores: Array, units: Ints) -> tuple[Term, Array, str]:
 
 def permutation_of_term(
     fit: Fit, name: str, places: Ints, strata: Ints, n_resamples: int, seed: Seed
-) -> tuple[float, float, Term, str]:
-    """For the parameters at ``places``: the statistic, the p-value, and what was permuted."""
+) -> tuple[float, float, list[str]]:
+    """For the parameters at ``places``: the statistic, the p-value, and notes on them."""
     fit.require_unrestricted("permutation_test")
     rows, units, copies = fit.problem.rows, _units(fit), repeated_rows(fit.spec.copies)
     part = next(i for i, own in enumerate(rows.slices) if places[0] < own.stop)
@@ -143,4 +143,14 @@ def permutation_of_term(
     found = permutation_pvalues(
         term, [(scores[None], x) for x in term.adjustments], n_resamples, seed
     )
-    return min(x[0] for x, _ in found), max(x[0] for _, x in found), term, moved
+    (statistic,), (pvalue,), on_depth = settled(term, *np.moveaxis(np.array(found), 1, 0))
+    notes = [
+        f"{n_resamples} arrangements of {moved}{', within strata' * bool(codes.any())}.",
+        on_depth,
+    ]
+    if term.least_pvalue > 0.05:
+        notes.append(
+            f"There are so few arrangements that no p-value can be below {term.least_pvalue:.2g}."
+        )
+        warn(notes[-1])
+    return float(statistic), float(pvalue), list(filter(None, notes))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import choose, warn, whole_number
+from .._checks import choose, whole_number
 from .._display.report import Grid, Report, number
 from .._fitting.record import Fit
 from .._inference.parallel import Seed
@@ -67,14 +67,7 @@ def permutation_test(
         raise ValueError(
             f"strata is missing at position {codes.argmin()}. Fit the model without such rows."
         )
-    statistic, pvalue, tested, moved = permutation_of_term(
+    statistic, pvalue, notes = permutation_of_term(
         fit, name, terms[name], codes, n_resamples, Seed.from_rng(rng)
     )
-    notes = [f"{n_resamples} arrangements of {moved}{', within strata' * (strata is not None)}."]
-    if tested.least_pvalue > 0.05:
-        notes.append(
-            f"There are so few arrangements that no p-value can be below {tested.least_pvalue:.2g}."
-        )
-        warn(notes[-1])
-    notes += filter(None, [tested.depth_note])
-    return PermutationTest(float(statistic), float(pvalue), name, n_resamples, notes)
+    return PermutationTest(statistic, pvalue, name, n_resamples, notes)

@@ -230,3 +230,11 @@ def test_groups_move_as_a_whole_and_weights_repeat_rows():
     ]:
         with pytest.raises(ValueError, match=message):
             fit.permutation_test(term)
+
+
+def test_unequal_groups_can_differ_either_way():
+    rng, g = np.random.default_rng(0), np.arange(100) < 20
+    means = np.where(g[:, None] == np.arange(400) % 2, 1, 4)
+    table = rng.negative_binomial(0.3, 0.3 / (0.3 + means))
+    found = az.screen_effects(table, "~ g", {"g": g}, test="g", n_resamples=399, rng=0).table
+    assert (found["pvalue"] <= 0.05).to_numpy().reshape(-1, 2).mean(axis=0).min() > 0.4

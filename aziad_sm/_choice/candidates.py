@@ -22,8 +22,9 @@ from .._inference.one_step import takes_one_step
 from .._input.arguments import as_counts
 from .._input.arrays import LARGEST_COUNT
 from .._input.covariance_options import read_covariance
+from .._input.family_options import family_for
 from .._input.reading import Reading
-from .._input.specification import family_for, is_regression, specify
+from .._input.specification import is_regression, specify
 from .._models.classes import FAMILIES, MODELS, family_of
 from .._models.model import Model
 

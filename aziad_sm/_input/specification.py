@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import DataRemoved, choose, flag, no_effect
+from .._checks import DataRemoved
 from .._distributions.baselines import (
     KNOWN_TRIALS,
-    LINEAR_NEGATIVE_BINOMIAL,
     QUASI_POISSON,
     Baseline,
-    CountBaseline,
 )
 from .._distributions.zeros import LINKS, Zeros
 from .._estimation.design import Basis, Design
@@ -33,6 +31,7 @@ from .arguments import (
     zero_offset_caveat,
 )
 from .arrays import Labelled
+from .family_options import with_power
 from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
@@ -293,7 +292,7 @@ class Specification:
         if baseline.bounded and ("trials" in layout.given or options["trials"] is not None):
             baseline = KNOWN_TRIALS
         baseline = QUASI_POISSON if options["quasi"] else baseline
-        baseline = baseline if options["p"] is None else _with_power(baseline, "", options["p"])
+        baseline = baseline if options["p"] is None else with_power(baseline, "", options["p"])
         link, dispersed = LINKS[options["inflation"]], "exog_disp" in layout.columns
         return cls(
             Family(
@@ -309,49 +308,6 @@ class Specification:
             saved["observations"] and Observations(**saved["observations"]),
             saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
         )
-
-
-def family_for(
-    baseline: Baseline,
-    zeros: Zeros,
-    reading: Reading,
-    inflation: str,
-    integer: bool | None,
-    quasi: bool = False,
-    p: int | None = None,
-) -> Family:
-    """The family that these options make of a model class."""
-    name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
-    if integer not in (None, True, False):
-        raise ValueError(f"integer must be True, False or None, not {integer!r}.")
-    if reading.has_trials:
-        if not baseline.takes_trials:
-            raise TypeError(f"trials is for the binomial and beta-binomial models, not for {name}.")
-        no_effect(["integer=True"] if integer else [], "with trials, n is no parameter.")
-        baseline, integer = KNOWN_TRIALS if baseline.bounded else baseline, False
-    if p is not None:
-        baseline = _with_power(baseline, name, p)
-    if integer and not (isinstance(baseline, CountBaseline) and baseline.whole is not None):
-        raise TypeError(f"integer=True restricts r or n, and {name} has neither.")
-    if flag("quasi", quasi) and name != "Poisson":
-        raise TypeError(
-            f"quasi=True is for the plain Poisson model, whose estimates need only the mean to be "
-            f"right. Those of {name} need its whole distribution."
-        )
-    whole = baseline.bounded if integer is None else bool(integer)
-    return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
-
-
-def _with_power(baseline: Baseline, name: str, p: int) -> Baseline:
-    """statsmodels' ``p`` is the power of the mean in the variance's second term."""
-    powers = {"NegativeBinomial": (2, 1), "GeneralizedPoisson": (1,)}.get(baseline.name)
-    if powers is None:
-        raise TypeError(f"p is for the negative binomial models, not for {name}.")
-    if isinstance(p, bool) or p not in powers:
-        raise ValueError(
-            f"p must be {' or '.join(map(str, sorted(powers)))} for {name}, not {p!r}."
-        )
-    return baseline if p == powers[0] else LINEAR_NEGATIVE_BINOMIAL
 
 
 def is_regression(reading: Reading) -> bool:

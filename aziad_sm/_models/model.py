@@ -36,11 +36,12 @@ from .._inference.smearing import smeared_point
 from .._input.arguments import PARTS, RULES, by_part
 from .._input.arrays import as_floats, in_order_of
 from .._input.covariance_options import read_covariance
+from .._input.family_options import family_for
 from .._input.formula_reading import caller_names, read_formula
 from .._input.labels import variable_labels
 from .._input.new_rows import rows_for
 from .._input.reading import Reading, read_arrays
-from .._input.specification import Specification, family_for, specify
+from .._input.specification import Specification, specify
 from .._numerics.types import Array
 from .._results.results import FitResults
 from .._results.wrapper import FitResultsWrapper

@@ -38,6 +38,13 @@ def figures(saved, new):
     }
     if "check" in saved:
         found["check"] = saved["check"].table["pvalue_adjusted"]
+        found["averages"] = saved["averages"].summary_frame()
+        found["features"] = saved["features"].table["qvalue"]
+        found["permutation"] = saved["permutation"].pvalue
+        found["averaged"] = saved["averaged"].cdf(3)
+        found["modes"] = saved["panel"].predict(new, effects="conditional")
+        for name in ("panel", "dispersed", "survey", "constrained", "quasi", "binomial"):
+            found[name] = saved[name].get_margeff().summary_frame()
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 
 
@@ -48,8 +55,21 @@ def make(rows):
 
     fit, slim, quick = formula_fit(), formula_fit(), {"n_resamples": 19, "rng": 0}
     slim.remove_data()
-    y = rows.visits.to_numpy()
+    y, short = rows.visits.to_numpy(), "visits ~ chronic"
+    panel = az.HurdlePoisson.from_formula(f"{short} + (1 | school) | (1 || school)", rows).fit()
+    survey = az.Poisson.from_formula(short, rows, sample_weights="age")
+    counts, options = rows[["visits", "hospital"]], {"n_resamples": 99, "rng": 0}
     return {
+        "panel": panel,
+        "averaged": panel.get_distribution(rows.head(2)),
+        "dispersed": az.NegativeBinomial.from_formula(short, rows, p=1, dispersion="age").fit(),
+        "survey": survey.fit(cov_kwds={"strata": "gender", "groups": "school"}),
+        "constrained": az.GeneralizedPoisson.from_formula(short, rows).fit_constrained("alpha = 2"),
+        "quasi": az.Poisson.from_formula("age ~ chronic", rows, quasi=True).fit(),
+        "binomial": az.Binomial.from_formula("chronic ~ age", rows, trials=8).fit(),
+        "averages": fit.get_margins(over="health"),
+        "features": az.screen_effects(counts, "~ chronic", rows, test="chronic", **options),
+        "permutation": fit.permutation_test("health", **options),
         "formula": fit,
         "slim": slim,
         "boundary": az.ZeroInflatedBetaBinomial(y).fit(),

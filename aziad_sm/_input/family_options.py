@@ -1,0 +1,58 @@
+"""The options that choose among the families of one model class."""
+
+from __future__ import annotations
+
+from .._checks import choose, flag, no_effect
+from .._distributions.baselines import (
+    KNOWN_TRIALS,
+    LINEAR_NEGATIVE_BINOMIAL,
+    QUASI_POISSON,
+    Baseline,
+    CountBaseline,
+)
+from .._distributions.zeros import LINKS, Zeros
+from .._estimation.family import Family
+from .reading import Reading
+
+
+def family_for(
+    baseline: Baseline,
+    zeros: Zeros,
+    reading: Reading,
+    inflation: str,
+    integer: bool | None,
+    quasi: bool = False,
+    p: int | None = None,
+) -> Family:
+    """The family that these options make of a model class."""
+    name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
+    if integer not in (None, True, False):
+        raise ValueError(f"integer must be True, False or None, not {integer!r}.")
+    if reading.has_trials:
+        if not baseline.takes_trials:
+            raise TypeError(f"trials is for the binomial and beta-binomial models, not for {name}.")
+        no_effect(["integer=True"] if integer else [], "with trials, n is no parameter.")
+        baseline, integer = KNOWN_TRIALS if baseline.bounded else baseline, False
+    if p is not None:
+        baseline = with_power(baseline, name, p)
+    if integer and not (isinstance(baseline, CountBaseline) and baseline.whole is not None):
+        raise TypeError(f"integer=True restricts r or n, and {name} has neither.")
+    if flag("quasi", quasi) and name != "Poisson":
+        raise TypeError(
+            f"quasi=True is for the plain Poisson model, whose estimates need only the mean to be "
+            f"right. Those of {name} need its whole distribution."
+        )
+    whole = baseline.bounded if integer is None else bool(integer)
+    return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
+
+
+def with_power(baseline: Baseline, name: str, p: int) -> Baseline:
+    """statsmodels' ``p`` is the power of the mean in the variance's second term."""
+    powers = {"NegativeBinomial": (2, 1), "GeneralizedPoisson": (1,)}.get(baseline.name)
+    if powers is None:
+        raise TypeError(f"p is for the negative binomial models, not for {name}.")
+    if isinstance(p, bool) or p not in powers:
+        raise ValueError(
+            f"p must be {' or '.join(map(str, sorted(powers)))} for {name}, not {p!r}."
+        )
+    return baseline if p == powers[0] else LINEAR_NEGATIVE_BINOMIAL

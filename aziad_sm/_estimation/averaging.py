@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from .._checks import warn
 from .._distributions.averaged import Averaged
 from .._distributions.baselines import CountBaseline, Jets
 from .._distributions.mixture import Mixture
@@ -18,7 +19,8 @@ from .._numerics.types import Array
 from .likelihood import Predictors
 
 _CELLS = 30_000
-_POOLED_CELLS, _LEAST_POOLED = 100_000, 14
+_POOLED_CELLS, _LEAST_POOLED = 12_000, 14
+_MOST_NODES = 100_000
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -60,8 +62,15 @@ class Spread:
             most = max(most, np.abs(bend).max(initial=0, where=np.isfinite(bend)))
         return most
 
-    def sharp_rule(self) -> tuple[Array, Array]:
-        nodes = even_nodes(self.reach, self.information())
+    def sharp_rule(self, most: int) -> tuple[Array, Array]:
+        """For probabilities, which as functions of the effect can be narrow peaks."""
+        information = self.information()
+        nodes = even_nodes(self.reach, information, most, 6.5)
+        if len(nodes) == most and np.ptp(nodes[:2]) ** 2 * information > 4:
+            warn(
+                "A row's outcome varies so little beside the random effects that its probabilities "
+                "averaged over them are rough. Its cdf, quantiles and moments are close."
+            )
         return nodes, special.softmax(-(nodes**2) / 2)
 
     def given(self, u: Array | float) -> tuple[Jets, ZeroPart | None]:
@@ -80,7 +89,7 @@ class Spread:
 def average(spread: Spread, function: Callable[[list[Array]], Jet], sharp: bool) -> Jet:
     """The mean of a function of the predictors. It lacks second derivatives by two scales."""
     (first, by_first), (second, by_second) = (
-        spread.sharp_rule() if sharp else smooth_rule(spread.reach),
+        spread.sharp_rule(_MOST_NODES) if sharp else smooth_rule(spread.reach),
         smooth_rule(float(spread.d.max())),
     )
     u, v, weights = (
@@ -148,7 +157,7 @@ def mixture_of(predictors: Predictors, params: Array) -> Mixture:
     spread = Spread(predictors, params)
     rows = np.arange(spread.linear[spread.main].shape[1], dtype=float)[None]
     line = even_nodes(
-        spread.reach, spread.information(), max(_POOLED_CELLS // rows.size, _LEAST_POOLED)
+        spread.reach, spread.information(), max(_POOLED_CELLS // rows.size, _LEAST_POOLED), 4.5
     )
     nodes = line[:, None, None] + (rows * _GOLDEN % 1 - 0.5) * np.ptp(line[:2])
     shares = np.exp(-(nodes**2) / 2)

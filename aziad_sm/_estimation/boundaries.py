@@ -76,12 +76,20 @@ def _with_effects(
     rows = replace(panel.given(modal_effects(panel, params)), weights=likelihood.weights)
     inner = find_boundary(rows, params[:k], transform[:k, :k], names[:k])
     affected, notes = np.append(inner.affected, np.zeros(len(params) - k, dtype=bool)), inner.notes
+    involved, surplus = panel.confounded()
+    involved = involved + k  # sigma, if it is one of them, comes just before the scales
+    if surplus:
+        notes[f"not identified: {', '.join(names[i] for i in involved)}"] = (
+            "The groups cannot tell these apart. A slope needs a variable that varies within "
+            "groups, and a normal model needs groups of several rows. For a variance for each kind "
+            "of group, write (0 + kind || id)."
+        )
     absent = np.flatnonzero(params[k : k + effects.size] == 0)
-    for effect in absent.tolist():
+    affected[k + absent] = True
+    for effect in np.setdiff1d(absent, involved - k).tolist():
         notes[f"{names[k + effect]} = 0"] = (
             "The groups differ by no more than chance in this respect: drop this random effect."
         )
-        affected[k + effect] = True
     places = {pair: k + effects.size + i for i, pair in enumerate(effects.pairs)}
     perfect = [place for place in places.values() if abs(params[place]) == 1]
     for place in perfect:
@@ -93,7 +101,12 @@ def _with_effects(
             affected[-3:] = True
             notes.update({} if perfect else {"the random effects are collinear": _FEWER_DIMENSIONS})
     held, runaway = ([x @ identity[:k] for x in own] for own in (inner.held, inner.runaway))
-    return Boundary(affected, notes, [*held, *identity[k:][affected[k:]]], runaway)
+    fixed = [*np.flatnonzero(affected[k:]) + k]
+    fixed += [i for i in involved[::-1] if i not in fixed][
+        : max(surplus - len({*fixed} & {*involved}), 0)
+    ]
+    affected[involved] = True
+    return Boundary(affected, notes, [*held, *identity[fixed]], runaway)
 
 
 def _constants(likelihood: Likelihood) -> dict[str, int]:

@@ -243,7 +243,10 @@ class _Search:
         if size == 1 or sizes[-1] > 0.02:
             return loading
 
+        near = self.near
+
         def value(trial: Array) -> float:
+            self.near = dict(near)
             upper = linalg.qr(np.linalg.solve(self.turn, trial).T)[1]
             own = np.diag(np.linalg.norm(upper, axis=0)) if self.effects.independent else upper.T
             return self.evaluate(np.append(x[:k], own[self.free]), counts, 0)[0]
@@ -254,6 +257,6 @@ class _Search:
             loading = trial if sizes[rank] < 0.02 and value(trial) > least else loading
         for effect in range(size):
             trial = loading * (np.arange(size) != effect)[:, None]
-            near = np.linalg.norm(np.linalg.solve(self.turn, loading - trial)) < 0.02
-            loading = trial if near and value(trial) > least else loading
+            small = np.linalg.norm(np.linalg.solve(self.turn, loading - trial)) < 0.02
+            loading = trial if small and value(trial) > least else loading
         return loading

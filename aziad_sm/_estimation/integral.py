@@ -61,7 +61,15 @@ class Integrand:
         panel, size = self.panel, self.panel.effects.size
         counts = self.least(LADDER[int(size == 1)])
         counts[panel.all_zeros & (counts < 9)] = 9
-        counts[panel.weights == 0] = 0
+        # Rules that step over a logistic curve's rise could agree by chance.
+        widths = np.linalg.norm(self.point[-size * size :].reshape(size, size) @ self.root, axis=2)
+        wide = np.where(panel.bends, widths * np.sqrt((panel.columns**2).mean(axis=1)), 0).max(
+            axis=1
+        )
+        least = np.minimum(
+            np.searchsorted(LADDER, 2.5 * wide**2), np.searchsorted(LADDER, _TOP[size]) - 1
+        )
+        counts = np.maximum(counts, LADDER[least]) * (panel.weights > 0)
         values, errors, going = self.integrate(counts, 0).values, np.zeros(len(panel)), counts > 0
         more = counts.copy()
         while going.any():

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from .._numerics.jets import Jet
 from .._numerics.types import Array, Ints
@@ -112,6 +112,8 @@ class Panel:
             design.random[0, : self.effects.size],
         )
         self.targets = (likelihood.main_index,) * self.effects.main + (0,) * self.effects.zero
+        # The effects whose predictor has no units, and a likelihood that bends within a few.
+        self.bends = (np.arange(self.effects.size) >= self.effects.main) | family.baseline.discrete
         copies = np.ones(len(self.codes)) if design.copies is None else design.copies[0]
         self.counts = np.bincount(self.codes, copies)
         weights = copies if likelihood.weights is None else likelihood.weights[0]
@@ -147,6 +149,43 @@ class Panel:
         rows = max(min(CELLS // nodes, CELLS // 2), min(256, 400_000 // nodes), 1)
         turns = np.flatnonzero(np.diff((self.sizes[groups].cumsum() - 1) // rows)) + 1
         return map(self.block, np.split(groups, turns) if groups.size else [])
+
+    def confounded(self) -> tuple[Ints, int]:
+        """Which scales no data could tell apart in these groups, and how many are too many.
+
+        The place -1 is a normal model's ``sigma``.
+        """
+        effects, family, main = self.effects, self.rows.family, self.effects.main
+        pairs = [(a, a) for a in range(main)] + [x for x in effects.pairs if x[1] < main]
+        places = [
+            *range(main),
+            *(effects.size + i for i, x in enumerate(effects.pairs) if x[1] < main),
+        ]
+        used = (self.weights[self.codes] > 0) & ~(family.truncated & (self.rows.y[0] == 0))
+        weights = used * (1.0 if self.rows.weights is None else self.rows.weights[0])
+        if not (main and weights.any()):
+            return np.zeros(0, np.intp), 0
+        # Each scale's part in the covariance of a group's predictors, in a well-conditioned basis.
+        root = np.linalg.qr(self.columns[:main].T)[1]
+        columns = np.linalg.solve(root.T, self.columns[:main]) * np.sqrt(len(weights))
+        sums = np.array(
+            [[np.bincount(self.codes, weights * a * b) for a in columns] for b in columns]
+        ).T
+        parts = [
+            np.outer(root[:, a], root[:, b]) + np.outer(root[:, b], root[:, a]) for a, b in pairs
+        ]
+        flat = np.reshape(parts, (len(parts), -1))
+        directions, back = np.linalg.qr((flat / np.linalg.norm(flat, axis=1, keepdims=True)).T)
+        moved = directions.T.reshape(-1, 1, main, main) @ sums
+        gram = np.einsum("pgab,qgba->pq", moved, moved)
+        if family.baseline.name in ("Normal", "LogNormal") and not family.dispersed:
+            edge = np.einsum("pgaa->p", moved)
+            gram = np.block([[weights.sum(), edge], [edge[:, None], gram]])
+            places, back = [-1, *places], linalg.block_diag(1, back)
+        sizes, axes = np.linalg.eigh(gram)
+        free = np.linalg.solve(back, axes[:, sizes < 1e-11 * sizes[-1]])
+        involved = (np.abs(free) > 1e-6 * np.abs(free).max(axis=0)).any(axis=1)
+        return np.array(places)[involved], free.shape[1]
 
     def given(self, effects: Array) -> Likelihood:
         """The rows with each group's ``effects`` among their offsets."""

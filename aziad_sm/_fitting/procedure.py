@@ -150,7 +150,13 @@ def announce(fit: Fit, convergence: bool = True) -> None:
             if newton
             else "Use the default method, 'newton'."
         )
-        if fit.family.effects and fit.family.effects.nodes is not None:
+        wide = [x for x, sd in zip(fit.spec.names, fit.params * fit.sds) if sd > 6]
+        if wide and (fit.family.baseline.discrete or fit.family.zeros.term in wide[-1]):
+            advice = (
+                f"{wide[-1]} may have no finite estimate, as when whole groups are all zeros or "
+                "have none. Drop that effect."
+            )
+        elif fit.family.effects and fit.family.effects.nodes is not None:
             advice += " With few nodes the approximation may have none: leave n_nodes out."
         warn(f"The {name} fit did not converge to the maximum. {advice}", ConvergenceWarning)
     if found.notes:

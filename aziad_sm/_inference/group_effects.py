@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from .._checks import choose
+from .._checks import choose, warn
 from .._estimation.covariance import free_directions
 from .._estimation.likelihood import Predictors
 from .._estimation.modes import find_peaks, modal_effects
@@ -38,6 +38,10 @@ def with_effects(fit: Fit, rows: Rows, kind: str) -> Rows:
         assert fit.layout.grouping is not None
         name = fit.layout.grouping["name"]
         raise ValueError(f"effects='conditional' needs each new row's group: the column {name!r}.")
+    if rows.groups.max() < 0:
+        warn(
+            "None of these rows' groups was in the fit, so each gets the average over the effects."
+        )
     columns = design.random[0] * (rows.groups >= 0)
     design = design.moved_by(columns * fit.estimates.modes[rows.groups].T, effects.main)
     predictors = Predictors(
@@ -102,4 +106,4 @@ def against_no_effects(fit: Fit) -> tuple[float, float]:
     assert effects is not None and found.llf_without_effects is not None
     statistic, size = max(2 * (found.llf - found.llf_without_effects), 0), len(effects.ranges)
     tails = stats.chi2.sf(statistic, range(max(size - 1, 1), size + 1))
-    return statistic, float(tails.sum() / 2) if statistic > 1e-5 else 1.0
+    return statistic, max(float(tails.sum() / 2), 1e-300) if statistic > 1e-5 else 1.0

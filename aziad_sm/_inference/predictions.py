@@ -199,7 +199,7 @@ def _given_effects(
     if predictors.design.random is None or not predictors.design.random.any():
         return [predictors.at(params, False)], None
     spread = Spread(predictors, params)
-    nodes, shares = spread.sharp_rule()
+    nodes, shares = spread.sharp_rule(2000)
     if len(nodes) * len(rows) > _MOST_PROBABILITIES / 8:
         raise ValueError(
             f"The average over the effects takes {len(nodes)} terms a row. Ask for fewer rows."

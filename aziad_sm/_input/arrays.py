@@ -42,6 +42,12 @@ def from_polars(item: Any) -> Any:
     kind = type(item.dtype).__name__
     if kind == "Enum":
         data = pd.Categorical(item.to_list(), list(item.dtype.categories))
+    elif (
+        kind in ("Int64", "UInt64")
+        and item.null_count()
+        and abs(item.max() or 0) + abs(item.min() or 0) > 2**53
+    ):
+        data = pd.array(item.to_list(), kind)  # as floats, close ids would merge
     else:
         data = item.to_list() if kind in ("Struct", "List", "Array") else item.to_numpy()
     return pd.Series(data, name=item.name or None)

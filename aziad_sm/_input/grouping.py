@@ -11,7 +11,7 @@ import pandas as pd
 from .._estimation.random_effects import MOST_EFFECTS, Effects
 from .._numerics.types import Array
 from .arrays import Labelled, require
-from .formula_text import Terms, is_bare, names_in, split_brackets, terms_of
+from .formula_text import Terms, is_bare, split_brackets, terms_of
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Grouping:
 
     @classmethod
     def read(cls, terms: RandomTerms, frame: pd.DataFrame) -> tuple[Grouping, Labelled]:
-        name = names_in(terms.group)[-1]
+        name = terms.group if terms.group.isidentifier() else terms.group[3:-2]
         if name not in frame:
             raise ValueError(f"The random effects' grouping {name!r} is not a column of the data.")
         try:

@@ -9,21 +9,20 @@ from scipy import special
 
 from .types import Array
 
-_MOST_STEPS = 2000
-
 
 @lru_cache(maxsize=64)
 def hermite_rule(count: int, dimensions: int = 1) -> tuple[Array, Array]:
     """Gauss-Hermite nodes, as dimensions by nodes, and the logs of their weights.
 
-    Of a product rule, the corners that weigh next to nothing are left out.
+    Of a product rule, the corners that weigh next to nothing are left out. The axes keep their
+    reach, since a narrow peak may have a wide shoulder.
     """
     line, weights = special.roots_hermitenorm(count)
     with np.errstate(divide="ignore"):
         logs = np.log(weights / weights.sum())
     places = np.indices([count] * dimensions).reshape(dimensions, -1)
     total = logs[places].sum(axis=0)
-    kept = total > (-23 - count / 4 if dimensions > 1 else -90)
+    kept = total >= np.clip(logs.min() + (dimensions - 1) * logs.max(), -400, -23)
     return line[places[:, kept]], total[kept]
 
 
@@ -35,11 +34,11 @@ def smooth_rule(spread: float) -> tuple[Array, Array]:
     return nodes[0], np.exp(logs)
 
 
-def even_nodes(spread: float, information: float, most: int = _MOST_STEPS) -> Array:
+def even_nodes(spread: float, information: float, most: int, reach: float) -> Array:
     """Evenly spaced nodes that also resolve a likelihood with this information on the variate."""
     if spread + information < 1e-9:
         return np.zeros(1)
-    reach = (6.5 if most == _MOST_STEPS else 4.5) + min(spread, 6)
+    reach += min(spread, 6)
     return np.linspace(
         -reach,
         reach,

@@ -387,7 +387,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         hypothesis = wald.parsed(self.model.exog_names, r_matrix)
         with np.errstate(invalid="ignore"):
             found = super().t_test(hypothesis, cov_p, use_t)
-        return found if cov_p is not None else wald.without_held(self._fit, hypothesis.coefs, found)
+        return found if cov_p is not None else wald.without_held(self._fit, hypothesis, found)
 
     def wald_test(
         self,

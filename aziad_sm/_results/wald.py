@@ -16,7 +16,7 @@ from .._checks import choose
 from .._fitting.record import Fit
 from .._input.arguments import PARTS
 from .._input.arrays import in_order_of
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,16 @@ def parsed(names: list[str], hypothesis: Any) -> patsy.LinearConstraint:
     return patsy.DesignInfo(names).linear_constraint(in_order_of(names, hypothesis))
 
 
-def without_held(fit: Fit, contrasts: Array, test: Any) -> Any:
-    """statsmodels' t-tests, less those whose variance is only rounding error."""
-    if any(held := [_is_held(fit, row[None]) for row in contrasts]):
+def _is_zero_sd(fit: Fit, hypothesis: patsy.LinearConstraint) -> Mask:
+    alone = np.count_nonzero(hypothesis.coefs, axis=1) == 1
+    return alone & hypothesis.coefs[:, fit.sds].any(axis=1) & (hypothesis.constants[:, 0] == 0)
+
+
+def without_held(fit: Fit, hypothesis: patsy.LinearConstraint, test: Any) -> Any:
+    """statsmodels' t-tests, less those whose variance is only rounding, and those of an sd of 0."""
+    if (edge := _is_zero_sd(fit, hypothesis)).any():
+        test.pvalue = np.where(edge, np.nan, np.ravel(test.pvalue)).reshape(np.shape(test.pvalue))
+    if any(held := [_is_held(fit, row[None]) for row in hypothesis.coefs]):
         for name, value in (
             ("sd", 0),
             ("tvalue", np.nan),
@@ -70,11 +77,7 @@ def without_held(fit: Fit, contrasts: Array, test: Any) -> Any:
 def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Array, Array]:
     """So scaled, constraints of very different sizes keep their rank."""
     constraint = parsed(names, hypothesis)
-    if (
-        constraint.coefs[:, fit.sds].any(axis=1)
-        & (np.count_nonzero(constraint.coefs, axis=1) == 1)
-        & (constraint.constants[:, 0] == 0)
-    ).any():
+    if _is_zero_sd(fit, constraint).any():
         raise ValueError(
             "An sd of 0 is a boundary, where Wald tests fail. Use lr_test, or see summary()."
         )

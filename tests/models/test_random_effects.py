@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 import statsmodels.formula.api as smf
 from cases import DATA, Case, derivative, every_model
@@ -424,6 +425,10 @@ def test_what_needs_independent_rows_is_refused(sites):
             call()
     with pytest.raises(ValueError, match="boundary"):
         sites.wald_test("sd_Intercept = 0")
+    assert (
+        np.isnan(sites.t_test("sd_Intercept = 0").pvalue)
+        and sites.t_test("sd_Intercept = 1").pvalue < 0.01
+    )
     with pytest.raises(ValueError, match="n_nodes is for"):
         az.Poisson([1, 2]).fit(n_nodes=3)
 
@@ -442,4 +447,52 @@ def test_ways_to_write_the_effects():
         == names("(DOP - 1 | site) + DOP - 1")
         == ["DOP", "sd_DOP"]
     )
-    assert names("I((DOP > 0) | (Wtemp > 0)) + (1|site)")[-1] == "sd_Intercept"
+    assert names("I((DOP > 0) | (Wtemp > 0)) + (1|Q('site'))")[-1] == "sd_Intercept"
+
+
+def test_scales_that_the_groups_cannot_tell_apart():
+    frame, model = panel(Case("Poisson"), 60, 5), az.Poisson.from_formula
+    proper = model("y ~ x + d + (0 + C(d) || id)", frame).fit()
+    assert not proper.boundary
+    for terms, unknown in (
+        ("1 + d", ["sd_d", "corr_Intercept_d"]),
+        ("0 + C(d)", ["corr_C(d)[0.0]_C(d)[1.0]"]),
+    ):
+        fit = model(f"y ~ x + d + ({terms} | id)", frame).fit()
+        assert f"not identified: {', '.join(unknown)}" in fit.boundary and fit.llf == pytest.approx(
+            proper.llf
+        )
+        assert list(fit.bse.index[fit.bse.isna()]) == unknown
+        assert_allclose(fit.bse[:3], proper.bse[:3], 1e-3)
+    alone = az.Normal.from_formula("y ~ x + (1 | id)", panel(Case("Normal"), 50, 1)).fit()
+    assert alone.boundary == ("not identified: sigma, sd_Intercept",)
+
+
+def test_long_ids_beside_a_missing_one():
+    frame = panel(Case("Poisson"), 20, 3)
+    data = polars.DataFrame(
+        {"y": frame.y.values, "id": [10**16 + int(i) for i in frame.id[:-1]] + [None]}
+    )
+    assert len(az.Poisson.from_formula("y ~ (1 | id)", data).fit().random_effects) == 20
+
+
+def test_averaged_probabilities_of_huge_counts():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    frame = pd.DataFrame({"id": ids, "y": rng.poisson(np.exp(13 + rng.normal(size=30)[ids]))})
+    fit = az.Poisson.from_formula("y ~ (1 | id)", frame).fit()
+    limit = stats.lognorm(fit.params.iloc[1], scale=np.exp(fit.params.iloc[0]))
+    assert_allclose(fit.predict(frame[:1], which="prob", y_values=[1.3e6]), limit.pdf(1.3e6), 1e-4)
+    with pytest.warns(UserWarning, match="rough"):
+        assert_allclose(fit.get_distribution(frame[:1]).cdf(1.3e6), limit.cdf(1.3e6), atol=2e-3)
+
+
+def test_a_narrow_peak_with_a_wide_shoulder():
+    y = np.array([0, 0, 0, 2, 0, 2, 0, 0] * 30)
+    frame = pd.DataFrame({"y": y, "id": np.arange(240) // 8})
+    one, two = (
+        az.ZeroInflatedPoisson.from_formula(f"y ~ {x} | (1 | id)", frame)
+        for x in ("1", "(1 || id)")
+    )
+    assert two.loglike([-0.15, 0.06, 0, 2.4]) == pytest.approx(
+        one.loglike([-0.15, 0.06, 2.4]), abs=3e-4
+    )

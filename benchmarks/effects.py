@@ -21,8 +21,10 @@ SETTINGS = {
     "kostic": ("kostic", 172, 0.5, None),
     "kostic, paired": ("kostic", 172, 0.5, "patient"),
     "kostic, 40 samples": ("kostic", 40, 0.5, None),
+    "kostic, 120 and 30": ("kostic", 150, 0.8, None),
     "OTU, 25 and 75": ("otu", 100, 0.25, None),
 }
+SHALLOW = ", the first group at a third of the depth"
 DISTURBANCES = (
     "none",
     "a third of the depth",
@@ -88,8 +90,13 @@ def level() -> None:
 
 
 def power_trial(rng: np.random.Generator, tables: dict, setting: str) -> list[float]:
-    y, samples, strata = shuffled(rng, tables, setting)
+    y, samples, strata = shuffled(rng, tables, setting.removesuffix(SHALLOW))
     g, size = samples["g"].to_numpy(), y.shape[1]
+    if setting.endswith(SHALLOW):
+        y, samples["depth"] = (
+            rng.binomial(y, 1 / (1 + 2 * g[:, None])),
+            samples["depth"] / (1 + 2 * g),
+        )
     spiked = rng.permutation(size) < size // 10
     y = rng.binomial(y, np.where(spiked & (g[:, None] == rng.integers(2, size=size)), 0.25, 1))
     ours = az.screen_effects(y, "~ g", samples, test="g", exposure="depth", strata=strata, rng=rng)
@@ -113,7 +120,8 @@ def power_trial(rng: np.random.Generator, tables: dict, setting: str) -> list[fl
 
 def power() -> None:
     rows = [
-        [x, *(f"{y:.3f}" for y in labelled(power_trial, 100, x).mean(axis=0))] for x in SETTINGS
+        [x, *(f"{y:.3f}" for y in labelled(power_trial, 100, x).mean(axis=0))]
+        for x in (*SETTINGS, "kostic" + SHALLOW, "kostic, 120 and 30" + SHALLOW)
     ]
     columns = ["p <= 0.05", "q <= 0.05", "False discoveries"]
     common.report("effects_power", rows, ["Table", *columns, *(f"Wilcoxon: {x}" for x in columns)])

@@ -120,7 +120,8 @@ def screen_effects(
     """Test one term's effect on every feature of a table of counts, by permutation score tests.
 
     The null hypothesis is that, given the other terms, the term does not change a feature's mean
-    relative to the exposure. The tests keep their level on sparse counts in small samples.
+    relative to the exposure. The tests keep their level on sparse counts in small samples,
+    unless one group is far patchier than another at the same mean: that too can count as an effect.
 
     Parameters
     ----------

@@ -14,13 +14,14 @@ from .._estimation.family import Family
 from .._estimation.parts import fit_binary
 from .._estimation.regression_fit import RegressionFitter
 from .._estimation.regression_starts import Starts
-from .._numerics.types import Array, Mask
+from .._numerics.types import Array, Ints, Mask
 from .parallel import Seed
 from .permutations import Term, permutation_pvalues
 
 _MODEL = Family(BASELINES["NegativeBinomial"], PLAIN)
 _MOST_BATCHES = 30
-_RAN_OFF = 15.0  # a term that moves the log mean this far has no finite effect
+_THINNED = 2 / 3  # a group is thinned if the shallow one has less of its depth
+_RAN_OFF = 15.0  # a term that moves the log mean this far may have no finite effect
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,11 @@ class FeatureEffects:
     of_zeros: Array
 
 
-def _batches(term: Term) -> Array:
+def batches(strata: Ints) -> Array:
     """Large strata get means of their own. Small ones, such as pairs, could not be estimated."""
-    sizes = np.bincount(term.strata)
+    sizes = np.bincount(strata)
     fitted = len(sizes) <= _MOST_BATCHES and sizes.mean() >= 8
-    return 1.0 * (term.strata == np.arange(1, len(sizes) if fitted else 1)[:, None])
+    return 1.0 * (strata == np.arange(1, len(sizes) if fitted else 1)[:, None])
 
 
 def _standardised(*columns: Array | None) -> Array:
@@ -62,45 +63,80 @@ def _presence_scores(present: Array, columns: Array) -> Array:
     return np.where(np.abs(scores).max(axis=1, keepdims=True) < 1e-4, 0, scores)
 
 
+def _null_fit(y: Array, others: Array, log_depth: Array | None) -> tuple[Array, Array]:
+    """The parameters, and each sample's score."""
+    offset = None if log_depth is None else log_depth[None]
+    x = RegressionFitter(Design(others[None], None, offset, None, True), y, None).fit(_MODEL).x
+    mean = np.exp(np.minimum(x[:, :-1] @ others + (0 if offset is None else offset), 300))
+    return x, (y - mean) / (1 + x[:, -1:] * mean) * y.any(axis=1, keepdims=True)
+
+
+def _at_one_depth(term: Term, y: Array, others: Array, scores: Array) -> tuple[Array, Array]:
+    """The scores and the presence of counts taken as if read at the shallow group's depth.
+
+    Where depths are far apart, so are the shapes of sparse counts, and only thinning them makes
+    the groups exchangeable. Its draws depend on the feature alone, not on the seed.
+    """
+    gaps = term.depth_gaps[0]
+    kept = np.minimum(np.exp(np.quantile(gaps, 0.1, method="lower") - gaps), 1)
+    if kept.min() > _THINNED or term.log_depth is None:
+        return scores, 1 - (1 - kept) ** y
+    counts = y.astype(np.int64)
+    fewer = np.array(
+        [np.random.default_rng(x.sum()).binomial(x, kept) for x in counts], dtype=float
+    )
+    return _null_fit(fewer, others, term.log_depth + np.log(kept))[1], np.sign(fewer)
+
+
 def feature_effects(term: Term, y: Array, n_resamples: int, seed: Seed) -> FeatureEffects:
     """``y`` has features by samples. A negative binomial regression weighs each one's counts."""
-    others, offset = (
-        _standardised(term.others, _batches(term)),
-        None if term.log_depth is None else term.log_depth[None],
-    )
+    others, of_mean, of_presence = _standardised(term.others, batches(term.strata)), [], []
     with np.errstate(all="ignore"):
-        null = (
-            RegressionFitter(Design(others[None], None, offset, None, True), y, None).fit(_MODEL).x
-        )
-        mean = np.exp(np.minimum(null[:, :-1] @ others + (0 if offset is None else offset), 300))
-        scores = (y - mean) / (1 + null[:, -1:] * mean)
-        tests = [(scores, adjusted) for adjusted in term.adjustments]
+        null, scores = _null_fit(y, others, term.log_depth)
         for adjusted in term.adjustments:
-            # Unadjusted, each count is taken as if read at the shallowest group's depth.
-            gaps = term.depth_gaps[0] * (not adjusted)
-            present = 1 - (-np.expm1(gaps.min() - gaps)) ** y if gaps.any() else np.sign(y)
+            own, present = (
+                (scores, np.sign(y)) if adjusted else _at_one_depth(term, y, others, scores)
+            )
             columns = _standardised(others, term.log_depth) if adjusted else others
-            tests.append((_presence_scores(present, columns), adjusted))
+            of_mean.append((own, adjusted))
+            of_presence.append((_presence_scores(present, columns), adjusted))
         effects = _coefficients(term, others, y, null)
+    tests = of_mean + of_presence
     found, half = permutation_pvalues(term, tests, n_resamples, seed), len(term.adjustments)
     of_means, of_zeros = np.split(np.moveaxis(np.array(found), 2, 0), [half], axis=1)
     of_zeros[y.all(axis=1)] = np.nan
-    return FeatureEffects(
-        effects, np.ptp(effects @ term.columns, axis=1) > _RAN_OFF, of_means, of_zeros
-    )
+    return FeatureEffects(effects, _separated(term, y, effects), of_means, of_zeros)
+
+
+def _separated(term: Term, y: Array, effects: Array) -> Mask:
+    """An effect has run off if the non-zero samples alone could not have held it."""
+    found = np.ptp(effects @ term.columns, axis=1) > _RAN_OFF
+    wider, others = _standardised(term.others, term.columns), _standardised(term.others)
+    for i in np.flatnonzero(found):
+        ranks = [np.linalg.matrix_rank(x[:, y[i] > 0], 1e-8) for x in (wider, others)]
+        found[i] = ranks[0] - ranks[1] < len(term.columns)
+    return found
 
 
 def _coefficients(term: Term, others: Array, y: Array, null: Array) -> Array:
-    """The term's, in the regression that has it."""
+    """The term's, in the regression that has it.
+
+    The strata's means of the covariates make them contrasts within strata (Mundlak 1978).
+    """
+    covariates = np.vstack([term.others, term.columns])
+    between = covariates - term.centred(covariates)
+    wider = _standardised(
+        others, between * (np.ptp(between, axis=1) > 1e-9 * np.ptp(covariates, axis=1))[:, None]
+    )
     matrix, offset = (
-        np.vstack([others, term.columns]).T,
+        np.vstack([wider, term.columns]).T,
         None if term.log_depth is None else term.log_depth[None],
     )
     basis = Basis.of(matrix)
-    padded = np.pad(null[:, :-1], ((0, 0), (0, len(term.columns))))
-    start = np.hstack([padded @ basis.inverse.T, null[:, -1:]])
-    found = RegressionFitter(
-        Design(basis.columns(matrix), None, offset, None, True), y, None
-    ).refit(_MODEL, start)
-    effects = (found.x[:, :-1] @ basis.transform.T)[:, len(others) :]
+    columns = basis.columns(matrix)
+    start = np.hstack([null[:, :-1] @ (others @ columns[0].T) / len(matrix), null[:, -1:]])
+    found = RegressionFitter(Design(columns, None, offset, None, True), y, None).refit(
+        _MODEL, start
+    )
+    effects = (found.x[:, :-1] @ basis.transform.T)[:, len(wider) :]
     return np.where(found.converged[:, None], effects, np.nan)

@@ -220,8 +220,8 @@ def permutation_pvalues(
 def settled(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array, str]:
     """One statistic and p-value for each outcome, from a row for each of the term's adjustments.
 
-    Most of many outcomes have no effect, so the p-values that lie higher are the unbiased ones.
-    A few outcomes cannot tell, and get the larger p-value.
+    The larger p-value holds either way. But most of many outcomes have no effect, so if those
+    without the adjustment lie at least as high as a whole, they need none.
     """
     if term.adjustments == [True]:
         return statistics[0], pvalues[0], ""
@@ -230,11 +230,19 @@ def settled(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array
             "Depth cannot be told apart from the term, so counts are taken as proportional to it."
         )
         return statistics[0], pvalues[0], note
-    if np.count_nonzero(~np.isnan(pvalues[0])) < _MANY:
-        note = "the larger of those with and without the log depth as a covariate"
-        return statistics.min(axis=0), pvalues.max(axis=0), f"{_DIFFERS} Each p-value is {note}."
-    better = int(np.nansum(np.maximum(pvalues - 0.1, 0), axis=1).argmax())
-    note = (
-        f"The features as a whole look less biased {('with', 'without')[better]} the log depth as"
-    )
-    return statistics[better], pvalues[better], f"{_DIFFERS} {note} a covariate, and are tested so."
+    adjusted, plain = np.nansum(np.maximum(pvalues - 0.1, 0), axis=1)
+    if np.count_nonzero(~np.isnan(pvalues[0])) >= _MANY and plain >= adjusted:
+        note = "The features as a whole show no need for the log depth as a covariate."
+        return statistics[1], pvalues[1], f"{_DIFFERS} {note}"
+    note = "Each p-value is the larger of those with and without the log depth as a covariate."
+    return statistics.min(axis=0), pvalues.max(axis=0), f"{_DIFFERS} {note}"
+
+
+def sign_flips(sums: Array, n_resamples: int, seed: Seed) -> tuple[float, float]:
+    """The statistic and p-value from independent clusters' scores, as contrasts by clusters."""
+    sums = sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-300)
+    statistic, count = float(np.sum(sums.sum(axis=1) ** 2)), 1
+    for i, size in enumerate(equal_chunks(n_resamples, max(_CELLS // sums.shape[1], 1))):
+        signs = seed.child(i).generator().choice([-1.0, 1.0], (sums.shape[1], size))
+        count += int(np.count_nonzero(((sums @ signs) ** 2).sum(axis=0) >= statistic * (1 - _TIE)))
+    return statistic, count / (1 + n_resamples)

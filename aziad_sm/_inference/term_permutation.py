@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import NotValid, warn
@@ -15,12 +16,13 @@ from .._estimation.panel import Panel
 from .._estimation.problem import Problem
 from .._fitting.record import Fit
 from .._numerics.types import Array, Ints
+from .feature_effects import batches
 from .parallel import Seed
-from .permutations import Term, permutation_pvalues, settled
+from .permutations import Term, permutation_pvalues, settled, sign_flips
 
 
 def _null_scores(fit: Fit, part: int, columns: Array, others: Array) -> Array:
-    """Each row's score by this part's predictor, in the fit that has only the ``others`` there."""
+    """Each row's score by this part's predictor and its curvature, given only the ``others``."""
     rows, bases = fit.problem.rows, list(fit.problem.bases)
     bases[part] = Basis.of(others.T[fit.spec.weights > 0])
     design = replace(rows.design, **{rows.fields[part]: others[None]})  # type: ignore[arg-type]
@@ -36,7 +38,11 @@ def _null_scores(fit: Fit, part: int, columns: Array, others: Array) -> Array:
     if fit.family.effects:
         panel = Panel(likelihood)
         likelihood = panel.given(modal_effects(panel, found.params))
-    first = likelihood.terms(found.params[None], True).first
+    terms = likelihood.terms(found.params[None], True)
+    first, curvature = (
+        terms.first,
+        np.abs(np.nan_to_num(np.ravel(terms.second[part, part]) + 0 * rows.y[0])),
+    )
     scores = np.nan_to_num([np.ravel(first[i]) + 0 * rows.y[0] for i in range(len(rows.fields))])
     # Another part that has the term has used up what its own score shares with this one.
     sharing = [
@@ -46,10 +52,8 @@ def _null_scores(fit: Fit, part: int, columns: Array, others: Array) -> Array:
     ]
     shared = scores[sharing] * (np.abs(scores[sharing]).max(axis=1, initial=0) > 1e-5)[:, None]
     root = np.sqrt(fit.spec.weights)
-    return (
-        scores[part]
-        - np.linalg.lstsq((shared * root).T, scores[part] * root, rcond=None)[0] @ shared
-    )
+    slopes = np.linalg.lstsq((shared * root).T, scores[part] * root, rcond=None)[0]
+    return np.array([scores[part] - slopes @ shared, curvature])
 
 
 def _spans(basis: Array, columns: Array) -> bool:
@@ -72,27 +76,34 @@ def _units(fit: Fit) -> Ints | None:
     return fit.spec.groups if found.clusters is None else found.clusters[:, 0]
 
 
-def _by_unit(term: Term, scores: Array, units: Ints) -> tuple[Term, Array, str]:
-    """A term that is constant in each cluster moves with whole clusters, and else within them."""
-    units = np.unique(units, return_inverse=True)[1]
-
-    def means(x: Array) -> Array:
-        return pd.DataFrame(np.atleast_2d(x).T).groupby(units).mean().to_numpy().T
-
+def _of_clusters(term: Term, units: Ints) -> Term | None:
+    """A term that is constant in each cluster, with a row for each; else None."""
     first = np.unique(units, return_index=True)[1]
     if not np.array_equal(term.columns[:, first[units]], term.columns):
-        strata = np.unique(units * (term.strata.max() + 1) + term.strata, return_inverse=True)[1]
-        return replace(term, strata=strata), scores, "rows within their groups"
+        return None
     if not np.array_equal(term.strata[first[units]], term.strata):
         raise ValueError(
             "The term moves with whole groups, so each group must lie within one stratum."
         )
+
+    def means(x: Array) -> Array:
+        return pd.DataFrame(np.atleast_2d(x).T).groupby(units).mean().to_numpy().T
+
     depth = None if term.log_depth is None else means(term.log_depth)[0]
-    return (
-        Term(term.columns[:, first], means(term.others), term.strata[first], depth),
-        np.bincount(units, scores).astype(float),
-        "whole groups",
-    )
+    return Term(term.columns[:, first], means(term.others), term.strata[first], depth)
+
+
+def _cluster_scores(term: Term, scores: Array, curvature: Array, units: Ints) -> Array:
+    """Each cluster's score for what the term adds to the other covariates and the strata."""
+    root = np.sqrt(np.maximum(curvature, 1e-8 * curvature.max()))
+    known = np.vstack([term.contrasts, term.others]).T
+    sums = [np.bincount(term.strata, root**2 * x) for x in (np.ones(len(root)), *known.T)]
+    known = (known - (np.array(sums[1:]) / sums[0]).T[term.strata]) * root[:, None]
+    own, others = np.split(known, [len(term.contrasts)], axis=1)
+    varying = np.abs(others).max(axis=0) > 1e-9 * root.max() * np.abs(term.others).max(axis=1)
+    basis = linalg.orth(others * varying / (np.linalg.norm(others, axis=0) + 1e-300), 1e-9)
+    own = (own - basis @ (basis.T @ own)) / root[:, None]
+    return np.array([np.bincount(units, x * scores) for x in own.T])
 
 
 def permutation_of_term(
@@ -111,46 +122,59 @@ def permutation_of_term(
         raise ValueError(
             f"Without {name!r} its part must keep a constant, which no permutation can test."
         )
-    effects, random = fit.family.effects, rows.design.random
-    if (
-        effects
-        and random is not None
-        and part == rows.main_index
-        and _spans(np.vstack([others, random[0]]), columns[:1])
-    ):
-        raise NotValid(
-            f"{name!r} has a random slope, so it cannot swap within groups. Use a Wald test."
-        )
-    with np.errstate(all="ignore"):
-        scores = _null_scores(fit, part, columns, others)[copies]
     depth = rows.design.offset if rows.design.trials is None else np.log(rows.design.trials)
-    codes = np.unique(strata[copies], return_inverse=True)[1]
-    term, moved = (
-        Term(
-            columns[:, copies],
-            others[:, copies],
-            codes,
-            None if depth is None else depth[0, copies],
-        ),
-        "rows",
+    codes, moved = np.unique(strata[copies], return_inverse=True)[1], "arrangements of rows"
+    term = Term(
+        columns[:, copies], others[:, copies], codes, None if depth is None else depth[0, copies]
     )
-    if units is not None:
-        term, scores, moved = _by_unit(term, scores, units[copies])
     if not term.is_testable:
         raise ValueError(
             f"{name!r} does not vary within the strata, beyond what the other terms do."
+        )
+    if len(large := batches(codes)):
+        by_row = np.zeros((len(large), matrix.shape[1]))
+        by_row[:, copies] = large
+        others = linalg.orth(
+            np.vstack([others / np.abs(others).max(axis=1, keepdims=True), by_row]).T
+            * (fit.spec.copies > 0)[:, None],
+            1e-10,
+        ).T
+    with np.errstate(all="ignore"):
+        scores, curvature = _null_scores(fit, part, columns, others)[:, copies]
+    if units is not None:
+        units = np.unique(units[copies], return_inverse=True)[1]
+        if (whole := _of_clusters(term, units)) is None:
+            # A cluster's rows cannot swap: they may be a series, or have a slope of their own.
+            if fit.spec.groups is not None:
+                within = np.column_stack([fit.spec.groups[copies], codes])
+                term = replace(
+                    term, strata=np.ravel(np.unique(within, axis=0, return_inverse=True)[1])
+                )
+            sums = _cluster_scores(term, scores, curvature, units)
+            notes = [
+                f"{n_resamples} random signs on whole groups' scores.",
+                *_too_few(2.0 ** (1 - sums.shape[1])),
+            ]
+            return *sign_flips(sums, n_resamples, seed), notes
+        term, scores, moved = (
+            whole,
+            np.bincount(units, scores).astype(float),
+            "arrangements of whole groups",
         )
     found = permutation_pvalues(
         term, [(scores[None], x) for x in term.adjustments], n_resamples, seed
     )
     (statistic,), (pvalue,), on_depth = settled(term, *np.moveaxis(np.array(found), 1, 0))
     notes = [
-        f"{n_resamples} arrangements of {moved}{', within strata' * bool(codes.any())}.",
+        f"{n_resamples} {moved}{', within strata' * bool(codes.any())}.",
         on_depth,
+        *_too_few(term.least_pvalue),
     ]
-    if term.least_pvalue > 0.05:
-        notes.append(
-            f"There are so few arrangements that no p-value can be below {term.least_pvalue:.2g}."
-        )
-        warn(notes[-1])
     return float(statistic), float(pvalue), list(filter(None, notes))
+
+
+def _too_few(least: float) -> list[str]:
+    if least <= 0.05:
+        return []
+    warn(note := f"There are so few arrangements that no p-value can be below {least:.2g}.")
+    return [note]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,10 +36,10 @@ class TermDesign:
 
 
 def find_term(given: Any, names: Collection[str]) -> Any:
-    """The term's name, whatever its spacing, and with or without ``C()``."""
+    """The term's name, whatever its spacing and order, and with or without ``C()``."""
     bare = str(given).replace(" ", "")
     for matches in (
-        lambda x: x == bare,
+        lambda x: sorted(x.split(":")) == sorted(bare.split(":")),
         lambda x: x.startswith((f"C({bare})", f"C({bare},")) and ":" not in x,
     ):
         if found := [name for name in names if matches(name.replace(" ", ""))]:
@@ -77,7 +77,22 @@ def _strata(table: FeatureTable, source: Source, given: Any) -> Array:
 def read_term(
     table: FeatureTable, formula: str, data: Any, test: str, exposure: Any, strata: Any, names: Any
 ) -> TermDesign:
-    source = Source(table.aligned("data", data))
+    given = Source(data)
+    labelled = isinstance(data, pd.DataFrame) or (
+        isinstance(data, Mapping) and any(isinstance(x, pd.Series) for x in data.values())
+    )
+    source = Source(table.aligned("data", given.frame)) if labelled else given
+    for argument, item in (("exposure", exposure), ("strata", strata)):
+        by_position = np.size(item) >= len(table) and not isinstance(
+            item, (pd.Series, pd.DataFrame)
+        )
+        if by_position and not source.index.equals(given.index):
+            raise ValueError(
+                f"The table and data list their samples in different orders, so {argument} "
+                "cannot go by position. Pass a labelled Series, or the name of a column."
+            )
+    if labelled and table.index is None and len(source) == len(table):
+        table.index = source.index
     if len(source) != len(table):
         raise ValueError(
             f"data has {len(source)} rows, and the table {len(table)}. Give each sample one."

@@ -470,7 +470,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
 
         It is the test of `screen_effects`, with the scores of this model fitted without the term.
         With random effects or clusters, a term that is constant within them moves with whole
-        groups, and any other within each group.
+        groups. For any other, each group's score gets a random sign.
 
         Parameters
         ----------

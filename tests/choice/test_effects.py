@@ -216,7 +216,7 @@ def test_groups_move_as_a_whole_and_weights_repeat_rows():
     ):
         between, within = (fit.permutation_test(x, rng=0) for x in ("arm", "x"))
         assert between.pvalue == pytest.approx(fit.pvalues["arm"], abs=0.1) and within.pvalue < 0.01
-        assert "whole groups" in between.notes[0] and "within their groups" in within.notes[0]
+        assert "whole groups" in between.notes[0] and "random signs" in within.notes[0]
     fits = (
         model("y ~ arm", frame, freq_weights="w"),
         model("y ~ arm", frame.loc[frame.index.repeat(frame.w)]),
@@ -224,7 +224,6 @@ def test_groups_move_as_a_whole_and_weights_repeat_rows():
     assert len({x.fit().permutation_test("arm", rng=0).pvalue for x in fits}) == 1
     for fit, term, message in [
         (model("y ~ x", frame, sample_weights="w").fit(), "x", "sampling weights"),
-        (model("y ~ x + (x | id)", frame).fit(), "x", "random slope"),
         (model("y ~ x", frame).fit(), "Intercept", "constant"),
         (az.Poisson(frame.y).fit(), "lambda", "needs covariates"),
     ]:
@@ -238,3 +237,55 @@ def test_unequal_groups_can_differ_either_way():
     table = rng.negative_binomial(0.3, 0.3 / (0.3 + means))
     found = az.screen_effects(table, "~ g", {"g": g}, test="g", n_resamples=399, rng=0).table
     assert (found["pvalue"] <= 0.05).to_numpy().reshape(-1, 2).mean(axis=0).min() > 0.4
+
+
+def test_clusters_may_have_slopes_of_their_own():
+    def pvalue(seed):
+        rng, ids, t = np.random.default_rng(seed), np.arange(200) // 10, np.arange(200) % 10
+        frame = pd.DataFrame(
+            {"id": ids, "t": t, "y": rng.normal(0, 0.5, 20)[ids] * (t - 4.5) + rng.normal(size=200)}
+        )
+        fit = az.Normal.from_formula("y ~ t", frame).fit(
+            cov_type="cluster", cov_kwds={"groups": "id"}
+        )
+        return fit.permutation_test("t", n_resamples=99, rng=rng).pvalue
+
+    assert stats.kstest([pvalue(seed) for seed in range(100)], "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize(("batches", "size"), [(4, 20), (32, 10), (12, 6)])
+def test_effects_are_those_within_unbalanced_batches(batches, size):
+    rng, batch = np.random.default_rng(0), np.repeat(np.arange(batches), size)
+    g = 1 * (np.tile(np.arange(size), batches) < np.where(batch % 2, size - 1, 1))
+    means = np.outer(200 * 2.0**g * np.where(batch % 2, 0.1, 1), np.ones(30))
+    table, data = (
+        rng.negative_binomial(10, 10 / (10 + means)),
+        pd.DataFrame({"g": g, "batch": batch}),
+    )
+    found = az.screen_effects(
+        table, "~ g", data, test="g", strata="batch", n_resamples=999, rng=0
+    ).table
+    assert found["effect"].mean() == pytest.approx(np.log(2), abs=0.08)
+    alone = az.NegativeBinomial.from_formula("y ~ g", data.assign(y=table[:, 0])).fit()
+    assert alone.permutation_test("g", strata="batch", rng=0).statistic == pytest.approx(
+        found["statistic"][0], 1e-3
+    )
+
+
+def test_no_input_is_misaligned_and_no_finite_effect_called_separation():
+    table, samples = study(features=4)
+    shuffled, expected = (
+        samples.sample(frac=1, random_state=0),
+        screened(table, samples, strata="pair").table,
+    )
+    assert screened(table, dict(shuffled.items()), strata="pair").table.equals(expected)
+    assert_allclose(
+        screened(table.to_numpy(), samples, strata=shuffled.pair).table["pvalue"],
+        expected["pvalue"],
+    )
+    with pytest.raises(ValueError, match="different orders"):
+        screened(table, shuffled, exposure=shuffled.depth.to_numpy())
+    steep = screened(
+        (table + 1).mul(np.where(samples.group == "b", 10**8, 1), axis=0), samples
+    ).table
+    assert (steep["effect"] > 15).all() and not steep["boundary"].any()

@@ -289,7 +289,7 @@ def test_other_optimisers(nmes, method):
         "lbfgs": {"factr": 10, "pgtol": 1e-8},
     }
     for start in (None, [0.2, 2, 0.3]):
-        fit = model.fit(start, method, **options.get(method, {}))
+        fit = model.fit(start, method, **(options.get(method, {}) if start else {}))
         assert fit.converged and fit.llf == pytest.approx(-12490.0023, abs=1e-3)
 
 

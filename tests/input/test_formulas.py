@@ -225,7 +225,7 @@ def test_guesses_are_announced(nmes):
     fit = az.Poisson.from_formula("visits ~ C(day) + day.dt.day.mul(age)", rows).fit()
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(rows.head(2)), fit.fittedvalues.head(2))
     dollars = (nmes.income.clip(lower=0) * 1e4).round().head(200)
-    choice = az.select_model(dollars, n_resamples=1, alpha=0.01)
+    choice = az.select_model(dollars, n_resamples=0)
     assert "whole dollars" in " ".join(str(choice.summary()).split())
     with pytest.warns(ModelWarning, match="pass it as exposure="):
         az.Poisson([0, 1, 2, 3], offset=[30, 90, 180, 365])

@@ -112,9 +112,9 @@ def test_choice_with_covariates():
 
 
 def test_progress_bar(capsys):
-    az.screen(counts(), candidates=["zip"], n_resamples=9, progress=True)
+    az.screen(counts(), candidates=["zip"], n_resamples=9, rng=0, progress=True)
     assert "4/4" in capsys.readouterr().err
-    az.screen(counts(), candidates=["zip"], n_resamples=9, progress=False)
+    az.screen(counts(), candidates=["zip"], n_resamples=9, rng=0, progress=False)
     assert not capsys.readouterr().err
 
 
@@ -126,7 +126,10 @@ def test_screen_agrees_with_single_fits():
         len(found.table) == 30 and (found.table.status == "ok").all() and found.table.boundary.any()
     )
     for feature, rows in found.table.groupby("feature"):
-        rows, fits = rows.set_index("model"), az.select_model(table[feature], n_resamples=1).table
+        rows, fits = (
+            rows.set_index("model"),
+            az.select_model(table[feature], n_resamples=1, rng=0).table,
+        )
         columns = ["llf", "k_params", "aic", "bic", "ks_statistic", "boundary"]
         pd.testing.assert_frame_equal(rows[columns], fits[columns], atol=1e-7)
         assert found.best[feature] == rows.bic[rows.ks_pvalue > 0.05].round(4).idxmin()

@@ -47,7 +47,7 @@ def test_summaries_fit_80_columns_and_escape_markup(nmes):
     ]
     named.append(az.screen(pd.DataFrame({name: 0 * y, "y": y}), **quick).summary())
     rest = [
-        other.ks_test(n_resamples=3),
+        other.ks_test(n_resamples=3, rng=0),
         other.zero_test(),
         fit.vuong_test(az.HurdlePoisson(y, x, x).fit()),
     ]
@@ -71,7 +71,9 @@ def test_plots_show_the_fit(case, covariates):
     bars = first.patches
     assert sum(bar.get_height() ** 2 for bar in bars) == pytest.approx(200)
     assert sum((bar.get_y() + bar.get_height()) ** 2 for bar in bars) == pytest.approx(200)
-    assert np.ptp(second.lines[-1].get_ydata()) == pytest.approx(fit.ks_test("A", 1).statistic)
+    assert np.ptp(second.lines[-1].get_ydata()) == pytest.approx(
+        fit.ks_test("A", 1, rng=0).statistic
+    )
     assert_allclose(third.lines[-1].get_ydata(), np.sort(fit.quantile_residuals(0)))
 
 

@@ -153,4 +153,4 @@ def test_the_distance_of_a_long_sample_is_the_supremum():
     fitted = fit.get_distribution().cdf(y[:, None]).mean(axis=1)
     reached = 1 - np.arange(len(y))[::-1] / 2500
     supremum = np.maximum(reached - fitted, fitted - reached + 1 / 2500).max()
-    assert fit.ks_test(n_resamples=1).statistic == pytest.approx(supremum, abs=1e-12)
+    assert fit.ks_test(n_resamples=1, rng=0).statistic == pytest.approx(supremum, abs=1e-12)

@@ -236,7 +236,7 @@ def test_counts_off_by_rounding():
     assert fit.llf == MODEL(Y, freq_weights=np.full(16, 7)).fit().llf
     assert az.BetaBinomial([0, 3, seven], trials=seven).trials == 7
     assert fit.get_distribution().pmf(seven) == fit.predict(which="prob", y_values=[seven])[0] > 0
-    assert "Poisson" in az.select_model(nudged, n_resamples=1, alpha=0.01).fits
+    assert "Poisson" in az.select_model(nudged, n_resamples=1, alpha=0.01, rng=0).fits
     assert np.array_equal(az.Normal(nudged).endog, nudged)
     with pytest.raises(ValueError, match="whole numbers"):
         MODEL([1, 7.00001])

@@ -130,6 +130,7 @@ def test_regression_likelihood_and_derivatives(case, link):
     frame = case.frame(80).assign(
         o=np.linspace(-0.3, 0.3, 80), e=np.linspace(2, 1, 80), w=np.arange(80) % 3
     )
+    link = link if case.prefix else "logit"
     model = case.regression(frame, inflation=link, offset="o", exposure="e", freq_weights="w")
     params, offset = case.coefficients * 0.9, (frame.o + np.log(frame.e)).to_numpy()
     expected = case.logpdf(

@@ -1,9 +1,12 @@
 """marginaleffects and maketables. They need polars < 2, so ``.ci/dev extras`` runs these."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from cases import Case
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -20,7 +23,8 @@ def test_marginaleffects_agrees_with_our_margins(name, weights):
     package = pytest.importorskip("marginaleffects")
     fit = getattr(az, name).from_formula(FORMULA, FRAME, exposure="t", sample_weights=weights).fit()
     which = "mean-smeared" if "Log" in name else "mean"
-    model, options = az.for_marginaleffects(fit, which), {"wts": weights}
+    with pytest.warns(ModelWarning, match="wts='w'") if weights else nullcontext():
+        model, options = az.for_marginaleffects(fit, which), {"wts": weights}
     # It differences a difference, so at its default step its errors have only three digits.
     for theirs, ours in [
         (package.avg_slopes(model, variables="x", eps=5e-3, **options), {"variables": "x"}),

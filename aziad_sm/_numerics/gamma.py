@@ -66,7 +66,8 @@ def stirling(x: Real, derivatives: bool = True) -> Array:
     if small.size:
         steps = low + _STEPS
         log_low, log_high = np.log(low), np.log(high)
-        out[0][small] += high * log_high - low * log_low - _SHIFT - np.log(steps.prod(axis=0))
+        ratio = steps.prod(axis=0) / high**_SHIFT  # its two logs apart would lose a digit
+        out[0][small] += low * (log_high - log_low) - _SHIFT - np.log(ratio)
         if derivatives:
             np.reciprocal(steps, out=steps)
             out[1][small] += log_high - log_low - steps.sum(axis=0)

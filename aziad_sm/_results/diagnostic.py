@@ -107,6 +107,7 @@ class Diagnostic(CountDiagnostic):
         with warnings.catch_warnings():
             # A zero part fits the bin of zeros exactly, and the degrees of freedom allow for it.
             warnings.simplefilter("ignore", SingularMatrixWarning)
+            warnings.filterwarnings("ignore", "auxiliary model is rank deficient")
             test = CountDiagnostic(view).test_chisquare_prob(edges)
         if bin_edges is not None or (fit.spec.weights @ chances).min() >= chi_square.WELL_FILLED:
             return test

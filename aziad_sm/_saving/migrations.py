@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import sys
 from typing import Any
 
@@ -10,13 +10,10 @@ import numpy as np
 
 State = dict[str, Any]
 
-# Format 1 names NumPy's private modules, which version 2 has moved.
-if int(np.__version__.partition(".")[0]) < 2:
+# Format 1 names NumPy 2's private modules. Of the older versions, only 1.26.0 cannot find them.
+if importlib.util.find_spec("numpy._core") is None:
     for _name in ("", ".multiarray", ".numeric", "._multiarray_umath"):
-        try:
-            importlib.import_module(f"numpy._core{_name}")
-        except ImportError:
-            sys.modules[f"numpy._core{_name}"] = importlib.import_module(f"numpy.core{_name}")
+        sys.modules[f"numpy._core{_name}"] = importlib.import_module(f"numpy.core{_name}")
 
 
 def upgrade(kinds: list[str], state: State, saved_format: int) -> State:

@@ -47,6 +47,8 @@ LEFT_OUT = {
     "callback": "taken through **options",
     "use_transparams": "taken through **options",
     "optim_kwds_prelim": "taken through **options",
+    "cols": "deprecated in statsmodels 0.14, and gone from 0.15",
+    "linear": "deprecated in statsmodels 0.14, and gone from 0.15",
     "return_object": "only chooses between two forms of one result",
 }
 

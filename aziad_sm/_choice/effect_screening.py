@@ -158,10 +158,7 @@ def screen_effects(
     table = FeatureTable(table)
     design = read_term(table, formula, data, test, exposure, strata, caller_names(0, 2))
     term = Term(design.columns, design.others, design.strata, design.log_depth)
-    if not term.is_testable:
-        raise ValueError(
-            f"{design.name!r} does not vary within the strata, beyond what the other terms do."
-        )
+    term.require_testable(design.name)
     width = max(_CELLS // len(table), 1)
     tasks = ((term, design, block, n_resamples, plan.seed) for block in table.blocks(width))
     blocks = plan.workers.map(_screen_block, tasks, -(-len(table.features) // width), "Features")

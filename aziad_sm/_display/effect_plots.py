@@ -37,7 +37,7 @@ def volcano(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
         if len(named) == _NAMED or crowded.any():
             continue
         named.append(i)
-        label, side = str(table.index[i])[:24].replace("$", r"\$"), "right" if x[i] > 0 else "left"
+        label, side = plots.literal(str(table.index[i])[:24]), "right" if x[i] > 0 else "left"
         ax.annotate(
             label,
             (x[i], y[i]),

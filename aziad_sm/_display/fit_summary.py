@@ -14,7 +14,7 @@ from statsmodels.iolib import summary2
 from .._estimation.covariance import free_directions
 from .._fitting.procedure import quadrature_cautions
 from .._fitting.record import Fit
-from .._fitting.uncertainty import reference
+from .._fitting.uncertainty import two_sided
 from .._inference.group_effects import against_no_effects
 from .._inference.intervals import wald
 from .._numerics.types import Array
@@ -174,7 +174,7 @@ def _columns(fit: Fit, labels: Labels, alpha: float) -> Array:
         raise ValueError(f"xname must have {len(fit.params)} names, not {len(labels.parameters)}.")
     with np.errstate(all="ignore"):
         ratios = np.where(fit.estimates.fixed | fit.sds, np.nan, fit.params / fit.errors)
-    pvalues = 2 * reference(fit.df).sf(np.abs(ratios))
+    pvalues = two_sided(ratios, fit.df)
     return np.column_stack([fit.params, fit.errors, ratios, pvalues, wald(fit, alpha)])
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .plots import axes_for
+from .plots import axes_for, literal
 
 
 def row_names(index: pd.Index) -> list[str]:
@@ -32,11 +32,11 @@ def draw(table: pd.DataFrame, title: str, with_zero: bool, ax: Any) -> Any:
         )
         for name in dict.fromkeys(series):
             own = np.flatnonzero(series == name)[np.argsort(along[series == name])]
-            (line,) = ax.plot(along[own], value[own], marker="o", label=_text(name))
+            (line,) = ax.plot(along[own], value[own], marker="o", label=literal(name))
             ax.fill_between(
                 along[own], low[own], high[own], color=line.get_color(), alpha=0.2, lw=0
             )
-        ax.set(xlabel=_text(along.name), ylabel=table.columns[0])
+        ax.set(xlabel=literal(along.name), ylabel=table.columns[0])
         if index.nlevels > 1:
             ax.legend(frameon=False)
         zero_line = ax.axhline
@@ -44,15 +44,11 @@ def draw(table: pd.DataFrame, title: str, with_zero: bool, ax: Any) -> Any:
         ax = axes_for(ax, 1.2 + 0.3 * min(len(index), 100))
         places = -np.arange(len(index))
         ax.errorbar(value, places, xerr=np.abs([value - low, high - value]), fmt="o", capsize=3)
-        ax.set_yticks(places, list(map(_text, row_names(index))))
+        ax.set_yticks(places, list(map(literal, row_names(index))))
         ax.set(xlabel=table.columns[0], ylim=(0.5 - len(index), 0.5))
         zero_line = ax.axvline
     if with_zero:
         zero_line(0, color="0.7", lw=1, zorder=0)
-    ax.set_title(_text(title))
+    ax.set_title(literal(title))
     ax.spines[["top", "right"]].set_visible(False)
     return ax.figure
-
-
-def _text(label: Any) -> str:
-    return str(label).replace("$", r"\$")

@@ -30,8 +30,13 @@ def axes_for(ax: Any, height: float = 4.2) -> Any:
     return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
 
 
+def literal(label: Any) -> str:
+    """Between two dollar signs, matplotlib would set a formula."""
+    return str(label).replace("$", r"\$")
+
+
 def finish(ax: Any, legend: str = "best", **labels: str) -> Any:
-    ax.set(**{key: text.replace("$", r"\$") for key, text in labels.items()})
+    ax.set(**{key: literal(text) for key, text in labels.items()})
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc=legend)
     return ax.figure
@@ -228,7 +233,7 @@ def checks(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
         (~fails, DATA, "passes"),
     ):
         ax.plot(pvalues[rows], places[rows], "o", color=colour, label=label)
-    ax.set_yticks(places, [name.replace("$", r"\$") for name in table.index])
+    ax.set_yticks(places, [literal(name) for name in table.index])
     ax.set_xscale("log")
     lowest = np.fmin.reduce(pvalues, initial=0.01)
     ax.set(xlim=(1, lowest / 20), ylim=(len(table) - 0.4, -0.6))

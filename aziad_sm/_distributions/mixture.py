@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.jets import constants, log_complement
-from .._numerics.types import Array, Real
+from .._numerics.types import Array, Real, Selection
 from .baselines import LARGEST_DRAW, Baseline, ContinuousBaseline, CountBaseline, Params
 
 _UNDERFLOW = 1e-290
@@ -31,6 +31,10 @@ class Mixture:
         """The mixture with ``change`` applied to each of its arrays."""
         zero, nonzero, *params = map(change, self.arrays)
         return Mixture(self.baseline, zero, nonzero, tuple(params))
+
+    def at_rows(self, rows: Selection) -> Mixture:
+        """Of arrays by sample and row. One that all rows share stays as it is."""
+        return self.map(lambda x: x if x.shape[1] == 1 else x[:, rows])
 
     @property
     def arrays(self) -> Params:

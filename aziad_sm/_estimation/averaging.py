@@ -139,9 +139,8 @@ class Simulator:
             own.linear(self.params[None]),
         )
         drawn = np.tensordot(loading, rng.standard_normal((effects.size, size, codes.max() + 1)), 1)
-        for a, effect in enumerate(drawn):
-            target = own.main_index if a < effects.main else 0
-            linear[target] = linear[target] + design.random[:, a] * effect[:, codes]
+        for a, target in enumerate(effects.targets(own.main_index)):
+            linear[target] = linear[target] + design.random[:, a] * drawn[a][:, codes]
         return own.mixture_of(*own.for_prediction(linear, False, finite=True)).sample(
             rng, (size, len(codes))
         )

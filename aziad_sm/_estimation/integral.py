@@ -62,7 +62,7 @@ class Integrand:
         counts = self.least(LADDER[int(size == 1)])
         counts[panel.all_zeros & (counts < 9)] = 9
         # Rules that step over a logistic curve's rise could agree by chance.
-        widths = np.linalg.norm(self.point[-size * size :].reshape(size, size) @ self.root, axis=2)
+        widths = np.linalg.norm(panel.loading(self.point) @ self.root, axis=2)
         wide = np.where(panel.bends, widths * np.sqrt((panel.columns**2).mean(axis=1)), 0).max(
             axis=1
         )

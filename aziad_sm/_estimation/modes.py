@@ -188,10 +188,8 @@ def _add_other_peaks(panel: Panel, point: Array, found: Peaks, tolerance: float)
 
 def modal_effects(panel: Panel, params: Array, peaks: Peaks | None = None) -> Array:
     """Groups by effects."""
-    point, size = panel.point(params), panel.effects.size
-    return (peaks or find_peaks(panel, point, exact=True)).mode @ point[-size * size :].reshape(
-        size, size
-    ).T
+    point = panel.point(params)
+    return (peaks or find_peaks(panel, point, exact=True)).mode @ panel.loading(point).T
 
 
 def drawn_effects(panel: Panel, params: Array, rng: np.random.Generator) -> Array:

@@ -111,7 +111,7 @@ class Panel:
             self.sizes.cumsum() - self.sizes,
             design.random[0, : self.effects.size],
         )
-        self.targets = (likelihood.main_index,) * self.effects.main + (0,) * self.effects.zero
+        self.targets = self.effects.targets(likelihood.main_index)
         # The effects whose predictor has no units, and a likelihood that bends within a few.
         self.bends = (np.arange(self.effects.size) >= self.effects.main) | family.baseline.discrete
         copies = np.ones(len(self.codes)) if design.copies is None else design.copies[0]
@@ -129,6 +129,10 @@ class Panel:
     def point(self, params: Array) -> Array:
         size = len(self.effects.ranges)
         return np.append(params[:-size], self.effects.loading(params[-size:]))
+
+    def loading(self, point: Array) -> Array:
+        size = self.effects.size
+        return point[-size * size :].reshape(size, size)
 
     def block(self, groups: Ints) -> Block:
         sizes = self.sizes[groups]

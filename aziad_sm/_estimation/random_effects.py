@@ -40,6 +40,10 @@ class Effects:
         """Of the *scales*: each effect's sd, then each pair's correlation."""
         return (SD,) * self.size + (CORRELATION,) * len(self.pairs)
 
+    def targets(self, main_index: int) -> tuple[int, ...]:
+        """The predictor that each effect moves."""
+        return (main_index,) * self.main + (0,) * self.zero
+
     def factor(self, scales: Sequence[Jet]) -> list[list[Jet]]:
         """The loading as Cholesky's factor, by rows. NaN if the correlations are impossible."""
         correlation, rows = dict(zip(self.pairs, scales[self.size :])), list[list[Jet]]()

@@ -19,7 +19,7 @@ from .._estimation.problem import Problem, usable
 from .._estimation.random_effects import SD
 from .._input.arguments import PARTS
 from .._input.specification import Layout, Specification
-from .._numerics.types import Array, Mask
+from .._numerics.types import Array, Ints, Mask
 from .mean_check import mean_caveat
 from .uncertainty import Uncertainty
 
@@ -83,6 +83,12 @@ class Fit:
         """Which parameters are random effects' standard deviations."""
         singles = [x == SD for x in self.family.singles]
         return np.array([False] * (len(self.params) - len(singles)) + singles, dtype=bool)
+
+    @property
+    def units(self) -> Ints | None:
+        """Each row's cluster, or else its group of random effects. None if rows are independent."""
+        clusters = self.estimates.clusters
+        return self.spec.groups if clusters is None else clusters[:, 0]
 
     @property
     def pseudo(self) -> str:

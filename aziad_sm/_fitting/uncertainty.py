@@ -16,6 +16,11 @@ def reference(df: float | None) -> Any:
     return stats.norm if df is None else stats.t(df)
 
 
+def two_sided(ratios: Array, df: float | None) -> Array:
+    """The p-values of Wald ratios."""
+    return 2 * reference(df).sf(np.abs(ratios))
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     """A covariance ``transform @ core @ transform.T``, kept apart for accuracy.

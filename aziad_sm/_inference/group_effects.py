@@ -60,18 +60,15 @@ class ModeErrors:
     @classmethod
     def of(cls, fit: Fit) -> ModeErrors:
         panel, params = Panel(fit.problem.standard), fit.problem.point(fit.params)
-        peaks, free, size = (
-            find_peaks(panel, panel.point(params), exact=True),
-            free_directions(fit.estimates.bread),
-            panel.effects.size,
-        )
+        point, free = panel.point(params), free_directions(fit.estimates.bread)
+        peaks = find_peaks(panel, point, exact=True)
         here = modal_effects(panel, params, peaks)
         moved = [
             modal_effects(panel, x, find_peaks(panel, panel.point(x), peaks, True))
             for x in params + 1e-4 * free.T
         ]
         slopes = np.moveaxis(np.reshape(moved, (-1, *here.shape)) - here, 0, -1) / 1e-4
-        root = panel.point(params)[-size * size :].reshape(size, size) @ peaks.frames(True)[1]
+        root = panel.loading(point) @ peaks.frames(True)[1]
         return cls(
             np.nan_to_num(slopes) @ np.linalg.pinv(free) @ fit.problem.inverse,
             root @ root.transpose(0, 2, 1),
@@ -81,7 +78,7 @@ class ModeErrors:
         """To each row's gradient; and to its variance, or to that of the average."""
         effects, main = fit.family.effects, rows.predictors.main_index
         assert effects is not None and rows.conditioned is not None and rows.groups is not None
-        targets = [main] * effects.main + [0] * effects.zero
+        targets = effects.targets(main)
         pulls = np.array(
             [np.ravel(jet.first.get(i, 0.0)) * x for i, x in zip(targets, rows.conditioned)]
         ).T

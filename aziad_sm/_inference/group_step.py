@@ -61,7 +61,7 @@ class GroupStep(OneStep):
         assert self._design.groups is not None
         self._codes = np.unique(self._design.groups[0], return_inverse=True)[1]
         self.n_units = int(self._codes.max()) + 1
-        self.mixture = fit.mixture().map(lambda x: x if x.shape[1] == 1 else x[:, self.copies])
+        self.mixture = fit.mixture().at_rows(self.copies)
         size = len(effects.ranges)
         slopes = np.nan_to_num(effects.loading_derivatives(self._params[-size:])[0])
         self._along = np.vstack([self.free[:-size], slopes @ self.free[-size:]])

@@ -94,7 +94,7 @@ class OneStep:
         ]
         predictors, self._params = collapsed(likelihood, likelihood.linear(point[None]))
         self._design = predictors.design.map(lambda x: x[..., self.copies])
-        self.mixture = fit.mixture().map(lambda x: x if x.shape[1] == 1 else x[:, self.copies])
+        self.mixture = fit.mixture().at_rows(self.copies)
         self._head = CountHead.of(self.mixture, len(self.copies))
 
     def __len__(self) -> int:
@@ -114,7 +114,7 @@ class OneStep:
         return None if self._head is None else self._head.tails(cells.rows, cells.values)[:, None]
 
     def mixture_at(self, cells: Cells) -> Mixture:
-        return self.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, cells.rows])
+        return self.mixture.at_rows(cells.rows)
 
     def scores(self, cells: Cells) -> Array:
         """The derivative of each cell's log-likelihood by each predictor."""

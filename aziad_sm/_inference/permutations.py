@@ -66,9 +66,11 @@ class Term:
             return self.centred(1.0 * (self._patterns == np.arange(count)[:, None]))
         return self.basis(self.columns).T
 
-    @property
-    def is_testable(self) -> bool:
-        return self.basis(self.others, self.columns).shape[1] > self.basis(self.others).shape[1]
+    def require_testable(self, name: str) -> None:
+        if self.basis(self.others, self.columns).shape[1] <= self.basis(self.others).shape[1]:
+            raise ValueError(
+                f"{name!r} does not vary within the strata, beyond what the other terms do."
+            )
 
     @property
     def least_pvalue(self) -> float:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._checks import warn
 from .._fitting.record import Fit
-from .._fitting.uncertainty import reference
+from .._fitting.uncertainty import two_sided
 from .._input.arguments import PARTS
 from .intervals import wald
 
@@ -58,9 +58,7 @@ def table(fit: Fit, names: list[str], alpha: float) -> pd.DataFrame:
             "se": np.exp(params) * errors,
             "ci_lower": np.exp(ends[:, 0]),
             "ci_upper": np.exp(ends[:, 1]),
-            "pvalue": np.where(
-                errors > 0, 2 * reference(fit.df).sf(np.abs(params / errors)), np.nan
-            ),
+            "pvalue": np.where(errors > 0, two_sided(params / errors, fit.df), np.nan),
             "kind": [kind for kind in kinds if kind],
         }
     return pd.DataFrame(columns_by_name, np.array(names)[kept])

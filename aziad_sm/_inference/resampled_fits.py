@@ -51,9 +51,8 @@ class Units:
     """What a resample draws: rows, clusters, or a survey's clusters within their strata."""
 
     def __init__(self, fit: Fit) -> None:
-        found = fit.estimates
-        self.clusters = fit.spec.groups if found.clusters is None else found.clusters[:, 0]
-        self.strata, self.copies, self.weights = found.strata, fit.spec.copies, fit.spec.weights
+        self.clusters, self.strata = fit.units, fit.estimates.strata
+        self.copies, self.weights = fit.spec.copies, fit.spec.weights
         self.plain_rows = self.clusters is None and not fit.spec.is_weighted
 
     def row_weights(self, rng: np.random.Generator, size: int) -> Array:

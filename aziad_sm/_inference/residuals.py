@@ -30,9 +30,7 @@ def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Arr
     # A derived stream: data simulated with the same seed would share these uniform draws.
     generator, y = Seed.from_rng(rng).generator(), fit.problem.rows.y[:, rows]
     with np.errstate(all="ignore"):
-        mixture = _given_drawn_effects(fit, generator).map(
-            lambda x: x if x.shape[1] == 1 else x[:, rows]
-        )
+        mixture = _given_drawn_effects(fit, generator).at_rows(rows)
         residuals = _normal_scores(y, mixture, generator)[0]
     if (certain := rows_for(fit.spec).no_trials) is not None:
         return np.where(certain[rows], generator.standard_normal(len(residuals)), residuals)

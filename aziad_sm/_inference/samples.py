@@ -138,7 +138,7 @@ class RowSamples:
         if self.weights is None:
             return self, fitted
         index = repeated_rows(self.weights[0])
-        mixture = fitted.mixture.map(lambda x: x if x.shape[1] == 1 else x[:, index])
+        mixture = fitted.mixture.at_rows(index)
         return RowSamples(self.y[:, index], None, index[None]), replace(fitted, mixture=mixture)
 
     def cells(self, fitted: Fitted) -> float:

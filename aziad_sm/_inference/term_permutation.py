@@ -73,7 +73,7 @@ def _units(fit: Fit) -> Ints | None:
             "permutation_test needs rows or clusters that could swap their values of the term, and "
             "sampling weights, a survey, HAC or two groupings rule that out. Use a Wald test."
         )
-    return fit.spec.groups if found.clusters is None else found.clusters[:, 0]
+    return fit.units
 
 
 def _of_clusters(term: Term, units: Ints) -> Term | None:
@@ -127,10 +127,7 @@ def permutation_of_term(
     term = Term(
         columns[:, copies], others[:, copies], codes, None if depth is None else depth[0, copies]
     )
-    if not term.is_testable:
-        raise ValueError(
-            f"{name!r} does not vary within the strata, beyond what the other terms do."
-        )
+    term.require_testable(name)
     if len(large := batches(codes)):
         by_row = np.zeros((len(large), matrix.shape[1]))
         by_row[:, copies] = large

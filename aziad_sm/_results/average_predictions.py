@@ -12,7 +12,7 @@ from .._checks import choose, level, strict, warn
 from .._display import margin_plots
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
-from .._fitting.uncertainty import reference
+from .._fitting.uncertainty import reference, two_sided
 from .._inference.effects import Scenario
 from .._inference.predictions import check_quantity, range_of, warn_of_means
 from .._inference.quantities import QUANTITIES, quantity
@@ -70,7 +70,7 @@ class Margins(Saved, public=True):
         """A table for reading."""
         with np.errstate(all="ignore"):
             ratios = self.predicted / self.se
-        pvalues = 2 * reference(self.df).sf(np.abs(ratios))
+        pvalues = two_sided(ratios, self.df)
         table = np.column_stack([self.predicted, self.se, ratios, pvalues, self.conf_int(alpha)])
         names = margin_plots.row_names(index_of(self.cells))
         grid = estimates_grid(names, "margin", table, self.df is not None, alpha)

@@ -9,12 +9,19 @@ from numpy.typing import ArrayLike
 
 from .._checks import NotValid, choose, flag, no_effect, strict
 from .._estimation.covariance import free_directions
+from .._estimation.estimates import Estimates
 from .._fitting.record import Fit
 from .._input.arguments import PARTS
 from .._numerics.types import Array
 from . import covariances
 from .hurdle_parts import PartResults
 from .score_test import score_test
+
+
+def _robust(fit: Fit) -> Estimates:
+    """Under the fit's own robust covariance, or else under HC0."""
+    own = fit.estimates.cov_type != "nonrobust"
+    return (fit if own else covariances.under(fit, "HC0", {}, False)).estimates
 
 
 class CountResultsNames:
@@ -68,9 +75,7 @@ class CountResultsNames:
     @property
     def im_ratio(self) -> Array:
         """The robust covariance times the observed information: the identity in a true model."""
-        fit = self._fit
-        robust = fit.estimates.cov_type != "nonrobust"
-        found = covariances.under(fit, "HC0", {}, False).estimates if not robust else fit.estimates
+        found = _robust(self._fit)
         whitening = free_directions(found.bread, inverse=True)
         ratio = (
             found.transform @ found.core @ whitening @ whitening.T @ np.linalg.inv(found.transform)
@@ -98,12 +103,7 @@ class CountResultsNames:
         bic = np.nan if crit == "tic" else fit.bic + np.log(fit.layout.nobs) * dk_params
         if crit == "bic":
             return bic
-        found = fit.estimates
-        found = (
-            covariances.under(fit, "HC0", {}, False).estimates
-            if found.cov_type == "nonrobust"
-            else found
-        )
+        found = _robust(fit)
         whitening = free_directions(found.bread, inverse=True)
         effects = np.linalg.eigvalsh(whitening.T @ found.core @ whitening)
         if crit == "tic":

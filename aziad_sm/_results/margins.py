@@ -12,7 +12,7 @@ from .._display import margin_plots
 from .._display.margin_plots import row_names
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
-from .._fitting.uncertainty import reference
+from .._fitting.uncertainty import reference, two_sided
 from .._inference.effects import METHODS, PLACES, Scenario, effects_of
 from .._inference.predictions import check_quantity, warn_of_means
 from .._inference.quantities import QUANTITIES
@@ -74,7 +74,7 @@ class MarginalEffects(Saved, public=True):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values."""
-        return 2 * reference(self.df).sf(np.abs(self.tvalues))
+        return two_sided(self.tvalues, self.df)
 
     @strict
     def conf_int(self, alpha: float = 0.05) -> Array:

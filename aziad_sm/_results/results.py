@@ -17,7 +17,7 @@ from .._display.report import Report
 from .._distributions.frozen import Distribution
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit, fit_of
-from .._fitting.uncertainty import reference
+from .._fitting.uncertainty import two_sided
 from .._inference import intervals, predictions, ratios, residuals
 from .._inference.bootstrap import Plan
 from .._inference.group_effects import with_effects
@@ -118,9 +118,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
     def pvalues(self) -> Array:
         """Two-sided Wald p-values; NaN for a random effect's sd, whose null is a boundary."""
         with np.errstate(all="ignore"):
-            return np.where(
-                self._fit.sds, np.nan, 2 * reference(self._fit.df).sf(np.abs(self.tvalues))
-            )
+            return np.where(self._fit.sds, np.nan, two_sided(self.tvalues, self._fit.df))
 
     @property
     def cov_re(self) -> pd.DataFrame:

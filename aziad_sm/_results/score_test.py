@@ -11,7 +11,7 @@ from statsmodels.base import _parameter_inference as statsmodels_inference
 from .._checks import no_effect, whole_number
 from .._estimation.sandwich import Robustness
 from .._fitting.record import Fit
-from .._fitting.uncertainty import reference
+from .._fitting.uncertainty import two_sided
 from .._inference.score_tests import efficient_score
 from .._input.arrays import as_floats, as_matrix
 from .._input.covariance_options import labels_by_row, read_covariance
@@ -77,7 +77,7 @@ def score_test(
     design = robustness.degrees_of_freedom([], fit.spec.copies) if found.use_t else None
     if hypothesis == "separate":
         z = score.total / np.sqrt(np.diag(score.variance))
-        return _result(z, 2 * reference(design).sf(np.abs(z)), None, design)
+        return _result(z, two_sided(z, design), None, design)
     statistic, df = score.joint
     shaped = np.array([statistic]) if robustness.kind == "nonrobust" else statistic
     if design is not None:

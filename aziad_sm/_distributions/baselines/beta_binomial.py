@@ -186,7 +186,7 @@ class BetaBinomial(KnownTrials):
     contains = (NEGATIVE_BINOMIAL,)
     simpler = NEGATIVE_BINOMIAL
     whole = 2
-    whole_by_default = bounded = True
+    bounded = True
 
     def from_natural(self, *natural: Jet) -> Jets:
         return (*natural[1:], natural[0])

@@ -52,7 +52,6 @@ class CountBaseline(Baseline):
     ratio_of = "rate"
     simpler: CountBaseline | None = None  # its fit, in search parameters, is passed to `starts`
     whole: int | None = None  # which search parameter `integer=True` restricts
-    whole_by_default = False
     interchangeable: tuple[str, ...] = ()  # natural parameters that may swap; the larger is first
 
     def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:

@@ -83,8 +83,9 @@ class Averaged(Mixture):
         return np.minimum(self._log_mean(lambda x: x.log_tail(y, upper)), 0)
 
     def moments(self) -> tuple[Array, Array]:
-        mean = self._mean(lambda x: x.moments()[0])
-        variance = self._mean(lambda x: x.moments()[1] + (x.moments()[0] - mean) ** 2)
+        found = [(share, *part.moments()) for part, share in zip(self.parts, self.shares)]
+        mean = reduce(np.add, (share * own for share, own, _ in found))
+        variance = reduce(np.add, (share * (var + (own - mean) ** 2) for share, own, var in found))
         return mean, np.where(np.isinf(mean), np.inf, variance)
 
     def quantile(self, q: Array, upper: bool) -> Array:

@@ -32,9 +32,8 @@ class Spread:
         assert effects is not None and columns is not None
         linear, size = predictors.linear(params), len(effects.ranges)
         self.predictors, self.linear, self.main = predictors, linear[:-size], predictors.main_index
-        self.inputs = variables(linear, derivatives)[:-size] + effects.spreads(
-            variables(linear, derivatives)[-size:], columns
-        )
+        jets = variables(linear, derivatives)
+        self.inputs = jets[:-size] + effects.spreads(jets[-size:], columns)
         self.a, self.c, self.d = values(self.inputs[-3:])
         unit = 1.0 if predictors.family.baseline.ratio_of else predictors.predictor_unit(params[0])
         self.reach = float(

@@ -123,12 +123,18 @@ def average_shares(
 
 
 def predict_with_variance(
-    fit: Fit, rows: Rows, which: str, counts: Array | None, shares: Array | None
+    fit: Fit,
+    rows: Rows,
+    which: str,
+    counts: Array | None,
+    shares: Array | None,
+    modes: ModeErrors | None,
 ) -> tuple[Array, Array]:
-    """By row, or averaged with ``shares``. Probabilities of several counts add an axis."""
+    """By row, or averaged with ``shares``. Probabilities of several counts add an axis.
+
+    ``modes`` go with rows whose random effects are held at their groups' modes.
+    """
     found = []
-    with np.errstate(all="ignore"):
-        modes = None if rows.conditioned is None else ModeErrors.of(fit)
     for jet in _jets(rows, fit.params, which, counts, True):
         with np.errstate(all="ignore"):
             value = rows.column(jet.value)

@@ -11,6 +11,7 @@ from scipy import special, stats
 from .._checks import also_in_order, choose, is_flag, level, no_effect, strict
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
+from .._inference.group_effects import ModeErrors
 from .._inference.predictions import (
     counts_for,
     predict,
@@ -79,11 +80,13 @@ def with_errors(
         row_labels = None
     if row_labels is not None and len(row_labels) != size:
         raise ValueError(f"row_labels must have {size} entries, not {len(row_labels)}.")
-    linear, linear_variance = predict_with_variance(fit, rows, "linear", None, shares)
+    with np.errstate(all="ignore"):
+        modes = None if rows.conditioned is None else ModeErrors.of(fit)
+    linear, linear_variance = predict_with_variance(fit, rows, "linear", None, shares, modes)
     fit, which = for_quantity(fit, which)
     rows = rows.under(fit.family)
     warn_of_means(fit, which)
-    value, variance = predict_with_variance(fit, rows, which, counts, shares)
+    value, variance = predict_with_variance(fit, rows, which, counts, shares, modes)
     labels = rows.index if shares is None else None
     labels = labels if row_labels is None else pd.Index(row_labels)
     if counts is not None and labels is None and shares is not None:

@@ -1,6 +1,8 @@
 """Time and memory of choosing and checking a regression, with all defaults."""
 
 import common  # isort: skip
+from functools import partial
+
 import numpy as np
 
 import aziad_sm as az
@@ -16,6 +18,13 @@ def choice() -> float:
     seconds, found = common.timed(lambda: az.select_model(FORMULA, data, rng=0, progress=False), 3)
     assert "BetaNegativeBinomial" in found.best_name
     return seconds
+
+
+def slowest_choice() -> float:
+    """Under some seeds the choice turns on a likelihood ratio, which needs refits."""
+    data = az.datasets.load_nmes()
+    runs = (partial(az.select_model, FORMULA, data, rng=x, progress=False) for x in range(10))
+    return max(common.timed(run)[0] for run in runs)
 
 
 def zinb_test(name: str) -> float:
@@ -36,6 +45,7 @@ def main() -> None:
     rows = []
     for label, *task in (
         ("select_model on NMES, 12 candidates", choice),
+        ("the same, slowest of ten seeds", slowest_choice),
         ("check_fit of its ZINB", zinb_test, "check_fit"),
         ("ks_test of its ZINB", zinb_test, "ks_test"),
         ("ks_test of a hurdle gamma, 5,000 rows", gamma_test, 5_000),

@@ -12,13 +12,13 @@ import numpy as np
 from .._checks import choose
 from .._distributions.baselines import Baseline
 from .._distributions.zeros import Zeros
-from .._estimation.family import Family
+from .._estimation.model.family import Family
 from .._estimation.problem import Searches
-from .._estimation.tables import all_whole
+from .._estimation.tables.frequencies import all_whole
 from .._fitting.procedure import Settings, fit_model, twin_fit
 from .._fitting.record import Fit
-from .._inference.bootstrap import Bootstrap, Outcome, Plan
-from .._inference.one_step import takes_one_step
+from .._inference.resampling.bootstrap import Bootstrap, Outcome, Plan
+from .._inference.resampling.one_step import takes_one_step
 from .._input.arguments import as_counts
 from .._input.arrays import LARGEST_COUNT
 from .._input.covariance_options import read_covariance

@@ -12,10 +12,10 @@ from statsmodels.stats.multitest import multipletests
 from .._checks import level, strict, warn
 from .._display import effect_plots
 from .._display.report import Grid, Report, number
-from .._inference.bootstrap import Plan
-from .._inference.feature_effects import feature_effects
-from .._inference.parallel import Seed
-from .._inference.permutations import Term, settled
+from .._inference.permutation.features import feature_effects
+from .._inference.permutation.permutations import Term, settled
+from .._inference.resampling.bootstrap import Plan
+from .._inference.resampling.parallel import Seed
 from .._input.feature_table import FeatureTable, count_statuses
 from .._input.formula_reading import caller_names
 from .._input.term_design import TermDesign, read_term

@@ -14,10 +14,7 @@ from .._display.report import Grid, Report, number
 from .._fitting.record import Fit, fit_of
 from .._results.wrapper import FitResultsWrapper
 from .._saving import Saved
-from .candidates import (
-    TIE,
-    first_twins,
-)
+from .candidates import TIE, first_twins
 from .rule import beaten_by, none_fits
 
 

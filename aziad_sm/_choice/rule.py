@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._fitting.record import Fit
-from .._inference import large_sample
-from .._inference.bootstrap import Bootstrap, Outcome
+from .._inference.comparison import large_sample
+from .._inference.resampling.bootstrap import Bootstrap, Outcome
 from .candidates import TIE, first_twins, leading_group, lowest
 
 

@@ -12,9 +12,9 @@ from scipy import sparse
 from .._checks import choose, flag, level, strict, warn
 from .._display import plots
 from .._display.report import Grid, Report
-from .._estimation.tables import all_whole
-from .._inference.bootstrap import Plan
-from .._inference.parallel import Workers
+from .._estimation.tables.frequencies import all_whole
+from .._inference.resampling.bootstrap import Plan
+from .._inference.resampling.parallel import Workers
 from .._input.arguments import as_counts, offset_caveat
 from .._input.arrays import LARGEST_COUNT, Labelled
 from .._input.feature_table import FeatureTable

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._checks import flag, level, no_effect, strict, warn
-from .._inference import bootstrap
+from .._inference.resampling import bootstrap
 from .._input.formula_reading import caller_names, read_formula
 from .._input.reading import read_arrays
 from .._models.model import results_of

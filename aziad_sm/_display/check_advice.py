@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._fitting.record import Fit
-from .._inference.fit_checks import PREDICTOR, Check
+from .._inference.goodness_of_fit.fit_checks import PREDICTOR, Check
 from .._input.arguments import RULES
 
 # For each baseline, those that allow more spread or a longer tail, and less.

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._estimation.design import repeated_rows
+from .._estimation.model.design import repeated_rows
 from .._fitting.record import Fit
-from .._inference.ks import mean_cdf, widest_gap
-from .._inference.residuals import quantile_residuals
+from .._inference.goodness_of_fit.residuals import quantile_residuals
+from .._inference.resampling.ks_distance import mean_cdf, widest_gap
 from .._numerics.types import Array
 from . import plots
 

@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import stats
 from statsmodels.iolib import summary2
 
-from .._estimation.covariance import free_directions
+from .._estimation.covariance.information import free_directions
 from .._fitting.procedure import quadrature_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
-from .._inference.group_effects import against_no_effects
-from .._inference.intervals import wald
+from .._inference.intervals.intervals import wald
+from .._inference.prediction.conditional import against_no_effects
 from .._numerics.types import Array
 from .report import Grid, Report, estimates_grid, number
 

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import linalg
 
 from .._numerics.types import Array, Ints, Mask
-from .boundaries import find_boundary
-from .covariance import invert_information
-from .grouped_likelihood import GroupedLikelihood
-from .likelihood import Likelihood
-from .modes import modal_effects
+from .covariance.boundaries import find_boundary
+from .covariance.information import invert_information
+from .covariance.sandwich import Robustness, made_positive
+from .mixed.likelihood import GroupedLikelihood
+from .mixed.modes import modal_effects
+from .model.likelihood import Likelihood
 from .problem import Maximum, Problem
-from .sandwich import Robustness, made_positive
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from .._distributions.baselines import Parameter
 from .._numerics.jets import constants, values
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array
-from .design import Basis, Design
-from .family import Family
-from .grouped_fit import fitter_for
-from .grouped_likelihood import likelihood_of
-from .likelihood import Likelihood
-from .regression_fit import RegressionFitter
-from .table_fit import TableFitter
-from .tables import Tables
+from .mixed.fit import fitter_for
+from .mixed.likelihood import likelihood_of
+from .model.design import Basis, Design
+from .model.family import Family
+from .model.likelihood import Likelihood
+from .regression.fit import RegressionFitter
+from .tables.fit import TableFitter
+from .tables.frequencies import Tables
 
 
 @dataclass(frozen=True)

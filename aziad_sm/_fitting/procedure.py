@@ -9,11 +9,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import BoundaryWarning, warn
+from .._estimation.covariance.sandwich import Robustness
 from .._estimation.estimates import examine, with_covariance
-from .._estimation.grouped_likelihood import GroupedLikelihood
-from .._estimation.optimizers import refine
+from .._estimation.mixed.likelihood import GroupedLikelihood
+from .._estimation.optimize.from_start import refine
 from .._estimation.problem import Maximum, Searches, usable
-from .._estimation.sandwich import Robustness
 from .._input.specification import Specification
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array

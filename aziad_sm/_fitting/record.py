@@ -11,12 +11,12 @@ from scipy import linalg, stats
 
 from .._checks import NotValid
 from .._distributions.mixture import Mixture
-from .._estimation.averaging import mixture_of
-from .._estimation.covariance import free_directions
+from .._estimation.covariance.information import free_directions
 from .._estimation.estimates import Estimates
-from .._estimation.family import Family
+from .._estimation.mixed.averaging import mixture_of
+from .._estimation.model.family import Family
+from .._estimation.model.gaussian_terms import SD
 from .._estimation.problem import Problem, usable
-from .._estimation.random_effects import SD
 from .._input.arguments import PARTS
 from .._input.specification import Layout, Specification
 from .._numerics.types import Array, Ints, Mask

@@ -1,1 +1,1 @@
-"""Bootstrap tests and intervals, on arrays."""
+"""Predictions, intervals and tests, as functions of a ``Fit``."""

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import choose
-from .._estimation.family import Family
-from .._estimation.tables import all_whole
+from .._estimation.model.family import Family
+from .._estimation.tables.frequencies import all_whole
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array, Mask
 from .arrays import LARGEST_COUNT, Labelled, as_column, as_matrix, require

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_keywords, choose, warn, whole_number
-from .._estimation.sandwich import Robustness
+from .._estimation.covariance.sandwich import Robustness
 from .._numerics.types import Ints, Mask
 from .arrays import Labelled, from_polars, is_number, is_polars, require
 from .specification import Specification

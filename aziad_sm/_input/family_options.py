@@ -11,7 +11,7 @@ from .._distributions.baselines import (
     CountBaseline,
 )
 from .._distributions.zeros import LINKS, Zeros
-from .._estimation.family import Family
+from .._estimation.model.family import Family
 from .reading import Reading
 
 

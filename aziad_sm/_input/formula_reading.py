@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 
 from .._checks import choose
-from .._estimation.design import Basis, Collinear
+from .._estimation.model.design import Basis, Collinear
 from .._numerics.types import Array
 from .arguments import PARTS, Arguments, check_rows, convert, incomplete_rows
 from .arrays import Labelled, as_column, common_rows, from_polars, is_polars

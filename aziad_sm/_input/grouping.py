@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimation.random_effects import MOST_EFFECTS, Effects
+from .._estimation.model.gaussian_terms import MOST_EFFECTS, Effects
 from .._numerics.types import Array
 from .arrays import Labelled, require
 from .formula_text import Terms, is_bare, split_brackets, terms_of

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimation.family import Family
-from .._estimation.likelihood import Predictors
+from .._estimation.model.family import Family
+from .._estimation.model.likelihood import Predictors
 from .._numerics.types import Array, Ints, Mask, Real
 from .arguments import FOR_NEW_ROWS, PARTS, check_rows, convert, incomplete_rows
 from .arrays import Labelled, as_floats, common_rows, from_polars, is_polars, is_scalar

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimation.design import Basis, Collinear
+from .._estimation.model.design import Basis, Collinear
 from .._numerics.types import Array, Ints
 from .arguments import Arguments, check_rows, convert, incomplete_rows, row_copies
 from .arrays import Labelled, as_floats, common_rows, is_scalar

@@ -11,16 +11,12 @@ import numpy as np
 import pandas as pd
 
 from .._checks import DataRemoved
-from .._distributions.baselines import (
-    KNOWN_TRIALS,
-    QUASI_POISSON,
-    Baseline,
-)
+from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline
 from .._distributions.zeros import LINKS, Zeros
-from .._estimation.design import Basis, Design
-from .._estimation.family import Family
+from .._estimation.model.design import Basis, Design
+from .._estimation.model.family import Family
+from .._estimation.model.gaussian_terms import Effects
 from .._estimation.problem import Problem
-from .._estimation.random_effects import Effects
 from .._numerics.types import Array, Ints, Mask
 from .arguments import (
     PARTS,

@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 
 from .._checks import NotValid
 from .._distributions.mixture import Mixture
-from .._estimation.collapsed import collapsed
+from .._estimation.model.collapsed import collapsed
 from .._fitting.procedure import valid_point
 from .._input.arrays import as_floats
 from .._input.specification import Specification

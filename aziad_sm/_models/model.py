@@ -26,13 +26,13 @@ from .._checks import (
 from .._distributions.baselines import Baseline
 from .._distributions.frozen import Distribution, from_natural
 from .._distributions.zeros import Zeros
-from .._estimation import optimizers
-from .._estimation.family import Family
+from .._estimation.model.family import Family
+from .._estimation.optimize import from_start
 from .._fitting import procedure, restrictions
 from .._fitting.record import Fit
-from .._inference import predictions
-from .._inference.quantities import SMEARED_MEAN
-from .._inference.smearing import smeared_point
+from .._inference.prediction import predictions
+from .._inference.prediction.quantities import SMEARED_MEAN
+from .._inference.prediction.smearing import smeared_point
 from .._input.arguments import PARTS, RULES, by_part
 from .._input.arrays import as_floats, in_order_of
 from .._input.covariance_options import read_covariance
@@ -420,15 +420,15 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         n_nodes: int | None = None,
         **options: Any,
     ) -> tuple[Specification, procedure.Settings]:
-        check_keywords("fit()", options, [*_FIT_KEYWORDS, *optimizers.OPTIONS, "warn_convergence"])
+        check_keywords("fit()", options, [*_FIT_KEYWORDS, *from_start.OPTIONS, "warn_convergence"])
         options.pop("warn_convergence", None)
         spec = self._spec.with_nodes(None if n_nodes is None else whole_number("n_nodes", n_nodes))
         spec, robustness = read_covariance(spec, cov_type, cov_kwds)
         return spec, procedure.Settings(
             start=None if start_params is None else self._vector(start_params, "start_params"),
-            method=choose("method", method, optimizers.METHODS),
+            method=choose("method", method, from_start.METHODS),
             maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 0),
-            options=optimizers.options_in_force(method, start_params is not None, options),
+            options=from_start.options_in_force(method, start_params is not None, options),
             information=information
             and choose("information", information, ("expected", "observed")),
             robustness=robustness,

@@ -13,10 +13,10 @@ from .._display import margin_plots
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference, two_sided
-from .._inference.effects import Scenario
-from .._inference.predictions import check_quantity, range_of, warn_of_means
-from .._inference.quantities import QUANTITIES, quantity
-from .._inference.smearing import for_quantity
+from .._inference.prediction.marginal_effects import Scenario
+from .._inference.prediction.predictions import check_quantity, range_of, warn_of_means
+from .._inference.prediction.quantities import QUANTITIES, quantity
+from .._inference.prediction.smearing import for_quantity
 from .._input.cells import index_of, read_cells
 from .._input.covariates import Covariates, NotEstimable, OutOfDomain, Settings
 from .._numerics.types import Array

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import NotValid, choose, flag, no_effect, strict
-from .._estimation.covariance import free_directions
+from .._estimation.covariance.information import free_directions
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit
 from .._input.arguments import PARTS

@@ -9,10 +9,10 @@ import numpy as np
 import patsy
 
 from .._checks import warn
-from .._estimation.covariance import free_directions
+from .._estimation.covariance.information import free_directions
+from .._estimation.covariance.sandwich import Robustness
 from .._estimation.estimates import standard_scores
 from .._estimation.problem import usable
-from .._estimation.sandwich import Robustness
 from .._fitting.procedure import with_robustness
 from .._fitting.record import Fit
 from .._input.covariance_options import read_covariance

@@ -14,11 +14,11 @@ from statsmodels.discrete.discrete_model import Poisson
 from statsmodels.tools.sm_exceptions import SingularMatrixWarning
 
 from .._checks import choose, no_effect, whole_number
-from .._estimation.covariance import free_directions
-from .._estimation.design import repeated_rows
+from .._estimation.covariance.information import free_directions
 from .._estimation.estimates import standard_scores
+from .._estimation.model.design import repeated_rows
 from .._fitting.record import fit_of
-from .._inference import chi_square
+from .._inference.goodness_of_fit import chi_square
 from .._input.arrays import as_matrix
 from .._numerics.types import Array
 

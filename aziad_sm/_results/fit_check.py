@@ -13,9 +13,9 @@ from .._display import plots
 from .._display.check_advice import advice_on, finding_of
 from .._display.report import Grid, Report
 from .._fitting.record import Fit
-from .._inference.bootstrap import Plan, report_failures, require_testable
-from .._inference.fit_checks import run_checks
-from .._inference.one_step import takes_one_step
+from .._inference.goodness_of_fit.fit_checks import run_checks
+from .._inference.resampling.bootstrap import Plan, report_failures, require_testable
+from .._inference.resampling.one_step import takes_one_step
 from .._saving import Saved
 
 

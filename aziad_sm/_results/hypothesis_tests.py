@@ -12,11 +12,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import choose, warn
 from .._display.report import Grid, Report, number
 from .._fitting.record import Fit
-from .._inference import bootstrap
-from .._inference.bootstrap import Bootstrap, Outcome, Plan
-from .._inference.comparison import require_comparable, vuong_statistics
-from .._inference.excess_zeros import compare_zeros
-from .._inference.one_step import takes_one_step
+from .._inference.comparison.vuong import require_comparable, vuong_statistics
+from .._inference.goodness_of_fit.excess_zeros import compare_zeros
+from .._inference.resampling import bootstrap
+from .._inference.resampling.bootstrap import Bootstrap, Outcome, Plan
+from .._inference.resampling.one_step import takes_one_step
 from .._numerics.types import Array
 from .._saving import Saved
 

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.outliers_influence import MLEInfluence
 
-from .._estimation.covariance import free_directions
+from .._estimation.covariance.information import free_directions
 from .._estimation.estimates import per_copy
 from .._fitting.record import fit_of
-from .._inference.quantities import quantity
+from .._inference.prediction.quantities import quantity
 from .._numerics.jets import Jet, dense
 from .._numerics.types import Array
 from .._saving import Saved

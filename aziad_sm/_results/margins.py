@@ -13,10 +13,10 @@ from .._display.margin_plots import row_names
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference, two_sided
-from .._inference.effects import METHODS, PLACES, Scenario, effects_of
-from .._inference.predictions import check_quantity, warn_of_means
-from .._inference.quantities import QUANTITIES
-from .._inference.smearing import for_quantity
+from .._inference.prediction.marginal_effects import METHODS, PLACES, Scenario, effects_of
+from .._inference.prediction.predictions import check_quantity, warn_of_means
+from .._inference.prediction.quantities import QUANTITIES
+from .._inference.prediction.smearing import for_quantity
 from .._input.cells import index_of, read_cells
 from .._input.covariates import Covariates, Variable
 from .._numerics.types import Array

@@ -10,9 +10,9 @@ import pandas as pd
 
 from .._checks import strict, warn
 from .._fitting.record import Fit, fit_of
-from .._inference import predictions
-from .._inference.quantities import QUANTITIES
-from .._inference.smearing import for_quantity
+from .._inference.prediction import predictions
+from .._inference.prediction.quantities import QUANTITIES
+from .._inference.prediction.smearing import for_quantity
 from .._input.arguments import FOR_NEW_ROWS
 from .._input.covariates import Covariates
 from .._input.frames import Source

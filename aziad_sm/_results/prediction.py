@@ -11,15 +11,15 @@ from scipy import special, stats
 from .._checks import also_in_order, choose, is_flag, level, no_effect, strict
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
-from .._inference.group_effects import ModeErrors
-from .._inference.predictions import (
+from .._inference.prediction.conditional import ModeErrors
+from .._inference.prediction.predictions import (
     counts_for,
     predict,
     predict_with_variance,
     range_of,
     warn_of_means,
 )
-from .._inference.smearing import for_quantity
+from .._inference.prediction.smearing import for_quantity
 from .._input.new_rows import Rows
 from .._numerics.types import Array
 from .._saving import Saved

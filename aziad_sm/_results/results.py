@@ -18,9 +18,11 @@ from .._distributions.frozen import Distribution
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit, fit_of
 from .._fitting.uncertainty import two_sided
-from .._inference import intervals, predictions, ratios, residuals
-from .._inference.bootstrap import Plan
-from .._inference.group_effects import with_effects
+from .._inference.goodness_of_fit import residuals
+from .._inference.intervals import intervals, ratios
+from .._inference.prediction import predictions
+from .._inference.prediction.conditional import with_effects
+from .._inference.resampling.bootstrap import Plan
 from .._input.new_rows import rows_for
 from .._numerics.types import Array
 from .._saving import Saved

@@ -9,10 +9,10 @@ from scipy import stats
 from statsmodels.base import _parameter_inference as statsmodels_inference
 
 from .._checks import no_effect, whole_number
-from .._estimation.sandwich import Robustness
+from .._estimation.covariance.sandwich import Robustness
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
-from .._inference.score_tests import efficient_score
+from .._inference.comparison.score_tests import efficient_score
 from .._input.arrays import as_floats, as_matrix
 from .._input.covariance_options import labels_by_row, read_covariance
 from .._numerics.types import Array

@@ -14,8 +14,8 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 import aziad_sm as az
 from aziad_sm._choice import candidates as candidates_module
 from aziad_sm._choice import rule
-from aziad_sm._inference import large_sample
-from aziad_sm._inference.bootstrap import Bootstrap, Plan
+from aziad_sm._inference.comparison import large_sample
+from aziad_sm._inference.resampling.bootstrap import Bootstrap, Plan
 
 QUICK = {"n_resamples": 99, "rng": 0, "progress": False}
 

@@ -14,7 +14,7 @@ from cases import DATA, derivative, every_model
 from numpy.testing import assert_allclose
 
 import aziad_sm as az
-from aziad_sm._estimation.design import Basis
+from aziad_sm._estimation.model.design import Basis
 
 FIXTURE = runpy.run_path(str(DATA / "make_saved.py"))
 

@@ -1,0 +1,1 @@
+"""What follows a maximum: its boundaries, the inverse information and robust covariances."""

@@ -1,0 +1,226 @@
+"""Which edges of the parameter space a fit has reached, and what that leaves estimable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._distributions.baselines import COEFFICIENTS, INTERCEPT, Limit
+from ..._numerics.jets import values
+from ..._numerics.types import Array, Ints, Mask
+from ..mixed.modes import modal_effects
+from ..mixed.panel import Panel
+from ..model.likelihood import Likelihood
+from ..regression.local_search import extent
+from .saturation import along_ridge, informative_rows, uninformed
+
+
+@dataclass
+class Boundary:
+    """The findings for one fit.
+
+    ``held`` and ``runaway`` are directions in the standardised parameters. The covariance holds
+    the first fixed. Along the second, a subset, the estimates could go on for ever.
+    """
+
+    affected: Mask
+    notes: dict[str, str] = field(default_factory=dict)
+    held: list[Array] = field(default_factory=list)
+    runaway: list[Array] = field(default_factory=list)
+
+
+def find_boundary(
+    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+) -> Boundary:
+    """Examine one estimate. ``transform`` takes its parameters to the public ones, ``names``."""
+    if likelihood.family.effects:
+        return _with_effects(likelihood, params, transform, names)
+    boundary = Boundary(np.zeros(len(params), dtype=bool))
+    family = likelihood.family
+    usable = None
+    if likelihood.regression:
+        usable = _note_separation(boundary, likelihood, params, transform, names)
+    elif family.zeros.has_part and params[0] in (0, 1):
+        everything = params[0] == 1
+        boundary.notes.update(_ONLY_ZEROS if everything else _no_extra_zeros(likelihood))
+        boundary.affected[: None if everything else 1] = True
+        boundary.held.extend(np.eye(len(params))[boundary.affected])
+        if everything:
+            return boundary
+    # Where the main part has run off in every row, only a limit that says so is told.
+    run_off = usable is not None and not usable.any()
+    places = parameter_places(likelihood, transform)
+    for limit in reached_limits(likelihood, params[None], None if run_off else usable):
+        if not np.any(limit.reached) or (
+            run_off and (INTERCEPT not in limit.held or boundary.affected[-1])
+        ):
+            continue
+        boundary.notes[limit.phrase] = limit.advice.format(model=family.zeros.prefix)
+        for name in places.keys() & limit.ends.keys():
+            boundary.affected[places[name]] = True
+        firsts = _constants(likelihood)
+        for name in places.keys() & limit.held:
+            boundary.held.append(np.eye(len(params))[firsts.get(name, places[name][0])])
+    return boundary
+
+
+def _with_effects(
+    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+) -> Boundary:
+    """The edges of the rows given their groups' modes, and those of the effects' covariance."""
+    panel = Panel(likelihood)
+    effects, identity = panel.effects, np.eye(len(params))
+    k = len(params) - len(effects.ranges)
+    rows = replace(panel.given(modal_effects(panel, params)), weights=likelihood.weights)
+    inner = find_boundary(rows, params[:k], transform[:k, :k], names[:k])
+    affected, notes = np.append(inner.affected, np.zeros(len(params) - k, dtype=bool)), inner.notes
+    involved, surplus = panel.confounded()
+    involved = involved + k  # sigma, if it is one of them, comes just before the scales
+    if surplus:
+        notes[f"not identified: {', '.join(names[i] for i in involved)}"] = (
+            "The groups cannot tell these apart. A slope needs a variable that varies within "
+            "groups, and a normal model needs groups of several rows. For a variance for each kind "
+            "of group, write (0 + kind || id)."
+        )
+    absent = np.flatnonzero(params[k : k + effects.size] == 0)
+    affected[k + absent] = True
+    for effect in np.setdiff1d(absent, involved - k).tolist():
+        notes[f"{names[k + effect]} = 0"] = (
+            "The groups differ by no more than chance in this respect: drop this random effect."
+        )
+    places = {pair: k + effects.size + i for i, pair in enumerate(effects.pairs)}
+    perfect = [place for place in places.values() if abs(params[place]) == 1]
+    for place in perfect:
+        notes[f"{names[place]} = {params[place]:g}"] = _FEWER_DIMENSIONS
+    affected[perfect + [place for pair, place in places.items() if set(pair) & set(absent)]] = True
+    if effects.size == 3 and places and not absent.size:
+        first, second, third = params[-3:]
+        if 1 + 2 * first * second * third - first**2 - second**2 - third**2 < 1e-14:
+            affected[-3:] = True
+            notes.update({} if perfect else {"the random effects are collinear": _FEWER_DIMENSIONS})
+    held, runaway = ([x @ identity[:k] for x in own] for own in (inner.held, inner.runaway))
+    fixed = [*np.flatnonzero(affected[k:]) + k]
+    fixed += [i for i in involved[::-1] if i not in fixed][
+        : max(surplus - len({*fixed} & {*involved}), 0)
+    ]
+    affected[involved] = True
+    return Boundary(affected, notes, [*held, *identity[fixed]], runaway)
+
+
+def _constants(likelihood: Likelihood) -> dict[str, int]:
+    """The standardised constant of each part, under the name that a limit has for it."""
+    design, family, found = likelihood.design, likelihood.family, {}
+    if design.main_constant:
+        found[INTERCEPT] = likelihood.slices[likelihood.main_index].start
+    # The limits of a count's dispersion are reached row by row, and found as separation is.
+    if family.dispersed and design.disp_constant and not family.baseline.discrete:
+        found[family.baseline.shapes[-1].name] = likelihood.slices[likelihood.main_index + 1].start
+    return found
+
+
+def parameter_places(likelihood: Likelihood, transform: Array) -> dict[str, Ints]:
+    """The positions among the public parameters of each name that a limit may use."""
+    places = {p.name: np.array([i]) for i, p in enumerate(likelihood.ranges) if p.name}
+    for name, column in _constants(likelihood).items():
+        places[name] = np.flatnonzero(loads_on(transform, np.eye(len(transform))[:, [column]]))
+    if likelihood.regression:
+        places[COEFFICIENTS] = np.arange(len(transform))[likelihood.slices[likelihood.main_index]]
+    return places
+
+
+def reached_limits(
+    likelihood: Likelihood, params: Array, usable: Mask | None = None
+) -> list[Limit]:
+    """The baseline's limits for a batch of estimates, judged at the average usable row."""
+    linear = [
+        x
+        if x.shape[1] == 1
+        else x.mean(axis=1, keepdims=True, where=True if usable is None else usable)
+        for x in likelihood.linear(params)
+    ]
+    canonical = [x.max(axis=1) for x in values(likelihood.at_linear(linear, False)[0])]
+    scales = extent(likelihood, len(params))
+    return likelihood.family.baseline.limits(scales, likelihood.regression, *canonical)
+
+
+def loads_on(transform: Array, directions: Array) -> Mask:
+    """Which public parameters change along any of the ``directions``, given as columns."""
+    return np.linalg.norm(transform @ directions, axis=1) > 1e-7 * np.linalg.norm(transform, axis=1)
+
+
+_DISPERSION_LIMIT = (
+    "Some rows have no overdispersion, or say nothing about it, so these coefficients have no "
+    "finite estimate. Those rows are fitted by the baseline's limit, such as the Poisson."
+)
+_FEWER_DIMENSIONS = (
+    "One random effect is a combination of the others. Drop one, or make them independent with ||."
+)
+_ONLY_ZEROS = {"phi = 1": "Every value is zero, so the baseline cannot be estimated."}
+
+
+def _no_extra_zeros(likelihood: Likelihood) -> dict[str, str]:
+    family = likelihood.family
+    name = family.baseline.name
+    if not family.baseline.discrete:
+        return {"phi = 0": f"There are no zeros: use {name}."}
+    if family.truncated:
+        return {"phi = 0": "There are no zeros: this is the zero-truncated baseline."}
+    return {
+        "phi = 0": f"There are no more zeros than the baseline explains: use {name}, "
+        f"or Hurdle{name}, which also allows fewer."
+    }
+
+
+def _note_separation(
+    boundary: Boundary,
+    likelihood: Likelihood,
+    params: Array,
+    transform: Array,
+    names: Sequence[str],
+) -> Mask:
+    """Find the coefficients that only saturated rows inform. Return the main part's other rows."""
+    informative, ridge = informative_rows(likelihood, params)
+    main, size = likelihood.main_index, len(params)
+
+    def note(runaway: Array) -> str:
+        involved = loads_on(transform, runaway / np.linalg.norm(runaway, axis=0))
+        boundary.affected |= involved
+        boundary.held.extend(runaway.T)
+        boundary.runaway.extend(runaway.T)
+        return ", ".join(name for name, hit in zip(names, involved) if hit)
+
+    for i, (part, rows) in enumerate(zip(likelihood.fields, informative)):
+        matrix = getattr(likelihood.design, part)[0]
+        if rows.all() or not (free := uninformed(matrix * rows)).size:
+            continue
+        runaway = np.zeros((size, free.shape[1]))
+        runaway[likelihood.slices[i]] = free / np.abs(free.T @ matrix).max(axis=1)
+        terms = note(runaway)
+        if part == "zero" and not rows.any() and _phi_vanishes(likelihood, params):
+            boundary.notes.update(_no_extra_zeros(likelihood))
+        elif part == "disp":
+            boundary.notes[f"limit of the dispersion: {terms}"] = _DISPERSION_LIMIT
+        else:
+            boundary.notes[f"separation in the {part} part: {terms}"] = (
+                "Some rows are predicted perfectly or say nothing about this part, so these "
+                "coefficients have no finite estimate. Merge the levels or drop the terms."
+            )
+    if (
+        ridge.any()
+        and (runaway := along_ridge(likelihood, informative, ridge, boundary.runaway)).size
+    ):
+        boundary.notes[f"log-series limit in some rows: {note(runaway)}"] = (
+            "Their mean and their dispersion run off together. The fitted probabilities hold."
+        )
+    for i in range(len(likelihood.fields), len(informative)):
+        if not (informative[main].any() or informative[i].any()):
+            boundary.affected[likelihood.slices[i]] = True
+            boundary.held.extend(np.eye(size)[likelihood.slices[i]])
+    return informative[main]
+
+
+def _phi_vanishes(likelihood: Likelihood, params: Array) -> bool:
+    zero = likelihood.at_linear(likelihood.linear(params[None]), False)[1]
+    return zero is not None and bool(zero.log_phi.max() < np.log(1e-5))

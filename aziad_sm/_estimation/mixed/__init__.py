@@ -1,0 +1,1 @@
+"""Random effects on one grouping, integrated out by adaptive Gauss-Hermite quadrature."""

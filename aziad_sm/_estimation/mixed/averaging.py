@@ -1,0 +1,164 @@
+"""Each row's predictions and distribution averaged over its group's effects, and simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..._checks import warn
+from ..._distributions.averaged import Averaged
+from ..._distributions.baselines import CountBaseline, Jets
+from ..._distributions.mixture import Mixture
+from ..._distributions.zeros import ZeroPart
+from ..._numerics.jets import Jet, compose, constants, values, variables
+from ..._numerics.quadrature import even_nodes, smooth_rule
+from ..._numerics.types import Array
+from ..model.likelihood import Predictors
+
+_CELLS = 30_000
+_POOLED_CELLS, _LEAST_POOLED = 12_000, 14
+_MOST_NODES = 100_000
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Spread:
+    """How far the effects move each row's two predictors: see ``Effects.spreads``."""
+
+    def __init__(self, predictors: Predictors, params: Array, derivatives: bool = False) -> None:
+        effects, columns = predictors.family.effects, predictors.design.random
+        assert effects is not None and columns is not None
+        linear, size = predictors.linear(params), len(effects.ranges)
+        self.predictors, self.linear, self.main = predictors, linear[:-size], predictors.main_index
+        jets = variables(linear, derivatives)
+        self.inputs = jets[:-size] + effects.spreads(jets[-size:], columns)
+        self.a, self.c, self.d = values(self.inputs[-3:])
+        unit = 1.0 if predictors.family.baseline.ratio_of else predictors.predictor_unit(params[0])
+        self.reach = float(
+            max(np.nanmax(self.a, initial=0) / unit, np.nanmax(np.abs(self.c), initial=0))
+        )
+
+    def moved(self, u: Array | float, v: Array | float = 0.0) -> list[Array]:
+        linear = list(self.linear)
+        linear[self.main] = linear[self.main] + self.a * u
+        if self.main:
+            linear[0] = linear[0] + self.c * u + self.d * v
+        return linear
+
+    def information(self) -> float:
+        """The most that a row's likely outcome says about its variate."""
+        baseline, main, most = self.predictors.family.baseline, self.main, 0.0
+        for u in (-3.0, 3.0, np.clip(-self.linear[main] / self.a, -3, 3)):
+            canonical = self.predictors.at_linear(self.moved(u), True)[0]
+            at = values(canonical)
+            if isinstance(baseline, CountBaseline):
+                y = np.minimum(np.floor(baseline.bulk(*at)[0]), baseline.top(*at))
+            else:
+                y = baseline.mean(*constants(at)).value
+            bend = baseline.log_density(y, canonical).second[main, main] * self.a**2
+            most = max(most, np.abs(bend).max(initial=0, where=np.isfinite(bend)))
+        return most
+
+    def sharp_rule(self, most: int) -> tuple[Array, Array]:
+        """For probabilities, which as functions of the effect can be narrow peaks."""
+        information = self.information()
+        nodes = even_nodes(self.reach, information, most, 6.5)
+        if len(nodes) == most and np.ptp(nodes[:2]) ** 2 * information > 4:
+            warn(
+                "A row's outcome varies so little beside the random effects that its probabilities "
+                "averaged over them are rough. Its cdf, quantiles and moments are close."
+            )
+        return nodes, special.softmax(-(nodes**2) / 2)
+
+    def given(self, u: Array | float) -> tuple[Jets, ZeroPart | None]:
+        """The baseline's parameters at ``u``, and the zero part averaged over the other variate."""
+        canonical, zero = self.predictors.for_prediction(self.moved(u), False, finite=True)
+        nodes, weights = smooth_rule(float(self.d.max()))
+        if zero is not None and len(nodes) > 1:
+            logs = self.predictors.family.link.logs(
+                zero.predictor.value + self.d * nodes[:, None, None]
+            )
+            phi, rest = (np.log(np.tensordot(weights, np.exp(x), 1)) for x in logs[:2])
+            zero = ZeroPart(Jet(0.0), phi, rest, 0.0, 0.0)
+        return canonical, zero
+
+
+def average(spread: Spread, function: Callable[[list[Array]], Jet], sharp: bool) -> Jet:
+    """The mean of a function of the predictors. It lacks second derivatives by two scales."""
+    (first, by_first), (second, by_second) = (
+        spread.sharp_rule(_MOST_NODES) if sharp else smooth_rule(spread.reach),
+        smooth_rule(float(spread.d.max())),
+    )
+    u, v, weights = (
+        np.repeat(first, len(second)),
+        np.tile(second, len(first)),
+        np.outer(by_first, by_second).ravel(),
+    )
+    # Far nodes count where an exponential makes up for their weight.
+    kept = np.log(weights) + 2 * spread.reach * np.abs(u) > -28
+    u, v, weights, size = u[kept], v[kept], weights[kept], len(spread.linear)
+    rows, total = max(x.shape[1] for x in spread.moved(0.0)), Jet(0.0)
+    for some in _slices(len(u), max(_CELLS // rows, 1)):
+        found, own = function(spread.moved(u[some, None], v[some, None])), weights[some]
+
+        def mean(part: Array, factor: Array = own) -> Array:
+            return (factor @ np.broadcast_to(part, (len(factor), rows)))[None]
+
+        jet = found.map(mean)
+        movers = [(spread.main, u), (0, u), (0, v)][: 3 if spread.main else 1]
+        for k, (i, nodes) in enumerate(movers if found.first else (), size):
+            jet.first[k] = mean(found.first.get(i, np.zeros(())), own * nodes[some])
+            for j in range(size):
+                if (part := found.second.get((min(i, j), max(i, j)))) is not None:
+                    jet.second[j, k] = mean(part, own * nodes[some])
+        total = total + jet
+    return compose(total, spread.inputs)
+
+
+def _slices(total: int, step: int) -> Iterator[slice]:
+    return (slice(k, k + step) for k in range(0, total, step))
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Draws new effects for each group, and then the outcomes of some of the rows."""
+
+    predictors: Predictors
+    params: Array
+
+    def __call__(self, rng: np.random.Generator, size: int, rows: Array) -> Array:
+        predictors, picked = self.predictors, rows.astype(np.intp)
+        effects, design = predictors.family.effects, predictors.design.at_rows(picked[None])
+        assert effects is not None and design.groups is not None and design.random is not None
+        own, codes = Predictors(predictors.family, design), design.groups[0].astype(np.intp)
+        loading, linear = (
+            effects.loading(self.params[-len(effects.ranges) :]),
+            own.linear(self.params[None]),
+        )
+        drawn = np.tensordot(loading, rng.standard_normal((effects.size, size, codes.max() + 1)), 1)
+        for a, target in enumerate(effects.targets(own.main_index)):
+            linear[target] = linear[target] + design.random[:, a] * drawn[a][:, codes]
+        return own.mixture_of(*own.for_prediction(linear, False, finite=True)).sample(
+            rng, (size, len(codes))
+        )
+
+
+def mixture_of(predictors: Predictors, params: Array) -> Mixture:
+    """The rows' distributions, for their mean cdf and for simulation.
+
+    With effects, each row has a few nodes, staggered so that together they leave no gaps.
+    """
+    if predictors.family.effects is None:
+        return predictors.mixture(params)
+    spread = Spread(predictors, params)
+    rows = np.arange(spread.linear[spread.main].shape[1], dtype=float)[None]
+    line = even_nodes(
+        spread.reach, spread.information(), max(_POOLED_CELLS // rows.size, _LEAST_POOLED), 4.5
+    )
+    nodes = line[:, None, None] + (rows * _GOLDEN % 1 - 0.5) * np.ptp(line[:2])
+    shares = np.exp(-(nodes**2) / 2)
+    parts = (predictors.mixture_of(*spread.given(u)) for u in nodes)
+    found = Averaged.of(parts, shares / shares.sum(axis=0))
+    return replace(found, draw=Simulator(predictors, params[0]), rows=rows)

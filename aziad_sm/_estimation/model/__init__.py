@@ -1,0 +1,1 @@
+"""What is fitted: the family, its named predictors, the outcome and the log-likelihood."""

@@ -1,0 +1,131 @@
+"""Maxima under linear constraints, and under an L1 penalty."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..._numerics.newton import Optimum
+from ..._numerics.types import Array, Ints, Mask
+from ..mixed.fit import away_from_limits
+from ..model.likelihood import COEFFICIENT
+from ..problem import Maximum, Problem
+from ..race import Rules, race
+from ..regression.fit import RegressionFitter
+from ..transforms.unconstrained import Unconstrained
+
+_SIGN_CHANGES = 100
+
+
+class _Space:
+    """Free, standardised coordinates, in which the ``linear`` parameters stay as they are."""
+
+    def __init__(self, problem: Problem, linear: Mask) -> None:
+        self.problem, ranges = problem, problem.rows.ranges
+        self.map = Unconstrained([COEFFICIENT if keep else x for keep, x in zip(linear, ranges)])
+        self.lower, self.upper = np.array([(x.lower, x.upper) for x in ranges]).T
+
+    def free(self, params: Array) -> Array:
+        return self.map.free(params @ self.problem.inverse.T)
+
+    def public(self, x: Array) -> Array:
+        return self.map.params(x) @ self.problem.transform.T
+
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = self.map.evaluate(self.problem.standard, x)
+        params = self.map.params(x)
+        inside = ((params >= self.lower) & (params <= self.upper)).all(axis=1)
+        return np.where(inside, value, -np.inf), gradient, hessian
+
+
+def _starts(problem: Problem, start: Array | None) -> Array:
+    """The unrestricted peaks, and points from which no limit has lost its slope."""
+    found, rows, design = [problem.peaks()[0]], problem.rows, problem.solver_design
+    if problem.family.effects:
+        found.append(
+            problem.publish(away_from_limits(problem.standard, problem.point(found[0][0]))[None])
+        )
+    elif design is not None:
+        fresh = RegressionFitter(design, rows.y, rows.weights).starts(problem.family)[0]
+        found += [problem.publish(x) for x in fresh]
+    if not problem.regression:
+        unit = np.array([x.upper == 1 for x in rows.ranges])
+        positive = np.array([x.lower == 0 for x in rows.ranges])
+        tame = np.where(positive, np.clip(found[0], 0.1, 100), found[0])
+        found.append(np.where(unit, np.clip(found[0], 0.1, 0.9), tame))
+    return np.vstack(found + ([] if start is None else [start]))
+
+
+def _rules(problem: Problem, count: int, maxiter: int) -> Rules:
+    """Each start runs to its own end."""
+    return Rules(np.arange(count), np.full(count, -np.inf), maxiter, slack=problem.standard.slack)
+
+
+def _best(ends: Optimum) -> int:
+    return int(np.argmax(np.nan_to_num(ends.value, nan=-np.inf) - 1e-6 * ~ends.converged))
+
+
+def constrained(problem: Problem, constraints: Array, start: Array | None, maxiter: int) -> Maximum:
+    """``constraints`` are independent rows, each with its value in the last column."""
+    space = _Space(problem, np.array(constraints[:, :-1].any(axis=0)))
+    matrix, wanted = constraints[:, :-1] @ problem.transform, constraints[:, -1]
+    norms = np.linalg.norm(matrix, axis=1)
+    matrix, wanted = matrix / norms[:, None], wanted / norms
+    origin, basis = np.linalg.lstsq(matrix, wanted, rcond=None)[0], linalg.null_space(matrix)
+
+    def objective(z: Array, _: Ints) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = space.evaluate(origin + z @ basis.T)
+        return value, gradient @ basis, basis.T @ hessian @ basis
+
+    begin = space.free(_starts(problem, start)) @ basis
+    if not basis.size:
+        x, value, converged, steps = origin, objective(begin[:1], np.zeros(1, int))[0][0], True, 0
+    else:
+        everywhere = np.full(basis.shape[1], np.inf)
+        ends = race(objective, begin, -everywhere, everywhere, _rules(problem, len(begin), maxiter))
+        best = _best(ends)
+        x, value = origin + basis @ ends.x[best], ends.value[best]
+        converged, steps = ends.converged[best], ends.iterations[best]
+    params, weights = space.public(x), constraints[:, :-1]
+    # A parameter that was set to a value should show that value, not its rounding error.
+    for row, value_held in zip(weights, constraints[:, -1]):
+        if np.count_nonzero(row) == 1:
+            params[row != 0] = value_held / row[row != 0]
+    return Maximum(params, value, converged, steps, constraints=constraints)
+
+
+def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: int) -> Maximum:
+    """The coefficients climb within their signs. One that rests at zero may then change sides."""
+    ranges = problem.rows.ranges
+    coefficient = np.array([x == COEFFICIENT for x in ranges])
+    space, kinked = _Space(problem, coefficient), coefficient & (penalty > 0)
+    scale = 1 / np.linalg.norm(problem.inverse, axis=0)
+    turn, weights = problem.inverse * scale, penalty * scale
+
+    def evaluate(x: Array, signs: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = space.evaluate(x @ turn.T)
+        params = space.map.params(x)
+        slope = space.map.slope(params) * weights * signs
+        bend = slope * space.map.bend(params)
+        hessian = turn.T @ hessian @ turn - bend[:, :, None] * np.eye(len(scale))
+        return value - (params * signs) @ weights, gradient @ turn - slope, hessian
+
+    x = space.map.free(_starts(problem, start)) / scale
+    x = np.vstack([np.where(kinked, 0, x[-1]), x])
+    signs, steps = np.where(kinked & (x < 0), -1.0, 1.0), np.zeros(len(x), dtype=np.intp)
+    for _ in range(_SIGN_CHANGES):
+        lower = np.where(kinked & (signs > 0), 0, space.map.lower)
+        upper = np.where(signs < 0, 0, space.map.upper)
+        rules = _rules(problem, len(x), maxiter)
+        ends = race(lambda at, rows: evaluate(at, signs[rows]), x, lower, upper, rules)
+        x, steps = ends.x, steps + ends.iterations
+        turning = kinked & (x == 0) & (-signs * evaluate(x, signs)[1] > 2 * weights + 1e-6)
+        ends.converged &= ~turning.any(axis=1)
+        if not turning.any():
+            break
+        signs[turning] *= -1
+    best = _best(ends)
+    params = space.map.params(x[best] * scale)
+    llf = problem.standard.value(problem.standardize(params)[None])[0]
+    held = np.eye(len(params), len(params) + 1)[kinked & (params == 0)]
+    return Maximum(params, llf, ends.converged[best], steps[best], "l1", {}, held, penalty)

@@ -1,0 +1,1 @@
+"""Fits with covariates, by Newton's method from several starts."""

@@ -1,0 +1,306 @@
+"""The highest maximum of a regression: which starts are tried, and the simpler fits to match."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._distributions.zeros import INFLATED, PLAIN, TILTED, Link
+from ..._numerics.jets import constants, values
+from ..._numerics.newton import MAXITER, Optimum
+from ..._numerics.types import Array, Mask
+from ..model.design import Design
+from ..model.family import Family
+from ..model.likelihood import Likelihood
+from ..race import Rules
+from ..transforms.inflation_levels import NO_INFLATION
+from ..transforms.unconstrained import Unconstrained
+from .hurdle import TRUNCATED, fit_binary, nonzero_rows
+from .local_search import Climber
+from .multistart import Contest
+from .restarts import enter_off_plateau, enter_swapped, spread_vanishes, zero_part_ran_off
+from .separating_planes import best_cutoffs
+from .starts import Starts
+
+_MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
+_SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
+_TINY = 80  # and up to this many, a main part may single out a few of them
+_ROUGH = 1e-3  # a refit's last step is taken unseen from here, and errs by a hundredth of that
+
+
+class RegressionFitter:
+    """Fits any family to a batch of samples on one standardised design.
+
+    An optimum's ``x`` holds parameters for that design. Its value is NaN if there is no maximum.
+    """
+
+    def __init__(
+        self, design: Design, y: Array, weights: Array | None, maxiter: int = MAXITER
+    ) -> None:
+        self.design = design
+        self.y = y
+        self.weights = weights
+        self.maxiter = maxiter
+        self.batch = max(len(y), 1 if weights is None else len(weights))
+        self._starts = Starts(design, y, weights, self.batch)
+        self._found: dict[Family, Optimum] = {}
+        self._reported: dict[Family, Optimum] = {}
+        self._binary: dict[Link, Optimum] = {}
+
+    def fit(self, family: Family) -> Optimum:
+        if family not in self._reported:
+            with np.errstate(all="ignore"):
+                if family.truncated and family.zeros.has_part:
+                    best = self._joined(family, self._nonzero.fit(_main_part(family)))
+                elif family.quasi:
+                    best = self._without_units(family)
+                else:
+                    best = self._checked(family, self._fit(family))
+            self._reported[family] = best
+        return self._reported[family]
+
+    def _without_units(self, family: Family) -> Optimum:
+        """Tolerances are in units of log-likelihood, which a quasi-likelihood's must be given."""
+        unit = self._likelihood(family).unit
+        scaled = RegressionFitter(self.design, self.y, self._starts.weights / unit, self.maxiter)
+        best = scaled._checked(family, scaled._fit(family))
+        return replace(best, value=best.value * unit)
+
+    def refit(self, family: Family, start: Array) -> Optimum:
+        """A quicker ``fit``, for samples that were simulated from the parameters ``start``.
+
+        Those are for this design, in one row or a row for each sample, and may lie on a boundary.
+        """
+        start = np.atleast_2d(start) + np.zeros((self.batch, 1))
+        with np.errstate(all="ignore"):
+            if family.truncated and family.zeros.has_part:
+                main = start[:, self._likelihood(family).slices[0].stop :]
+                return self._joined(family, self._nonzero.refit(_main_part(family), main))
+            contest = Contest(self._likelihood(family), self.batch, self.maxiter, 0.0, _ROUGH)
+            if self._needs_full_search(contest):
+                return self.fit(family)
+            contest.enter(start)
+            contest.run()
+            starts = self.starts(family)[0]
+            for other in starts:
+                contest.enter(other, ~contest.best.converged)
+            enter_swapped(contest)
+            enter_off_plateau(contest, starts[0])
+            contest.run()
+            return self._checked(family, contest.best, 3 * _ROUGH)
+
+    def _needs_full_search(self, contest: Contest) -> bool:
+        """Whether one climb could neither leave a boundary nor find a steep peak."""
+        family, climber = contest.likelihood.family, contest.climber
+        if climber.surface is None or self.design.wild_offset:
+            return True
+        if family.zeros.has_part:
+            return climber.levels is None
+        return bool(self._may_be_steep(contest).any())
+
+    def peaks(self, family: Family) -> tuple[Array, Array]:
+        """For a single sample: the local maxima that the search meets, with their values."""
+        with np.errstate(all="ignore"):
+            if family.truncated and family.zeros.has_part:
+                x, value = self._nonzero.peaks(_main_part(family))
+                zero = self._zero_part(family)
+                return np.hstack([np.tile(zero.x, (len(x), 1)), x]), value + zero.value
+            contest = self._search(family, _MARGIN / 3)
+        ends = [contest.best, *(end.take(end.converged) for end in contest.ends)]
+        return np.vstack([end.x for end in ends]), np.hstack([end.value for end in ends])
+
+    def starts(self, family: Family) -> tuple[list[Array], Mask]:
+        """Parameter vectors to start from, and which samples lie exactly on a regression line."""
+        starts, exact = self._starts.main(family, family.truncated)
+        if family.zeros.has_part:
+            zero = self._starts.zero(family, 1.0 if family.truncated else 0.5)
+            starts = [np.hstack([zero * (family.zeros != TILTED), start]) for start in starts]
+        return starts, exact
+
+    @cached_property
+    def _nonzero(self) -> RegressionFitter:
+        return RegressionFitter(*nonzero_rows(self.design, self.y, self.weights), self.maxiter)
+
+    @cached_property
+    def _nonzeros(self) -> Array:
+        return ((self.y != 0) * self._starts.weights).sum(axis=1)
+
+    @property
+    def _small(self) -> Mask:
+        return self._nonzeros <= _SMALL
+
+    def _likelihood(self, family: Family) -> Likelihood:
+        return Likelihood(family, self.design, self.y, self.weights)
+
+    def _zero_part(self, family: Family) -> Optimum:
+        if family.link not in self._binary:
+            start = self._starts.zero(family, 1.0)
+            self._binary[family.link] = fit_binary(
+                family.link, self.design, self.y, self.weights, start, self.maxiter
+            )
+        return self._binary[family.link]
+
+    def _joined(self, family: Family, main: Optimum) -> Optimum:
+        zero = self._zero_part(family)
+        return Optimum(
+            np.hstack([zero.x, main.x]),
+            zero.value + main.value,
+            np.hstack([zero.gradient, main.gradient]),
+            zero.converged & main.converged,
+            np.maximum(zero.iterations, main.iterations),
+        )
+
+    def _checked(self, family: Family, found: Optimum, slack: float = 1e-4) -> Optimum:
+        """``found`` with the value that the likelihood itself gives, whatever the search used."""
+        best = found.take(np.arange(self.batch))
+        value = self._likelihood(family).value(best.x)
+        best.converged &= np.abs(value - best.value) < slack + 1e-10 * np.abs(value)
+        failed = ~np.isfinite(value + best.value)
+        best.value = np.where(failed, np.nan, value)
+        best.x[failed] = 0.5  # harmless for whoever simulates from the batch
+        return best
+
+    def _fit(self, family: Family) -> Optimum:
+        if family not in self._found:
+            self._found[family] = self._search(family, 0.0).best
+        return self._found[family]
+
+    def _search(self, family: Family, margin: float) -> Contest:
+        contest = Contest(self._likelihood(family), self.batch, self.maxiter, margin)
+        starts, exact = self.starts(family)
+        for start in starts:
+            # On many rows, the fit with a constant dispersion is start enough.
+            contest.enter(start, self._small | (not family.dispersed) | np.zeros(self.batch, bool))
+        self._enter_simpler_baselines(contest, starts[0])
+        inflated = family.zeros == INFLATED
+        if inflated:
+            self._enter_inflations(contest, self._small)
+        elif family.zeros == TILTED:
+            plain = self._fit(replace(family, zeros=PLAIN)).x
+            contest.enter(np.hstack([0 * starts[0][:, : -plain.shape[1]], plain]))
+        contest.run()
+
+        if inflated:
+            near = self._plain_is_near(contest)
+            self._enter_inflations(contest, (near | zero_part_ran_off(contest)) & ~self._small)
+            if contest.climber.levels is None:
+                self._enter_cutoffs(contest, near)
+        if family.baseline.discrete:
+            enter_swapped(contest)
+            enter_off_plateau(contest, starts[0])
+        contest.run()
+        if inflated and near.any():
+            self._match_plain(contest)
+        self._try_steep_main(contest, starts[0])
+        contest.best.value[exact | spread_vanishes(contest)] = np.nan
+        return contest
+
+    def _enter_simpler_baselines(self, contest: Contest, first: Array) -> None:
+        family = contest.likelihood.family
+        k = contest.likelihood.slices[contest.likelihood.main_index].stop
+        if family.dispersed:
+            self._enter_constant_dispersion(contest, k)
+        for simpler in family.baseline.contains:
+            if simpler.shapes:
+                inner = self._likelihood(replace(family, baseline=simpler))
+                x = self._fit(inner.family).x
+                own = inner.family.baseline_shapes(
+                    constants(inner.linear(x)[inner.main_index + 1 :])
+                )
+                contest.enter(
+                    self._starts.joined(
+                        family, x[:, :k], family.baseline.embed(simpler, *values(own))
+                    )
+                )
+            elif not family.dispersed:
+                # Without a shape, the simpler fit would only be the first steps of this climb.
+                start = self._starts.joined(family, first[:, :k], family.baseline.embed(simpler))
+                contest.enter(start, self._small)
+
+    def _enter_constant_dispersion(self, contest: Contest, k: int) -> None:
+        """That fit as it is, and drawn back from any limit, where no slope would lead away."""
+        family = contest.likelihood.family
+        x = self._fit(replace(family, dispersed=False)).x
+        contest.enter(self._starts.joined(family, x[:, :k], list(x[:, k:].T)))
+        if family.baseline.discrete:
+            space = Unconstrained(family.baseline.shapes)
+            tamed = space.params(np.clip(space.free(x[:, k:]), -3, 4))
+            moved = np.abs(space.free(tamed) - space.free(x[:, k:])).max(axis=1) > 1e-6
+            contest.enter(self._starts.joined(family, x[:, :k], list(tamed.T)), moved)
+
+    def _plain_is_near(self, contest: Contest) -> Mask:
+        """Whether the fit without inflation comes near. On large samples a few steps may tell."""
+        plain, best = replace(contest.likelihood.family, zeros=PLAIN), contest.best
+        goal = best.value - _MARGIN
+        if plain not in self._found:
+            climber = Climber(self._likelihood(plain), self.batch)
+            start = best.x[:, contest.likelihood.slices[0].stop :]
+            probe = climber.climb(start, Rules(np.arange(self.batch), goal, self.maxiter))
+            if np.all(probe.value < goal):
+                return np.zeros(self.batch, dtype=bool)
+        return self._fit(plain).value > goal
+
+    def _enter_inflations(self, contest: Contest, wanted: Mask) -> None:
+        """Little and much inflation: each can lead to a maximum of its own."""
+        if not wanted.any():
+            return
+        family, starts = contest.likelihood.family, self._starts
+        plain = self._fit(replace(family, zeros=PLAIN))
+        contest.enter(np.hstack([starts.constant(family, 0.02), plain.x]), wanted)
+        main = starts.main(family, True)[0][0]
+        contest.enter(np.hstack([starts.zero(family, 1.0), main]), wanted)
+        if any(shape.lower < 0 for shape in family.baseline.shapes):
+            # Extra zeros can hide underdispersion, which the other counts show by themselves.
+            main = self._nonzero.fit(_main_part(family)).x
+            contest.enter(np.hstack([starts.zero(family, 0.5), main]), wanted)
+
+    def _enter_cutoffs(self, contest: Contest, wanted: Mask) -> None:
+        family, zero = contest.likelihood.family, self.design.zero
+        assert zero is not None
+        if not (wanted.any() and self.design.zero_constant and zero.shape[1] > 1):
+            return
+        without = replace(family, zeros=PLAIN)
+        plain, weights = self._fit(without), self._starts.weights
+        masses = self._likelihood(without).terms(plain.x, False).value
+        costs = np.where(self.y == 0, -masses * weights, 0)
+        for cutoff in best_cutoffs(zero[:, 1:], (self.y != 0) & (weights > 0), costs):
+            # The plain fit rises further once it is rid of those rows.
+            hopeful = (cutoff.gain > 0) & (plain.value + 2 * cutoff.gain + 2 > contest.best.value)
+            for plane in (cutoff.gentle, cutoff.steep):
+                contest.enter(np.hstack([plane, plain.x]), wanted & hopeful)
+
+    def _may_be_steep(self, contest: Contest) -> Mask:
+        """A truncated beta family keeps a tail where its predictor runs to minus infinity.
+
+        So most rows may rest at that limit, while a steep main part singles out the others.
+        """
+        family, main = contest.likelihood.family, contest.likelihood.slices[0]
+        beta = len(family.baseline.shapes) + family.baseline.known_trials > 1
+        possible = (
+            family.zeros == TRUNCATED and beta and self.design.main_constant and main.stop > 1
+        )
+        return (self._nonzeros <= _TINY) & possible
+
+    def _try_steep_main(self, contest: Contest, first: Array) -> None:
+        wanted, k = self._may_be_steep(contest), contest.likelihood.slices[0].stop
+        if wanted.any():
+            for line in self._starts.steep(first[:, :k], contest.best.x[:, :k]):
+                contest.enter(np.hstack([line, first[:, k:]]), wanted)
+            contest.run(steep=True)
+
+    def _match_plain(self, contest: Contest) -> None:
+        """Where inflation gains nothing, the fit is the plain one at ``phi = 0``."""
+        if self.design.zero_constant:
+            family = contest.likelihood.family
+            plain = self._fit(replace(family, zeros=PLAIN))
+            x = np.hstack([self._starts.constant(family, NO_INFLATION), plain.x])
+            limit = Optimum(x, plain.value, 0 * x, plain.converged, 0 * plain.iterations)
+            contest.ends.append(limit)
+            rows = np.flatnonzero(plain.value > contest.best.value - 1e-6)
+            contest.best.put(rows, limit.take(rows))
+
+
+def _main_part(family: Family) -> Family:
+    return replace(family, zeros=TRUNCATED if family.baseline.discrete else PLAIN)

@@ -1,0 +1,97 @@
+"""What the end of a first round of climbs suggests: further starts, or that there is no maximum."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._distributions.baselines import CountBaseline
+from ..._numerics.jets import constants, values
+from ..._numerics.types import Array, Mask
+from .multistart import Contest
+from .starts import least_squares
+
+_MOST_SWAPPED = 8  # levels of a dispersion part that are tried one by one
+_PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
+
+
+def zero_part_ran_off(contest: Contest) -> Mask:
+    """Then a peak at which those rows keep some inflation may have been passed by."""
+    return np.ptp(contest.likelihood.linear(contest.best.x)[0], axis=1) > _PLATEAU
+
+
+def spread_vanishes(contest: Contest) -> Mask:
+    """A density has no maximum if the dispersion can single out rows that are fitted exactly."""
+    likelihood, best = contest.likelihood, contest.best
+    if likelihood.family.baseline.discrete or not likelihood.family.dispersed:
+        return np.zeros(len(best.x), dtype=bool)
+    linear = likelihood.linear(best.x)[-1]
+    used = True if likelihood.weights is None else likelihood.weights > 0
+    span = linear.max(axis=1, where=used, initial=-np.inf) - linear.min(
+        axis=1, where=used, initial=np.inf
+    )
+    mean, variance = likelihood.mixture(best.x).moments()
+    point = (used & (variance < 1e-14 * mean**2 + 1e-24 * variance.max(axis=1, keepdims=True))).any(
+        axis=1
+    )
+    return point & (span > 12)
+
+
+def enter_swapped(contest: Contest) -> None:
+    """Parameters that could swap without covariates give a second maximum with them."""
+    likelihood, best = contest.likelihood, contest.best.x
+    baseline, main = likelihood.family.baseline, likelihood.main_index
+    assert isinstance(baseline, CountBaseline)
+    if not baseline.interchangeable:
+        return
+    if likelihood.family.dispersed:
+        _enter_swapped_levels(contest)
+        return
+    average = (x.mean(axis=1) for x in likelihood.linear(best)[main:])
+    search = baseline.to_search(0, *values(baseline.from_regression(*constants(average))))
+    for order in baseline.orders(*search):
+        shapes = values(baseline.to_regression(*baseline.from_search(0, *constants(order))))[1:]
+        start = np.column_stack([best[:, : likelihood.slices[main].stop], *shapes])
+        contest.enter(start, ~np.isclose(start, best, 1e-3, 0).all(axis=1))
+
+
+def _enter_swapped_levels(contest: Contest) -> None:
+    """With a dispersion part they can swap in all rows, or in any of its levels alone."""
+    likelihood = contest.likelihood
+    matrix, place = likelihood.design.disp, likelihood.main_index + 1
+    assert matrix is not None
+    signature = np.round(np.sqrt(np.arange(matrix.shape[1]) + np.pi) @ matrix, 9)
+    levels = np.unique(signature)
+    halves = [sign * matrix[:, k] > 0 for k in range(1, matrix.shape[1])[:3] for sign in (1, -1)]
+    parts = [signature == x for x in levels] if len(levels) <= _MOST_SWAPPED else halves
+    for _ in range(3):
+        start, reached = contest.best.x.copy(), contest.best.value.copy()
+        linear = likelihood.linear(start)
+        other = np.log(likelihood.at_linear(linear, False)[0][0].value)
+        for rows in (np.ones(signature.shape, dtype=bool), *parts):
+            swapped = np.clip(np.where(rows, other, linear[place]), -8, 8)
+            start[:, likelihood.slices[place]] = least_squares(
+                matrix, swapped, np.ones((1, swapped.shape[1]))
+            )
+            contest.enter(start)
+        contest.run()
+        if not np.any(contest.best.value > reached + 1e-4):
+            break
+
+
+def enter_off_plateau(contest: Contest, first: Array) -> None:
+    """A long step can land where rows are saturated and no slope leads back: pull them in."""
+    likelihood, start = contest.likelihood, contest.best.x.copy()
+    far = np.zeros(len(start), dtype=bool)
+    found, begun = likelihood.linear(start), likelihood.linear(first)
+    for i, matrix in enumerate(likelihood.matrices):
+        if matrix is None or (i == 0 and contest.climber.levels):
+            continue
+        moved, columns = found[i] - begun[i], likelihood.slices[i]
+        # On a chart the intercept goes to a limit and back with the shapes.
+        charted = i == likelihood.main_index and contest.climber.moves_shapes_on_chart
+        strayed = (np.ptp(moved, axis=1) if charted else np.abs(moved).max(axis=1)) > _PLATEAU
+        if strayed.any():
+            shorter = least_squares(matrix, np.clip(moved, -2, 2), np.ones((1, moved.shape[1])))
+            start[strayed, columns] = (first[:, columns] + shorter)[strayed]
+            far |= strayed
+    contest.enter(start, far)

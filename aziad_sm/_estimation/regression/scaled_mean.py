@@ -1,0 +1,70 @@
+"""Climbs for a main part that has the units of the data, as the normal baselines' does.
+
+Its coefficients are measured in the outcome's spread, so that a trust radius means the same for
+any data. Toward a truncated normal's exponential limit they grow as the variance, and dividing by
+that makes a straight valley of a bent one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._numerics.newton import Optimum
+from ..._numerics.types import Array, Ints
+from ..model.likelihood import Likelihood
+from ..race import Rules, race
+from ..transforms.unconstrained import Unconstrained
+
+
+def is_needed(likelihood: Likelihood) -> bool:
+    """Least squares gives a plain normal regression its maximum at once."""
+    family = likelihood.family
+    return np.isinf(family.baseline.predictor_bound) and (
+        family.dispersed or family.baseline.grows_with_variance
+    )
+
+
+def climb(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
+    """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
+    space, main = Unconstrained(likelihood.ranges), likelihood.slices[0]
+    level, family = main.stop, likelihood.family  # the coordinate that is log(sigma), if one is
+    grows = family.baseline.grows_with_variance and (
+        likelihood.design.disp_constant or not family.dispersed
+    )
+    weights = np.ones((1, 1)) if likelihood.weights is None else likelihood.weights
+    y, weights = np.broadcast_arrays(likelihood.y, weights)
+    squares = (y**2 * weights).sum(axis=1) / weights.sum(axis=1)
+    log_size = np.log(squares if len(squares) == 1 else squares[rules.sample]) / 2 + np.zeros(
+        len(start)
+    )
+    sigma = likelihood.of_samples(rules.sample).linear(start)[1].mean(axis=1)
+    unit = (
+        np.exp(np.minimum(sigma, log_size) if grows else sigma)
+        if family.dispersed
+        else np.minimum(sigma, np.exp(log_size))
+    )
+
+    def factor(x: Array, starts: Ints) -> tuple[Array, Array]:
+        """What the coefficients are divided by, and the slope of its log."""
+        ratio = grows * np.exp(np.minimum(2 * (x[:, level] - log_size[starts]), 100))
+        return (unit[starts] * (1 + ratio))[:, None], (2 * ratio / (1 + ratio))[:, None]
+
+    def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
+        (scale, rate), free = factor(x, starts), x.copy()
+        free[:, main] *= scale
+        value, gradient, hessian = space.evaluate(likelihood.of_samples(rules.sample[starts]), free)
+        jacobian = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
+        jacobian[:, main, main] *= scale[:, :, None]
+        jacobian[:, main, level] = free[:, main] * rate
+        hessian = jacobian.transpose(0, 2, 1) @ hessian @ jacobian
+        hessian[:, main, level] += gradient[:, main] * scale * rate
+        hessian[:, level, main] += gradient[:, main] * scale * rate
+        hessian[:, level, level] += 2 * (gradient[:, main] * free[:, main] * rate).sum(axis=1)
+        return value, (gradient[:, None] @ jacobian)[:, 0], hessian
+
+    x, everyone = space.free(start), np.arange(len(start))
+    x[:, main] /= factor(x, everyone)[0]
+    optimum = race(objective, x, space.lower, space.upper, rules)
+    optimum.x[:, main] *= factor(optimum.x, everyone)[0]
+    optimum.x = space.params(optimum.x)
+    return optimum

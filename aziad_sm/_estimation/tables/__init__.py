@@ -1,0 +1,1 @@
+"""Fits without covariates, which need only the frequency of each value."""

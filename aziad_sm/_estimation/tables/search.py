@@ -1,0 +1,207 @@
+"""The maxima of a count baseline, whole or zero-truncated, on a batch of frequency tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._distributions.baselines import CountBaseline, Extent, Params, Start
+from ..._numerics.jets import constants, values
+from ..._numerics.newton import Objective, Optimum, maximize
+from ..._numerics.types import Array, Ints, Mask, Selection
+from ..transforms.shapes import Chart, finish_at_limits
+from .fast_likelihood import FORMS, LARGEST_TOTAL, ROUNDING, QuickObjective
+from .frequencies import Tables
+from .likelihood import TableLikelihood
+
+_TIE = 3e-7  # of two maxima this close, the one from the simpler start is kept
+_FIRM = 0.01  # a slope toward a limit that rounding cannot explain
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Local maxima. ``owner`` is the table of each; a table has one or more, simplest first."""
+
+    owner: Ints
+    search: Array  # one row of search parameters for each
+    value: Array
+    converged: Mask
+    iterations: Ints
+
+    def take(self, rows: Selection) -> Peaks:
+        return Peaks(*(part[rows] for part in vars(self).values()))
+
+    def join(self, other: Peaks) -> Peaks:
+        return Peaks(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+
+    def of_tables(self, first: int, size: int) -> Peaks:
+        """Those of ``size`` tables from ``first`` on, which are numbered anew."""
+        own = self.take((self.owner >= first) & (self.owner < first + size))
+        return replace(own, owner=own.owner - first)
+
+    def best(self) -> Peaks:
+        """The highest for each table that has any, in the order of the tables."""
+        highest = np.full(self.owner.max(initial=0) + 1, -np.inf)
+        np.maximum.at(highest, self.owner, self.value)
+        near = np.flatnonzero(self.value >= highest[self.owner] - _TIE)
+        return self.take(near[np.unique(self.owner[near], return_index=True)[1]])
+
+    def distinct(self) -> Peaks:
+        order = np.lexsort((self.value, self.owner))
+        repeat = (np.diff(self.owner[order]) == 0) & (np.diff(self.value[order]) < 1e-9)
+        return self.take(np.setdiff1d(order, np.maximum(order[1:], order[:-1])[repeat]))
+
+
+@dataclass(frozen=True)
+class TableSearch:
+    """One baseline on a batch of tables, of which those marked ``truncated`` lose their zeros."""
+
+    tables: Tables
+    baseline: CountBaseline
+    truncated: Mask
+    trials: float | None
+    maxiter: int
+    rough: bool = False  # near enough to a maximum for its cdf, and short of any limit
+
+    @cached_property
+    def _likelihoods(self) -> list[TableLikelihood]:
+        flags = np.unique(self.truncated).tolist()
+        return [TableLikelihood(self.tables, self.baseline, flag, self.trials) for flag in flags]
+
+    @cached_property
+    def _extent(self) -> Extent:
+        """The scales for the charts' axes, which do not use the lift."""
+        whole, cut = self.tables.extent(False), self.tables.extent(True)
+        return replace(whole, small=np.where(self.truncated, cut.small, whole.small), lift=np.nan)
+
+    def _objective(self, chart: Chart, owner: Ints) -> Objective:
+        """The log-likelihood in a chart: the quick one for each table on which it is accurate."""
+        truncated = self.truncated[owner]
+        hard = (self.tables.totals[owner] > LARGEST_TOTAL) | (self.baseline not in FORMS)
+        ways: list[tuple[Mask, Objective]] = []
+        if not hard.all():
+            ways.append((~hard, QuickObjective(self.tables, chart, owner, truncated, self.trials)))
+        for likelihood in self._likelihoods:
+            if (own := hard & (truncated == likelihood.truncated)).any():
+                ways.append((own, _renumbered(likelihood.in_chart, owner)))
+
+        def joined(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
+            size, k = points.shape
+            out = np.empty(size), np.empty((size, k)), np.empty((size, k, k))
+            for own, objective in ways:
+                if (rows := own[problems]).any():
+                    for part, found in zip(out, objective(points[rows], problems[rows])):
+                        part[rows] = found
+            return out
+
+        return ways[0][1] if len(ways) == 1 else joined
+
+    def peaks(self, simpler: Params = ()) -> Peaks:
+        """Search from the baseline's own starts."""
+        rows, options = np.arange(len(self.tables)), []
+        for likelihood in self._likelihoods:
+            moments = self.tables.moments(likelihood.truncated, self.trials)
+            exact = self.baseline.closed_form(moments, likelihood.truncated)
+            if exact is not None:
+                assert len(self._likelihoods) == 1
+                value = likelihood.loglike(
+                    constants(likelihood.params(np.column_stack(exact))), rows
+                ).value
+                return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
+            extent = self.tables.extent(likelihood.truncated)
+            options.append(_stack(self.baseline.starts(moments, extent, simpler)))
+        starts = np.where(self.truncated[:, None], options[-1], options[0])
+        if not self.baseline.bounded:
+            return self.climb(np.tile(rows, len(starts)), np.vstack([*starts]))
+        # The last start has the support end at the largest count. That is often a maximum of
+        # its own, which the search would leave before the other parameters had settled.
+        tight = self.climb(rows, starts[-1], pinned=True)
+        released = np.vstack([*starts[:-1], tight.search])
+        return self.climb(np.tile(rows, len(starts)), released).join(tight)
+
+    def climb(self, owner: Ints, start: Array, pinned: bool = False) -> Peaks:
+        """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
+        wanted = ~np.isnan(start[:, 0])
+        owner, start = owner[wanted], start[wanted]
+        chart = Chart(self.baseline, self._extent.take(owner))
+        x = chart.locate(tuple(start.T))
+        lower, upper = chart.bounds()
+        whole = self.baseline.whole
+        if pinned:
+            lower[:, whole] = upper[:, whole] = x[:, whole]
+        objective = self._objective(chart, owner)
+
+        def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
+            of_rows = _renumbered(objective, rows)
+            return maximize(of_rows, begin, low, high, self.maxiter, rounding=rounding[rows])
+
+        rounding = ROUNDING * np.minimum(self.tables.totals[owner], LARGEST_TOTAL)
+        repeats = _Repeats(owner, upper) if self.baseline.bounded and not pinned else None
+        optimum = maximize(
+            objective,
+            x,
+            lower,
+            upper,
+            self.maxiter,
+            rounding=rounding,
+            is_repeat=repeats,
+            rough=self.rough,
+        )
+        if not self.rough:
+            finish_at_limits(chart, optimum, lower, upper, run)
+        search = values(chart.search(optimum.x))
+        found = np.column_stack(search if pinned else self.baseline.orders(*search)[0])
+        if pinned:
+            found[:, whole] = start[:, whole]
+        peaks = Peaks(owner, found, optimum.value, optimum.converged, optimum.iterations)
+        return peaks.take(~repeats.found) if repeats else peaks
+
+    def whole_peaks(self, real: Peaks) -> Peaks:
+        """The maxima at the whole numbers on either side of each real-valued maximum."""
+        whole, real = self.baseline.whole, real.distinct()
+        extent = self._extent.take(real.owner)
+        kept, owners, starts = real.take(slice(0)), [], []
+        for order in self.baseline.orders(*real.search.T):
+            search = np.column_stack(order)
+            number = search[:, whole].copy()
+            # At a limit, rounding changes the distribution by less than rounding error.
+            ready = (number == np.rint(number)) | extent.huge(number)
+            search[:, whole] = np.rint(number)
+            rounded = Peaks(real.owner, search, real.value, real.converged, real.iterations)
+            kept = kept.join(rounded.take(ready))
+            for side in (np.floor(number), np.ceil(number)):
+                search[:, whole] = side
+                owners.append(real.owner[~ready & (side >= 1)])
+                starts.append(search[~ready & (side >= 1)])
+        owner = np.concatenate(owners)
+        return kept.join(self.climb(owner, np.vstack(starts), pinned=True)) if owner.size else kept
+
+
+class _Repeats:
+    """Spots the searches that are about to find the maximum of their table's first start again."""
+
+    def __init__(self, owner: Ints, upper: Array) -> None:
+        _, firsts, inverse = np.unique(owner, return_index=True, return_inverse=True)
+        self._first, self._limit = firsts[inverse], upper[:, -1]
+        self.found = np.zeros(len(owner), dtype=bool)
+
+    def __call__(self, state: Optimum, rows: Ints, points: Array) -> Mask:
+        # The far face of the last shape is the simpler family, which has one maximum.
+        first = self._first[rows]
+        on_face = np.minimum(points[:, -1], state.x[first, -1]) >= self._limit[rows]
+        firm = state.converged[first] & (state.gradient[first, -1] > _FIRM)
+        repeat = on_face & firm & ~state.converged[rows]
+        self.found[rows[repeat]] = True
+        return repeat
+
+
+def _renumbered(objective: Objective, numbers: Ints) -> Objective:
+    return lambda points, problems: objective(points, numbers[problems])
+
+
+def _stack(starts: Sequence[Start]) -> Array:
+    """By start, table and parameter."""
+    return np.array([np.column_stack(np.broadcast_arrays(*start)) for start in starts])

@@ -1,0 +1,1 @@
+"""Reparametrisations in which Newton's method converges quickly, also toward a limit."""

@@ -1,0 +1,75 @@
+"""Coordinates for a zero part that gives each level of a factor a ``phi`` of its own.
+
+The likelihood is nearly a parabola in ``phi``, and its peak is often at zero. On the logit scale
+that takes twenty steps along a bent valley, and leaves no slope to come back by. By
+``-log(1 - phi)`` it is the face of a box, as the limits in ``charts.py`` are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._distributions.zeros import INFLATED
+from ..._numerics.newton import Optimum
+from ..._numerics.types import Array
+from ..model.likelihood import Likelihood
+
+NO_INFLATION = 1e-13  # stands for phi = 0
+_MOST_ROWS = 5_000  # with more, rounding hides the curvature at a face that is near enough to zero
+
+
+@dataclass(frozen=True)
+class Levels:
+    """``rows`` are the design's distinct rows. The search stops at ``face``."""
+
+    rows: Array
+    inverse: Array
+    face: float
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> Levels | None:
+        """None unless the inflation has as many coefficients as distinct rows."""
+        family, zero, weights = likelihood.family, likelihood.design.zero, likelihood.weights
+        if zero is None or family.zeros != INFLATED or family.link.name != "logit":
+            return None
+        if likelihood.design.zero_offset is not None:
+            return None
+        nobs = zero.shape[2] if weights is None else weights.sum(axis=1).max()
+        size = zero.shape[1]
+        if nobs > _MOST_ROWS or (len(zero) > 1 and size > 1) or not likelihood.design.zero_constant:
+            return None
+        signature = np.round(np.sqrt(np.arange(size) + np.pi) @ zero[0], 9)
+        rows = zero[0].T[np.unique(signature, return_index=True)[1]]
+        if len(rows) != size or np.linalg.cond(rows) > 1e3:
+            return None
+        return cls(rows, np.linalg.inv(rows), min(1e-6, 2e-4 / nobs))
+
+    def locate(self, params: Array) -> Array:
+        x, size = params.copy(), len(self.rows)
+        x[:, :size] = np.logaddexp(0, params[:, :size] @ self.rows.T)
+        return x
+
+    def coefficients(self, x: Array) -> Array:
+        params, position = x.copy(), x[:, : len(self.rows)]
+        params[:, : len(self.rows)] = (position + np.log(-np.expm1(-position))) @ self.inverse.T
+        return params
+
+    def chain(self, x: Array, gradient: Array, hessian: Array) -> None:
+        """Turn derivatives by the coefficients into those at ``x``, in place."""
+        size = len(self.rows)
+        slope = -1 / np.expm1(-x[:, :size])
+        jacobian = self.inverse * slope[:, None]
+        gradient[:, :size] = (gradient[:, :size] @ self.inverse) * slope
+        hessian[:, :, :size] = hessian[:, :, :size] @ jacobian
+        hessian[:, :size] = jacobian.transpose(0, 2, 1) @ hessian[:, :size]
+        diagonal = np.arange(size)
+        hessian[:, diagonal, diagonal] += gradient[:, :size] * (1 - slope)
+
+    def finish(self, optimum: Optimum) -> None:
+        """Move from the face to the limit. The likelihood is straight over so short a way."""
+        position, slope = optimum.x[:, : len(self.rows)], optimum.gradient[:, : len(self.rows)]
+        resting = (position <= self.face) & (slope <= 0)
+        optimum.value -= self.face * (slope * resting).sum(axis=1)
+        position[resting] = NO_INFLATION

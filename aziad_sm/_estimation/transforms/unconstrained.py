@@ -1,0 +1,75 @@
+"""Parameters on the whole real line: by the log if they have one end, by the logit if two."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ..._distributions.baselines import Parameter
+from ..._numerics.newton import Optimum
+from ..._numerics.types import Array, Ints
+from ..model.likelihood import Likelihood
+from ..race import Rules, race
+
+
+class Unconstrained:
+    """The map between parameters with these ranges and free coordinates, on the last axis."""
+
+    def __init__(self, ranges: Sequence[Parameter]) -> None:
+        self.origin, top = np.reshape([(x.lower, x.upper) for x in ranges], (-1, 2)).T
+        self.unit = np.isfinite(top)
+        self.positive = np.isfinite(self.origin) & ~self.unit
+        self.origin[~self.unit & ~self.positive] = 0
+        self.width = np.where(self.unit, top - self.origin, 1)
+        self.upper = np.where(self.unit, 30.0, np.where(self.positive, 150.0, np.inf))
+        # Beside an end other than zero, a parameter has fewer digits.
+        self.lower = np.where(self.origin != 0, -30.0, np.where(self.unit, -60.0, -self.upper))
+
+    def _shares(self, params: Array) -> Array:
+        return (params - self.origin) / self.width
+
+    def free(self, params: Array) -> Array:
+        with np.errstate(all="ignore"):
+            shares = self._shares(params)
+            logs = np.where(self.unit, special.logit(shares), np.log(shares))
+        return np.clip(np.where(self.unit | self.positive, logs, params), self.lower, self.upper)
+
+    def params(self, x: Array) -> Array:
+        bounded = np.where(self.unit, special.expit(x), np.exp(np.minimum(x, 700)))
+        return np.where(self.unit | self.positive, self.origin + self.width * bounded, x)
+
+    def slope(self, params: Array) -> Array:
+        """The derivative of each parameter by its coordinate."""
+        shares = self._shares(params)
+        return np.where(
+            self.unit, self.width * shares * (1 - shares), np.where(self.positive, shares, 1)
+        )
+
+    def bend(self, params: Array) -> Array:
+        """The second derivative over the first."""
+        return np.where(self.unit, 1 - 2 * self._shares(params), self.positive)
+
+    def evaluate(self, likelihood: Likelihood, x: Array) -> tuple[Array, Array, Array]:
+        """The log-likelihood with its gradient and Hessian by the free coordinates."""
+        params = self.params(x)
+        value, gradient, hessian = likelihood.evaluate(params)
+        slope = self.slope(params)
+        gradient *= slope
+        hessian *= slope[:, :, None] * slope[:, None, :]
+        diagonal = np.arange(x.shape[1])
+        hessian[:, diagonal, diagonal] += gradient * self.bend(params)
+        return value, gradient, hessian
+
+
+def climb(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
+    """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
+    space = Unconstrained(likelihood.ranges)
+
+    def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
+        return space.evaluate(likelihood.of_samples(rules.sample[starts]), x)
+
+    optimum = race(objective, space.free(start), space.lower, space.upper, rules)
+    optimum.x = space.params(optimum.x)
+    return optimum

@@ -1,0 +1,60 @@
+"""References for a likelihood ratio that spare a regression most or all of its refits."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from ..._fitting.record import Fit
+from ..._numerics.types import Array
+from .nesting import is_nested
+
+_BEYOND_DOUBT = 0.02  # of alpha: an approximate p-value this small needs no second look
+_LEAST_NONZEROS = 200  # from here on the chi-square mixtures keep their size
+
+
+def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
+    """The p-value of ``null`` where it is known or an upper bound settles it; else NaN.
+
+    No family gains more over a truth than it would if it contained that truth, so a chi-square
+    on all the parameters that the rival could use is a bound.
+    """
+    statistic = 2 * (rival.estimates.llf - null.estimates.llf)
+    extra, nested = len(rival.params) - len(null.params), is_nested(null.problem, rival.problem)
+    if statistic < 1e-5 and nested:
+        return 1.0
+    regular = not null.estimates.notes and null.layout.nobs - null.layout.n_zeros >= _LEAST_NONZEROS
+    same_zeros = (
+        null.family.zeros == rival.family.zeros
+        or null.family.truncated == rival.family.truncated is True
+    )
+    if (
+        nested
+        and regular
+        and same_zeros
+        and extra == 1
+        and not null.family.baseline.shapes
+        and null.family.effects == rival.family.effects
+    ):
+        on_edge = (
+            null.family.baseline.name in ("Poisson", "Binomial")
+            and rival.family.baseline.shapes
+            and rival.family.baseline.name != "GeneralizedPoisson"
+        )
+        return float(stats.chi2.sf(statistic, 1)) / (2 if on_edge else 1)
+    # One more for a parameter that means nothing under the null, and so can be searched over.
+    bound = float(stats.chi2.sf(statistic, max(extra, 0) + 1 if nested else len(rival.params)))
+    return bound if bound < _BEYOND_DOUBT * alpha else np.nan
+
+
+def cox(statistic: float, first: Array, alpha: float) -> float:
+    """Cox's normal reference, with the moments of the ``first`` resamples; NaN if in doubt.
+
+    It holds for models that are far apart, whose ratio under the null is clearly negative.
+    """
+    first = first[~np.isnan(first)]
+    if len(first) < 19 or first.mean() >= -2 * first.std():
+        return np.nan
+    z = (statistic - first.mean()) / (first.std(ddof=1) * np.sqrt(1 + 1 / len(first)))
+    pvalue = float(stats.t.sf(z, len(first) - 1))
+    return pvalue if pvalue < _BEYOND_DOUBT * alpha else np.nan

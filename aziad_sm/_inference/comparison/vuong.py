@@ -1,0 +1,60 @@
+"""Whether two fits can be compared, and Vuong's statistic for two that are not nested."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._fitting.procedure import loglike_by_row
+from ..._fitting.record import Fit
+from ..._numerics.types import Array
+from .nesting import is_nested
+
+
+def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> None:
+    """Both must have the same data and the same kind of likelihood."""
+    both = fit, other
+    rows = [(x.spec.data.arrays["endog"], x.spec.weights) for x in both]
+    tables = not by_row and all(x.problem.solver_design is None for x in both)
+    if not all(
+        map(np.array_equal, *([x.problem.tables.cells() for x in both] if tables else rows))
+    ):
+        nobs = [x.layout.nobs for x in both]
+        detail = f"{nobs[1]} observations against {nobs[0]}; were missing values dropped?"
+        if nobs[0] == nobs[1] and len(fit.spec.data) == len(other.spec.data):
+            differ = (np.array(rows[0]) != np.array(rows[1])).any(axis=0)
+            detail = f"the first difference is at position {differ.argmax()}"
+        raise ValueError(f"{argument} was fitted to different data ({detail}).")
+    first, second = fit.family, other.family
+    if first.group != second.group:
+        raise ValueError(
+            f"The likelihoods of {first.name} ({first.group}) and {second.name} ({second.group}) "
+            "are not comparable: a density is not a probability. Use ks_test on each."
+        )
+
+
+def vuong_statistics(fit: Fit, other: Fit) -> Array:
+    """Uncorrected, and corrected as by AIC and by BIC."""
+    require_comparable(fit, other, "other", by_row=True)
+    if is_nested(fit.problem, other.problem) or is_nested(other.problem, fit.problem):
+        raise ValueError(
+            f"Vuong's test does not apply: {fit.family.name} and {other.family.name} are nested "
+            "here. Use lr_test, with the smaller model as the null."
+        )
+    weights, nobs = fit.spec.weights, fit.layout.nobs
+    gaps = loglike_by_row(fit.spec, fit.params) - loglike_by_row(other.spec, other.params)
+    total = weights @ gaps
+    spread = np.sqrt(weights @ (gaps - total / nobs) ** 2 * nobs / max(nobs - 1, 1))
+    if known := [x.spec.groups for x in (fit, other) if x.spec.groups is not None]:
+        if len(np.unique(known, axis=1).T) > min(x.max() + 1 for x in known):
+            raise ValueError(
+                "Vuong's test needs the random effects of both fits to have the same groups."
+            )
+        sums = np.bincount(known[0], weights * (gaps - total / nobs))
+        spread = np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))
+    if spread < 1e-4:
+        raise ValueError(
+            "Vuong's test does not apply: the two fits are the same distribution, nested in both "
+            "models. Use lr_test."
+        )
+    extra = len(fit.params) - len(other.params)
+    return (total - extra * np.array([0, 1, np.log(nobs) / 2])) / spread

@@ -1,0 +1,1 @@
+"""Whether one model fits its data: residuals and the checks made from them."""

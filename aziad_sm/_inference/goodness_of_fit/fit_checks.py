@@ -1,0 +1,254 @@
+"""Checks of a fit: sums of residuals along variables, against their simulated distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..._estimation.model.design import repeated_rows
+from ..._fitting.record import Fit
+from ..._input.covariates import Covariates, Variable
+from ..._numerics.types import Array, Ints
+from ..resampling.bootstrap import Plan, as_batches
+from ..resampling.one_step import OneStep, projection
+from ..resampling.one_step_groups import at_modes, stepper
+from ..resampling.parallel import Seed, chunk_sizes, equal_chunks
+from ..resampling.samples import Fitted, RowSamples, Samples, TableSamples
+from .latent_residuals import CUTS, FIRST_CUT, MEAN, SPREAD, TAIL, ZERO, latent_residuals
+
+PREDICTOR = "the linear predictor"
+_MOST_LEVELS = 8
+_FITTED_EXACTLY = 1e-6  # the share of its variance that a sum keeps if the fit forces it to zero
+_TIE = 1e-3  # standardised sums this close differ by where a search stopped
+
+
+@dataclass(frozen=True)
+class Check:
+    """Sums of ``residuals`` times ``columns``, which are orthonormal functions of a variable.
+
+    ``power`` is that of a number in the first column, and 0 for a factor or a constant.
+    """
+
+    kind: str
+    variable: str
+    residuals: tuple[int, ...]
+    columns: Array
+    power: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.residuals) * len(self.columns)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """For each check its chi-square, its first standardised sum and its p-values."""
+
+    checks: list[Check]
+    statistics: Array
+    leading: Array
+    pvalues: Array
+    adjusted: Array
+    n_failed: int
+
+
+def checks_of(fit: Fit) -> list[Check]:
+    """Their columns have a value for each copy of a row, or one for all."""
+    ones = np.ones((1, 1))
+    checks = [
+        Check("distribution", "", tuple(range(FIRST_CUT, FIRST_CUT + len(CUTS))), ones),
+        Check("zeros", "", (ZERO,), ones),
+        Check("dispersion", "", (SPREAD,), ones),
+        Check("upper tail", "", (TAIL,), ones),
+    ]
+    design = fit.problem.solver_design
+    if design is None:
+        return checks
+    copies = repeated_rows(fit.spec.weights)
+    constant = np.ones((1, len(copies)))
+    main, spread, zero = (
+        constant if x is None else x[0][:, copies] for x in (design.main, design.disp, design.zero)
+    )
+    spans = [
+        np.linalg.qr(x.T)[0]
+        for x in (main, spread, zero if fit.family.zeros.has_part else constant)
+    ]
+    for name, variable in _variables(fit):
+        for kind, residual, span in zip(("mean", "spread", "zeros"), (MEAN, SPREAD, ZERO), spans):
+            if kind != "zeros" or fit.family.group != "continuous":
+                columns, power = _columns(variable, copies, span, kind == "mean")
+                checks.append(Check(kind, name, (residual,), columns, power))
+    return checks
+
+
+def _variables(fit: Fit) -> Iterator[tuple[str, Variable]]:
+    """The covariates, offset and trials, and the linear predictor if it joins several."""
+    covariates = Covariates(fit.spec)
+    found = dict(covariates.variables)
+    for role, x in covariates.by_row.items():
+        if covariates.roles.get(role, [None])[0] not in found and np.ptp(x):
+            found.setdefault(
+                role, Variable(x if role.startswith("offset") else np.log(np.maximum(x, 1e-300)))
+            )
+    yield from found.items()
+    if len(found) > 1 and fit.layout.regression:
+        rows = fit.problem.rows
+        yield PREDICTOR, Variable(rows.linear(fit.params[None])[rows.main_index][0])
+
+
+def _columns(variable: Variable, copies: Ints, span: Array, curved: bool) -> tuple[Array, int]:
+    """What a part whose columns have this orthonormal ``span`` cannot already follow."""
+
+    def beyond(columns: Array) -> Array:
+        rest = columns - (columns @ span) @ span.T
+        _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
+        kept = directions[sizes > 1e-6 * np.linalg.norm(columns)]
+        return kept * np.where(kept @ columns[0] < 0, -1, 1)[:, None]
+
+    values = np.asarray(variable.values)[copies]
+    if variable.levels is not None or values.dtype.kind not in "iuf":
+        codes = pd.factorize(values, use_na_sentinel=False)[0]
+        common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
+        return beyond((codes == common[:, None]).astype(float)), 0
+    x = np.nan_to_num((values - np.nanmean(values)) / (np.nanstd(values) or 1))
+    tamed = np.clip(x, -3, 3)  # or a few far rows would be the whole check
+    for power in (1, 2, 3):
+        if len(beyond(x[None] ** power)):
+            first = beyond(tamed[None] ** power)
+            if curved and power == 1:
+                span = np.column_stack([span, first.T])
+                return np.vstack([first, beyond(tamed[None] ** 2)]), power
+            return first, power
+    return np.empty((0, len(x))), 0
+
+
+def _sums(checks: list[Check], residuals: Array) -> Array:
+    """From residuals by samples by rows, the samples' sums side by side."""
+    sums = [
+        residuals[i] @ check.columns.T
+        if check.variable
+        else residuals[i].sum(axis=1, keepdims=True)
+        for check in checks
+        for i in check.residuals
+    ]
+    return np.hstack(sums)
+
+
+def _sums_of(checks: list[Check], samples: Samples, fitted: Fitted) -> tuple[Array, Array]:
+    """The sums, and the sums of the squares of their terms."""
+    y, counts = samples.tables.cells() if isinstance(samples, TableSamples) else (samples.y, 1.0)
+    mixture = fitted.mixture
+    if fitted.family.effects and isinstance(samples, RowSamples):
+        assert fitted.design is not None and fitted.x is not None
+        mixture = at_modes(fitted.family, fitted.design.at_rows(samples.index), y, fitted.x)
+    residuals = latent_residuals(y, mixture, fitted.family.truncated)
+    squared = [Check("", x.variable, x.residuals, x.columns**2) for x in checks]
+    return _sums(checks, residuals * counts), _sums(squared, residuals**2 * counts).mean(axis=0)
+
+
+def _refitted(checks: list[Check], data: Samples, fitted: Fitted, size: int, seed: Seed) -> Array:
+    with np.errstate(all="ignore"):
+        samples = data.simulate(fitted.mixture, seed.generator(), size)
+        refit = samples.fit(fitted.family, fitted.design, fitted.x)
+        return np.where(refit.converged[:, None], _sums_of(checks, samples, refit)[0], np.nan)
+
+
+def _stepped(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple[Array, ...]:
+    """The sums and scores of some resamples, and what their projection is made from."""
+    with np.errstate(all="ignore"):
+        cells = step.simulate(seed.generator(), size)[1]
+        scores = step.scores(cells)
+        residuals = latent_residuals(
+            cells.values[None],
+            step.mixture_at(cells),
+            step.family.truncated,
+            step.tails(cells),
+        )[:, 0]
+    sums, products, constant = {}, {}, np.ones((1, len(step)))
+    for i, residual in enumerate(residuals):
+        users = {
+            j: x.columns if x.variable else constant
+            for j, x in enumerate(checks)
+            if i in x.residuals
+        }
+        if users:
+            columns, ends = (
+                np.vstack(list(users.values())),
+                np.cumsum([len(x) for x in users.values()]),
+            )
+            totals, slopes = (
+                columns @ residual[cells.index].T,
+                step.products(cells, scores, residual, columns),
+            )
+            for j, total, slope in zip(users, np.split(totals, ends), np.split(slopes, ends)):
+                sums[j, i], products[j, i] = total, slope
+    sums_in_order, products_in_order = (
+        np.vstack([x[key] for key in sorted(x)]) for x in (sums, products)
+    )
+    return (
+        sums_in_order.T,
+        step.totals(cells, scores),
+        products_in_order,
+        step.information(cells, scores),
+    )
+
+
+def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
+    checks = checks_of(fit)
+    data, (fitted,) = as_batches([fit], False)
+    data, fitted = data.for_simulation(fitted)
+    with np.errstate(all="ignore"):
+        observed, squares = _sums_of(checks, data, fitted)
+        sizes = chunk_sizes(plan.n_resamples, 2 * data.cells(fitted))
+    if one_step:
+        step = stepper(fit)
+        sizes = equal_chunks(plan.n_resamples, step.largest_chunk)
+        tasks = [(checks, step, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
+        sums, scores, products, information = zip(
+            *plan.workers.map(_stepped, tasks, len(tasks), "Checks")
+        )
+        null = np.vstack(sums) - np.vstack(scores) @ projection(
+            np.sum(products, 0), np.sum(information, 0)
+        )
+    else:
+        refits = [(checks, data, fitted, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
+        null = np.vstack(list(plan.workers.map(_refitted, refits, len(refits), "Checks")))
+    usable = np.isfinite(null).all(axis=1)
+    return _judge(checks, np.vstack([observed, null[usable]]), squares, int((~usable).sum()))
+
+
+def _judge(checks: list[Check], sums: Array, squares: Array, n_failed: int) -> Findings:
+    """The data, in the first row of ``sums``, are treated as one more resample."""
+    spread = sums.var(axis=0)
+    free = spread > _FITTED_EXACTLY * squares + 1e-20
+    centred = np.where(free, sums - sums.mean(axis=0), 0)
+    owner = np.repeat(np.arange(len(checks)), [check.size for check in checks])
+    members = (owner[:, None] == np.arange(len(checks))) & free[:, None]
+    sizes = np.sqrt((centred**2 / np.where(free, spread, 1)) @ members)
+    ordered = np.sort(sizes, axis=0)
+    ranks = np.column_stack(
+        [len(sums) - np.searchsorted(a, x - _TIE) for a, x in zip(ordered.T, sizes.T)]
+    )
+    # The smallest p-value is shared by many resamples: a chi-square's tail breaks the ties.
+    tails = stats.chi2.sf(sizes**2, np.maximum(members.sum(axis=0), 1))
+    scores = ranks + 0.5 / (1 - np.log(np.maximum(tails, 1e-300)))
+    adjusted = (scores.min(axis=1)[:, None] <= scores[0] + 1e-9).mean(axis=0)
+
+    # What is shown is in units of the resamples alone, which a wild sum in the data cannot widen.
+    null = sums[1:] if len(sums) > 2 else sums
+    floor = np.sqrt(_FITTED_EXACTLY * squares + 1e-20)
+    z = np.where(free, (sums[0] - null.mean(axis=0)) / np.maximum(null.std(axis=0), floor), 0)
+    leading = np.array([z[owner == i][:1].sum() for i in range(len(checks))])
+    unknown = np.nan if len(sums) == 1 else 1.0
+    return Findings(
+        checks,
+        z**2 @ members,
+        leading,
+        unknown * ranks[0] / len(sums),
+        unknown * adjusted,
+        n_failed,
+    )

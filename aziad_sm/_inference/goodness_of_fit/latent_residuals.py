@@ -1,0 +1,101 @@
+"""Residuals whose mean is exactly zero under the model, whatever its family and moments.
+
+Each is a function of the uniform variate behind a value, averaged over the value's jump in the
+cdf: what the randomised quantile residual would give, without the noise of its draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..._distributions.baselines import CountBaseline
+from ..._distributions.mixture import Mixture
+from ..._numerics.types import Array
+
+CUTS = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95])
+ZERO, MEAN, SPREAD, TAIL, FIRST_CUT = range(5)  # the order of the residuals
+_TAIL = 0.3  # the share of values that count as the upper tail
+_FLOOR = 1e-15
+Curve = Callable[[Array], Array]
+
+
+def latent_residuals(
+    y: Array, mixture: Mixture, truncated: bool, known: Array | None = None
+) -> Array:
+    """On a new first axis. ``known`` may have P(Y > y | Y > 0) and P(Y = y | Y > 0), or NaN.
+
+    They are those of being zero; of the baseline's normal score and its square; and, among the
+    non-zero values, of the excess in the upper tail and of lying below each quantile in ``CUTS``.
+    """
+    baseline, used = mixture.baseline, y != 0
+    out = np.zeros((FIRST_CUT + len(CUTS), *y.shape))
+    out[ZERO] = ~used - np.exp(mixture.log_zero)
+    params = [np.broadcast_to(x, y.shape)[used] for x in mixture.params]
+    if isinstance(baseline, CountBaseline):
+        above, jump = np.full((2, len(params[0])), np.nan) if known is None else known[:, used]
+        rest = np.isnan(above)
+        at, own = y[used][rest], [x[rest] for x in params]
+        above[rest] = baseline.sf(at, *own) / (nonzero := baseline.nonzero(*own))
+        jump[rest] = np.exp(baseline.log_pdf(at, *own)) / nonzero
+    else:
+        above, jump = baseline.sf(y[used], *params), np.zeros(len(params[0]))
+    above, top = _ends(above, jump)
+    out[TAIL, used] = _averaged(_squared_excess, _tail_integral, above, top) - 2 * _TAIL
+    inside = (top - (1 - CUTS[:, None])) / np.maximum(top - above, 1e-300)
+    out[FIRST_CUT:, used] = np.clip(inside, 0, 1) - CUTS[:, None]
+
+    # Unless the baseline is truncated, a zero speaks of it as far as it may be the baseline's own.
+    weight = used.astype(float)
+    ends = np.full((2, *y.shape), 0.5)
+    ends[:, used] = above, top
+    if isinstance(baseline, CountBaseline) and not truncated:
+        nonzero = baseline.nonzero(*mixture.params)
+        ends[:] = _ends(
+            np.where(used, ends[0], 1) * nonzero,
+            np.where(used, (ends[1] - ends[0]) * nonzero, 1 - nonzero),
+        )
+        weight = np.where(
+            used, 1, np.nan_to_num(np.exp(mixture.log_weight - mixture.log_zero) * (1 - nonzero))
+        )
+    out[[MEAN, SPREAD]] = weight * _averaged(_hermite, _hermite_integral, *ends)
+    return out
+
+
+def _ends(above: Array, jump: Array) -> tuple[Array, Array]:
+    """The chances of a greater value, and of one at least as great, kept off 0 and 1."""
+    above = np.clip(above, _FLOOR, 1 - _FLOOR)
+    return above, np.minimum(above + jump, 1 - _FLOOR)
+
+
+def _averaged(function: Curve, integral: Curve, above: Array, top: Array) -> Array:
+    """Over a jump; one so slight that differences would only round is taken as a point."""
+    point = top - above < 1e-5 * above
+    if point.all():
+        return function(above)
+    mean = (integral(top) - integral(above)) / np.where(point, 1, top - above)
+    mean[..., point] = function(above[point])
+    return mean
+
+
+def _hermite(above: Array) -> Array:
+    z = -special.ndtri(above)
+    return np.array([z, z * z - 1])
+
+
+def _hermite_integral(above: Array) -> Array:
+    z = -special.ndtri(above)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    return np.array([density, z * density])
+
+
+def _squared_excess(above: Array) -> Array:
+    return np.maximum(np.log(_TAIL / above), 0) ** 2
+
+
+def _tail_integral(above: Array) -> Array:
+    share = np.minimum(above, _TAIL)
+    excess = np.log(_TAIL / share)
+    return share * (excess * (excess + 2) + 2)

@@ -1,0 +1,60 @@
+"""Pearson's residuals, and Dunn and Smyth's randomised quantile residuals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..._distributions.mixture import Mixture
+from ..._estimation.mixed.modes import drawn_effects
+from ..._estimation.mixed.panel import Panel
+from ..._fitting.record import Fit
+from ..._input.new_rows import rows_for
+from ..._numerics.types import Array, Selection
+from ..prediction.predictions import predict
+from ..resampling.parallel import Seed
+
+
+def pearson_residuals(fit: Fit, resid: Array) -> Array:
+    variance = predict(rows_for(fit.spec), fit.params, "var")
+    with np.errstate(all="ignore"):
+        return np.where(
+            np.isinf(variance), np.nan, np.where(resid == 0, 0, resid / np.sqrt(variance))
+        )
+
+
+def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Array:
+    fit.require_distribution("A quantile residual")
+    # A derived stream: data simulated with the same seed would share these uniform draws.
+    generator, y = Seed.from_rng(rng).generator(), fit.problem.rows.y[:, rows]
+    with np.errstate(all="ignore"):
+        mixture = _given_drawn_effects(fit, generator).at_rows(rows)
+        residuals = _normal_scores(y, mixture, generator)[0]
+    if (certain := rows_for(fit.spec).no_trials) is not None:
+        return np.where(certain[rows], generator.standard_normal(len(residuals)), residuals)
+    return residuals
+
+
+def _given_drawn_effects(fit: Fit, rng: np.random.Generator) -> Mixture:
+    """Given one draw of the effects from what the data say of them, rows are independent."""
+    if fit.family.effects is None:
+        return fit.mixture()
+    panel = Panel(fit.problem.rows)
+    return panel.given(drawn_effects(panel, fit.params, rng)).mixture(fit.params[None])
+
+
+def _normal_scores(y: Array, mixture: Mixture, rng: np.random.Generator) -> Array:
+    """The normal quantile of a uniform draw from the jump of the cdf, in logs for the tails."""
+    share = (rng.integers(2**52, size=y.shape) + 0.5) / 2**52
+    discrete = mixture.baseline.discrete
+    jumps = discrete | ((y == 0) & (mixture.log_zero > -np.inf))
+    log_jump = np.where(jumps, mixture.log_pdf(y), -np.inf)
+    before = y - 1 if discrete else np.where(jumps, -1e-300, y)
+    lower = np.logaddexp(mixture.log_tail(before, False), np.log(share) + log_jump)
+    upper = np.logaddexp(mixture.log_tail(y, True), np.log1p(-share) + log_jump)
+    # A density on [0, inf) leaves nothing below an observed zero: stop at the smallest float.
+    lower = np.where(np.isneginf(lower) & (y == 0), -745.0, lower)
+    nearer = special.ndtri_exp(np.minimum(lower, upper))
+    return np.where(lower < upper, nearer, -nearer)

@@ -1,0 +1,1 @@
+"""Confidence intervals for parameters: Wald, profile likelihood and bootstrap."""

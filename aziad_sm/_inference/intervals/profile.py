@@ -1,0 +1,240 @@
+"""Profile-likelihood intervals. Both ends of every parameter are sought as one batch."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..._distributions.baselines import CountBaseline
+from ..._estimation.covariance.boundaries import loads_on
+from ..._estimation.covariance.information import predictor_unit
+from ..._estimation.mixed.fit import away_from_limits
+from ..._estimation.problem import Problem
+from ..._estimation.regression.fit import RegressionFitter
+from ..._estimation.regression.local_search import extent
+from ..._estimation.transforms.unconstrained import Unconstrained
+from ..._numerics.jets import constants, values
+from ..._numerics.newton import maximize
+from ..._numerics.types import Array, Ints, Mask
+
+_FAR = 60.0  # on a log or predictor scale, an end beyond this is open
+_ROUNDS = 80
+
+
+def profile_intervals(
+    problem: Problem, params: Array, llf: float, errors: Array, z: float, runaway: Array
+) -> Array:
+    """The least intervals that hold every value whose profile deviance is below ``z**2``.
+
+    ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN. Along
+    the rows of ``runaway`` the estimates could go on for ever.
+    """
+    start = _back_from_exponential(problem, params, llf - z**2 / 8)
+    ends, seen = _around(problem, start, llf, errors, z), [llf]
+    # A truncated normal has one peak, and random effects are too dear to search again.
+    single = problem.family.effects or problem.family.baseline.grows_with_variance
+    for peak, value in () if single else zip(*problem.peaks()):
+        outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
+        if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
+            other = _around(problem, peak, llf, errors, z)
+            ends = np.column_stack([np.minimum(ends, other)[:, 0], np.maximum(ends, other)[:, 1]])
+            seen.append(value)
+    open_ends = _open_along(problem, params, runaway, llf - z**2 / 2)
+    if problem.family.baseline.grows_with_variance:
+        # A thousand times the data out, nothing is left to tell the fit from its limit.
+        first, far = problem.rows.slices[problem.rows.main_index], 1e3 * problem.rows.y.max()
+        own = slice(first.start, first.stop + (not problem.family.dispersed))
+        scale = far * np.linalg.norm(problem.transform[own], axis=1, keepdims=True)
+        open_ends[own] |= (
+            ends[own] * [-1, 1]
+            > scale * np.where(np.arange(len(scale)) < first.stop - first.start, 1e2, 1)[:, None]
+        )
+    return np.where(open_ends, [-np.inf, np.inf], ends)
+
+
+def _back_from_exponential(problem: Problem, params: Array, least: float) -> Array:
+    """At that limit the estimates are vast beside an interval's finite end: go part of the way."""
+    rows, family = problem.standard, problem.family
+    if not family.baseline.grows_with_variance or (
+        family.dispersed and not rows.design.disp_constant
+    ):
+        return params
+    point, main = problem.point(params), rows.slices[rows.main_index]
+    shrunk = np.geomspace(1, 1e-16, 54)
+    trials = np.tile(point, (len(shrunk), 1))
+    trials[:, main] *= shrunk[:, None]
+    trials[:, main.stop] = (
+        point[main.stop] + np.log(shrunk) / 2
+        if family.dispersed
+        else point[main.stop] * np.sqrt(shrunk)
+    )
+    last = np.argmin(np.append(rows.value(trials) >= least, False)) - 1
+    return problem.transform @ trials[last] if last > 3 else params
+
+
+def _open_along(problem: Problem, params: Array, runaway: Array, least: float) -> Mask:
+    """The ends that separation leaves open. So far out, a climb could lose its way."""
+    found = np.zeros((len(params), 2), dtype=bool)
+    if not len(runaway):
+        return found
+    basis, point = linalg.orth(problem.inverse @ runaway.T), problem.point(params)
+    further = point + np.array([0, 1, 4, 16, 64])[:, None] * (basis @ (basis.T @ point))
+    for i in np.flatnonzero(loads_on(problem.transform, basis)):
+        row = problem.transform[i]
+        way = basis @ (row @ basis) / np.sum((row @ basis) ** 2)
+        for j, side in enumerate((-1, 1)):
+            end = side * (abs(params[i]) + _FAR * np.linalg.norm(row))
+            trials = further + (end - further @ row)[:, None] * way
+            found[i, j] = np.any(problem.standard.value(trials) > least)
+    return found
+
+
+def _around(problem: Problem, params: Array, llf: float, errors: Array, z: float) -> Array:
+    """The first crossing on either side of ``params``, for each parameter."""
+    profile = _Profile(problem, params)
+    size, everyone = len(params), np.arange(2 * len(params))
+    which, side = everyone % size, np.repeat([-1.0, 1.0], size)
+    origin = profile.estimate[which, profile.pivot[which]]
+    edge = np.where(side < 0, profile.lowest[which], profile.highest[which])
+    room = np.maximum(side * (edge - origin), 0)
+    step = z * errors / profile.space.slope(params) / profile.norm
+    distance = np.minimum(np.where(step > 0, np.minimum(step, 2), 1)[which], room)
+
+    inside, outside = np.zeros(2 * size), np.full(2 * size, np.inf)
+    last = np.zeros(2 * size)
+    last_root = np.zeros(2 * size)
+    warm = profile.estimate[which]
+    found, rows = np.full(2 * size, np.nan), everyone
+    for iteration in range(_ROUNDS):
+        at = distance[rows]
+        value, solution = profile.maximum(which[rows], origin[rows] + side[rows] * at, warm[rows])
+        root = np.sqrt(2 * np.maximum(llf - value, 0))
+        within = root < z
+        inside[rows[within]] = at[within]
+        outside[rows[~within]] = at[~within]
+        warm[rows[within]] = solution[within]
+        low, high = inside[rows], outside[rows]
+        is_open = within & (at >= room[rows])
+        done = (
+            is_open
+            | (np.abs(root - z) < 2e-6 + profile.likelihood.slack)
+            | (high - low < 1e-7 * low)
+            | (high < 1e-12)
+        )
+        found[rows[done]] = np.where(is_open, np.inf, at)[done]
+
+        secant = at + (z - root) * (at - last[rows]) / (root - last_root[rows])
+        reach = np.minimum(np.where(np.isinf(high), 4 * low, high), room[rows])
+        trusted = (secant > low) & (secant < reach) & ((iteration < 15) | (iteration % 2 == 0))
+        distance[rows] = np.where(
+            trusted, secant, np.where(np.isinf(high), reach, (low + high) / 2)
+        )
+        last[rows], last_root[rows] = at, root
+        rows = rows[~done]
+        if not rows.size:
+            break
+    free = (origin + side * found).reshape(2, size) * profile.norm
+    return profile.publish(free).T
+
+
+class _Profile:
+    """The likelihood in coordinates of which, for each parameter, one is that parameter."""
+
+    def __init__(self, problem: Problem, params: Array) -> None:
+        self.problem, self.likelihood = problem, problem.standard
+        likelihood, size = self.likelihood, len(params)
+        self.space = space = Unconstrained(likelihood.ranges)
+        units = np.ones(size)
+        units[likelihood.slices[likelihood.main_index]] = predictor_unit(likelihood, params)
+        loadings = problem.transform * units
+        self.norm = np.linalg.norm(loadings, axis=1)
+        self.pivot = np.abs(loadings).argmax(axis=1)
+        forward = np.tile(np.eye(size), (size, 1, 1))
+        forward[np.arange(size), self.pivot] = loadings / self.norm[:, None]
+        self.back = np.linalg.inv(forward) * units[:, None]
+        self.estimate = forward @ (space.free(problem.standardize(params)) / units)
+        self.interior = forward @ (space.free(self._interior(params)) / units)
+
+        self.floor = np.array([parameter.lower for parameter in likelihood.ranges])
+        self.whole, self.pair = np.zeros(size, dtype=bool), list[int]()
+        self._note_count_parameters()
+        self.lower = np.maximum(
+            space.lower, np.where(self.floor > 0, np.log(self.floor) + 4e-15, -np.inf)
+        )
+        centre = self.estimate[np.arange(size), self.pivot]
+        self.lowest = np.maximum(self.lower, np.minimum(centre - 5, -_FAR / 2))
+        self.highest = np.minimum(space.upper - 5, np.maximum(centre + 5, _FAR / 2))
+        unbounded = np.isinf(space.upper)
+        self.lowest[unbounded] = centre[unbounded] - _FAR
+        self.highest[unbounded] = centre[unbounded] + _FAR
+
+    def _note_count_parameters(self) -> None:
+        family = self.likelihood.family
+        baseline = self.likelihood.family.baseline
+        if self.likelihood.regression or not isinstance(baseline, CountBaseline):
+            return
+        first = self.likelihood.main_index
+        names = [p.name for p in self.likelihood.ranges]
+        if family.integer:
+            self.whole[first], self.floor[first] = True, 1
+        else:
+            self.pair = [names.index(name) for name in baseline.interchangeable]
+        if baseline.bounded:
+            self.floor[first] = max(self.likelihood.y.max(), 1)
+
+    def _interior(self, params: Array) -> Array:
+        """A start away from every limit, where the likelihood is too flat to lead back."""
+        likelihood = self.likelihood
+        baseline = self.likelihood.family.baseline
+        if likelihood.family.effects:
+            return away_from_limits(likelihood, self.problem.point(params))
+        if likelihood.regression:
+            fitter = RegressionFitter(likelihood.design, likelihood.y, likelihood.weights)
+            return fitter.starts(likelihood.family)[0][0][0]
+        first, inside = likelihood.main_index, params.copy()
+        inside[:first] = np.maximum(inside[:first], 0.05)
+        if isinstance(baseline, CountBaseline):
+            scales = extent(likelihood)
+            canonical = values(baseline.from_natural(*constants(params[first:, None])))
+            level, *shapes = baseline.to_search(scales.lift, *canonical)
+            shapes = [np.clip(shape, scales.small, 2 * scales.large) for shape in shapes]
+            if baseline.interchangeable:
+                shapes[0] = 1.5 * shapes[0]
+            search = constants([np.maximum(level, 1e-3), *shapes])
+            inside[first:] = np.hstack(
+                baseline.to_natural(*values(baseline.from_search(scales.lift, *search)))
+            )
+        return inside
+
+    def maximum(self, which: Ints, at: Array, warm: Array) -> tuple[Array, Array]:
+        """The profile log-likelihood of parameters ``which`` at ``at``, and where it is reached."""
+        count, tries = len(which), 2 - np.allclose(self.interior, self.estimate)
+        start = np.vstack([warm, self.interior[which]][:tries])
+        which, at, rows = np.tile(which, tries), np.tile(at, tries), np.arange(tries * count)
+        lower, upper = (np.tile(x, (len(rows), 1)) for x in (self.lower, self.space.upper))
+        lower[rows, self.pivot[which]] = upper[rows, self.pivot[which]] = at
+        if self.pair:
+            larger, smaller = self.pair
+            upper[which == larger, smaller] = at[which == larger]
+            lower[which == smaller, larger] = at[which == smaller]
+
+        def objective(x: Array, active: Ints) -> tuple[Array, Array, Array]:
+            back = self.back[which[active]]
+            value, gradient, hessian = self.space.evaluate(
+                self.likelihood, (back @ x[:, :, None])[:, :, 0]
+            )
+            return value, (gradient[:, None] @ back)[:, 0], back.transpose(0, 2, 1) @ hessian @ back
+
+        slack = np.full(len(rows), self.likelihood.slack)
+        optimum = maximize(objective, start, lower, upper, rounding=slack, rough=bool(slack.any()))
+        best = rows[:count] + count * optimum.value.reshape(tries, count).argmax(axis=0)
+        return optimum.value[best], optimum.x[best]
+
+    def publish(self, free: Array) -> Array:
+        """Lower and upper ends as public parameters."""
+        ends = np.where(
+            free == np.inf, np.where(self.space.unit, 1, np.inf), self.space.params(free)
+        )
+        ends = np.maximum(ends, self.floor)
+        inward = np.array([np.ceil(ends[0] - 1e-6), np.floor(ends[1] + 1e-6)])
+        return np.where(self.whole, inward, ends)

@@ -1,0 +1,142 @@
+"""A term's effect on each of many count features, and its tests on their means and their zeros."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..._distributions.baselines import BASELINES
+from ..._distributions.zeros import HURDLE, LINKS, PLAIN
+from ..._estimation.model.design import Basis, Design
+from ..._estimation.model.family import Family
+from ..._estimation.regression.fit import RegressionFitter
+from ..._estimation.regression.hurdle import fit_binary
+from ..._estimation.regression.starts import Starts
+from ..._numerics.types import Array, Ints, Mask
+from ..resampling.parallel import Seed
+from .permutations import Term, permutation_pvalues
+
+_MODEL = Family(BASELINES["NegativeBinomial"], PLAIN)
+_MOST_BATCHES = 30
+_THINNED = 2 / 3  # a group is thinned if the shallow one has less of its depth
+_RAN_OFF = 15.0  # a term that moves the log mean this far may have no finite effect
+
+
+@dataclass(frozen=True)
+class FeatureEffects:
+    """By feature. ``effects`` has a column for each of the term's.
+
+    The tests are by feature, by each of the term's adjustments, and by statistic and p-value.
+    """
+
+    effects: Array
+    unbounded: Mask
+    of_means: Array
+    of_zeros: Array
+
+
+def batches(strata: Ints) -> Array:
+    """Large strata get means of their own. Small ones, such as pairs, could not be estimated."""
+    sizes = np.bincount(strata)
+    fitted = len(sizes) <= _MOST_BATCHES and sizes.mean() >= 8
+    return 1.0 * (strata == np.arange(1, len(sizes) if fitted else 1)[:, None])
+
+
+def _standardised(*columns: Array | None) -> Array:
+    """A constant, and orthogonal columns for whatever these add to it."""
+    found = np.vstack([x for x in columns if x is not None])
+    rows = found.shape[1]
+    basis = Term(found, found, np.zeros(rows, np.intp)).basis(found)
+    return np.vstack([np.ones(rows), np.sqrt(rows) * basis.T])
+
+
+def _presence_scores(present: Array, columns: Array) -> Array:
+    """The residuals of a logistic regression. For chances of presence, those of a linear one."""
+    if np.any(present % 1):
+        return present - (present @ columns.T) @ columns / columns.shape[1]
+    design, family = Design(zero=columns[None], zero_constant=True), Family(_MODEL.baseline, HURDLE)
+    start = Starts(design, present, None, len(present)).zero(family, 1.0)
+    x = fit_binary(LINKS["logit"], design, present, None, start, 30).x
+    scores = present - special.expit(-x @ columns)
+    return np.where(np.abs(scores).max(axis=1, keepdims=True) < 1e-4, 0, scores)
+
+
+def _null_fit(y: Array, others: Array, log_depth: Array | None) -> tuple[Array, Array]:
+    """The parameters, and each sample's score."""
+    offset = None if log_depth is None else log_depth[None]
+    x = RegressionFitter(Design(others[None], None, offset, None, True), y, None).fit(_MODEL).x
+    mean = np.exp(np.minimum(x[:, :-1] @ others + (0 if offset is None else offset), 300))
+    return x, (y - mean) / (1 + x[:, -1:] * mean) * y.any(axis=1, keepdims=True)
+
+
+def _at_one_depth(term: Term, y: Array, others: Array, scores: Array) -> tuple[Array, Array]:
+    """The scores and the presence of counts taken as if read at the shallow group's depth.
+
+    Where depths are far apart, so are the shapes of sparse counts, and only thinning them makes
+    the groups exchangeable. Its draws depend on the feature alone, not on the seed.
+    """
+    gaps = term.depth_gaps[0]
+    kept = np.minimum(np.exp(np.quantile(gaps, 0.1, method="lower") - gaps), 1)
+    if kept.min() > _THINNED or term.log_depth is None:
+        return scores, 1 - (1 - kept) ** y
+    counts = y.astype(np.int64)
+    fewer = np.array(
+        [np.random.default_rng(x.sum()).binomial(x, kept) for x in counts], dtype=float
+    )
+    return _null_fit(fewer, others, term.log_depth + np.log(kept))[1], np.sign(fewer)
+
+
+def feature_effects(term: Term, y: Array, n_resamples: int, seed: Seed) -> FeatureEffects:
+    """``y`` has features by samples. A negative binomial regression weighs each one's counts."""
+    others, of_mean, of_presence = _standardised(term.others, batches(term.strata)), [], []
+    with np.errstate(all="ignore"):
+        null, scores = _null_fit(y, others, term.log_depth)
+        for adjusted in term.adjustments:
+            own, present = (
+                (scores, np.sign(y)) if adjusted else _at_one_depth(term, y, others, scores)
+            )
+            columns = _standardised(others, term.log_depth) if adjusted else others
+            of_mean.append((own, adjusted))
+            of_presence.append((_presence_scores(present, columns), adjusted))
+        effects = _coefficients(term, others, y, null)
+    tests = of_mean + of_presence
+    found, half = permutation_pvalues(term, tests, n_resamples, seed), len(term.adjustments)
+    of_means, of_zeros = np.split(np.moveaxis(np.array(found), 2, 0), [half], axis=1)
+    of_zeros[y.all(axis=1)] = np.nan
+    return FeatureEffects(effects, _separated(term, y, effects), of_means, of_zeros)
+
+
+def _separated(term: Term, y: Array, effects: Array) -> Mask:
+    """An effect has run off if the non-zero samples alone could not have held it."""
+    found = np.ptp(effects @ term.columns, axis=1) > _RAN_OFF
+    wider, others = _standardised(term.others, term.columns), _standardised(term.others)
+    for i in np.flatnonzero(found):
+        ranks = [np.linalg.matrix_rank(x[:, y[i] > 0], 1e-8) for x in (wider, others)]
+        found[i] = ranks[0] - ranks[1] < len(term.columns)
+    return found
+
+
+def _coefficients(term: Term, others: Array, y: Array, null: Array) -> Array:
+    """The term's, in the regression that has it.
+
+    The strata's means of the covariates make them contrasts within strata (Mundlak 1978).
+    """
+    covariates = np.vstack([term.others, term.columns])
+    between = covariates - term.centred(covariates)
+    wider = _standardised(
+        others, between * (np.ptp(between, axis=1) > 1e-9 * np.ptp(covariates, axis=1))[:, None]
+    )
+    matrix, offset = (
+        np.vstack([wider, term.columns]).T,
+        None if term.log_depth is None else term.log_depth[None],
+    )
+    basis = Basis.of(matrix)
+    columns = basis.columns(matrix)
+    start = np.hstack([null[:, :-1] @ (others @ columns[0].T) / len(matrix), null[:, -1:]])
+    found = RegressionFitter(Design(columns, None, offset, None, True), y, None).refit(
+        _MODEL, start
+    )
+    effects = (found.x[:, :-1] @ basis.transform.T)[:, len(wider) :]
+    return np.where(found.converged[:, None], effects, np.nan)

@@ -1,0 +1,1 @@
+"""Predictions, marginal effects and their delta-method errors."""

@@ -1,0 +1,220 @@
+"""The Kolmogorov-Smirnov distance, as the exact supremum over both sides of every jump."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._distributions.averaged import Averaged
+from ..._distributions.baselines import LARGEST_DRAW, CountBaseline
+from ..._distributions.mixture import Mixture
+from ..._estimation.model.design import of_samples
+from ..._estimation.tables.frequencies import Tables
+from ..._numerics.types import Array, Mask
+
+_HEAD_SIZES = np.array([32, 64, 128, 256, 512, 1024, 2048, 4096])
+_CDF_COST = 100  # one value of a survival function, in steps of the recurrence for the mass
+_CDF_CALL_COST = 50_000  # and a call of it for any number of values
+_MANY = 800
+_STRIDE = 6
+_ROW_STEPS = 300
+_CELLS = 200_000
+_LONG = 2000  # rows
+
+
+def table_distance(tables: Tables, mixture: Mixture) -> Array:
+    """The distance of each table from its own distribution; ``mixture`` is a column."""
+    values, nobs = tables.values, tables.nobs[:, None]
+    zeros = tables.zeros[:, None] / nobs
+    zero = np.exp(mixture.log_zero)
+    nonzero = np.exp(mixture.log_nonzero)
+    shares, baseline = tables.counts / nobs, mixture.baseline
+    # Empirical less fitted cdf: `steps` less the baseline's part, plus `extra` from zero on.
+    steps, extra = shares.cumsum(axis=1), zeros - zero
+    if isinstance(baseline, CountBaseline):
+        return _count_distance(values, shares, steps + extra, extra, nonzero, baseline, mixture)
+    at = steps + extra * (values > 0) - nonzero * baseline.cdf(values, *mixture.params)
+    below_zero = (shares * (values < 0)).sum(axis=1, keepdims=True)
+    below_zero -= nonzero * baseline.cdf(np.zeros(()), *mixture.params)
+    around_zero = np.maximum(np.abs(below_zero), np.abs(below_zero + extra))[:, 0]
+    return np.maximum(_largest(at, at - shares, shares > 0), around_zero)
+
+
+def _largest(at: Array, below: Array, used: Mask) -> Array:
+    return (np.maximum(np.abs(at), np.abs(below)) * used).max(axis=1)
+
+
+def _count_distance(
+    values: Array,
+    shares: Array,
+    steps: Array,
+    extra: Array,
+    nonzero: Array,
+    baseline: CountBaseline,
+    mixture: Mixture,
+) -> Array:
+    """Small counts take their cdf from summed masses, the rest from the survival function."""
+    used = shares > 0
+    params = tuple(np.broadcast_to(x, extra.shape)[:, 0] for x in mixture.params)
+    size = _head_size(values, used & (nonzero - steps + shares > 0.01))
+    mass = baseline.nonzero_head(size, *params) * nonzero
+    cumulative, near = mass.cumsum(axis=1), values <= size
+    index = np.minimum(values, size).astype(np.intp) - 1
+    at = steps - np.take_along_axis(cumulative, index, axis=1)
+    below = at - shares + np.take_along_axis(mass, index, axis=1)
+    distance = np.maximum(_largest(at, below, used & near), np.abs(extra[:, 0]))
+
+    # Past the head the fitted cdf lies between its value there and 1, which rules most counts out.
+    before = steps - shares
+    open_cells = used & ~near & (np.maximum(at, nonzero - before) > distance[:, None])
+    if not open_cells.any():
+        return distance
+    whole = np.broadcast_to(nonzero, extra.shape)
+    weight = whole[:, 0] / baseline.nonzero(*params)
+
+    def settle(chosen: Mask) -> Array:
+        """Widen the distances by these cells, and give the fitted cdf there."""
+        rows, cells = np.nonzero(chosen)
+        y, own = values[rows, cells], tuple(x[rows] for x in params)
+        tail = weight[rows] * baseline.sf(y, *own)
+        jump = weight[rows] * np.exp(baseline.log_pdf(y, *own))
+        # Draws are cut at the largest, which therefore stands for all that lies beyond it.
+        cut = y >= LARGEST_DRAW
+        fitted = whole[rows, 0] - tail * ~cut
+        at = steps[rows, cells] - fitted
+        below = at - shares[rows, cells] + np.where(cut, tail, jump)
+        np.maximum.at(distance, rows, np.maximum(np.abs(at), np.abs(below)))
+        return fitted
+
+    # Of many, settle a few first: between two of them the fitted cdf can only rise.
+    if np.count_nonzero(open_cells) > _MANY:
+        posts = open_cells & (np.arange(values.shape[1]) % _STRIDE == 0)
+        low, high = steps - at, np.broadcast_to(whole, at.shape).copy()
+        low[posts] = high[posts] = settle(posts)
+        low = np.maximum.accumulate(low, axis=1)
+        high = np.minimum.accumulate(high[:, ::-1], axis=1)[:, ::-1]
+        open_cells &= ~posts & (np.maximum(steps - low, high - before) > distance[:, None])
+    if open_cells.any():
+        settle(open_cells)
+    return distance
+
+
+def _head_size(values: Array, telling: Mask) -> int:
+    """The cheapest end of the head, if the ``telling`` cells past it need the survival function."""
+    found = np.sort(values[telling])
+    far = len(found) - np.searchsorted(found, _HEAD_SIZES, "right")
+    cost = len(values) * _HEAD_SIZES + _CDF_COST * far + _CDF_CALL_COST * (far > 0)
+    return int(min(_HEAD_SIZES[np.argmin(cost)], values.max()))
+
+
+def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:
+    """The distance of each sample's empirical cdf from the mean of its rows' fitted cdfs."""
+    shares = (
+        np.full((1, y.shape[1]), 1 / y.shape[1]) if weights is None else weights / weights.sum()
+    )
+    distance = np.zeros(len(y))
+    first = -np.inf
+    pending = np.ones(len(y), dtype=bool)
+    if isinstance(mixture.baseline, CountBaseline) and not isinstance(mixture, Averaged):
+        distance, first, pending = _walk_counts(y, shares, mixture, mixture.baseline)
+    for sample in np.flatnonzero(pending):
+        own = mixture.map(lambda x: of_samples(x, np.array([sample])))  # noqa: B023
+        distance[sample] = widest_gap(y[sample], shares[0], own, first, distance[sample])[0]
+    return distance
+
+
+def _walk_counts(
+    y: Array, shares: Array, mixture: Mixture, baseline: CountBaseline
+) -> tuple[Array, float, Mask]:
+    """Step through the small counts until the mass that is left cannot widen any distance."""
+    last = int(min(y.max(), _ROW_STEPS))
+    index = np.minimum(y, last + 1).astype(np.intp) + (last + 2) * np.arange(len(y))[:, None]
+    tallies = np.bincount(
+        index.ravel(), np.broadcast_to(shares, y.shape).ravel(), (last + 2) * len(y)
+    )
+    empirical = tallies.reshape(len(y), -1).cumsum(axis=1)
+    fitted = (np.exp(mixture.log_zero) * shares).sum(axis=1)
+    mass = np.exp(mixture.log_pdf(np.ones((1, 1)))) * shares
+    distance = np.abs(empirical[:, 0] - fitted)
+    pending = np.ones(len(y), dtype=bool)
+    for count in range(1, last + 1):
+        fitted = fitted + mass.sum(axis=1)
+        distance = np.maximum(distance, np.abs(empirical[:, count] - fitted))
+        pending = 1 - np.minimum(fitted, empirical[:, count]) > distance
+        if not pending.any():
+            break
+        mass = mass * baseline.ratio(np.array(float(count)), *mixture.params)
+    return distance, last, pending & (y.max(axis=1) > last)
+
+
+def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
+    """The average of the rows' cdfs at each point; ``mixture`` is a row."""
+    mixture, shares = mixture.pooled(shares)
+    out, baseline = np.empty(len(points)), mixture.baseline
+    near = np.zeros(len(points), dtype=bool)
+    if isinstance(baseline, CountBaseline) and len(shares) > 1:
+        # Summing the masses up to a count is cheaper than its cdf while the points are dense.
+        counts = np.floor(np.sort(points[points >= 0]))
+        if (cheap := counts[counts < _CDF_COST / 4 * np.arange(1, len(counts) + 1)]).size:
+            near = (points >= 0) & (points < cheap.max() + 1)
+            masses = _mean_masses(mixture, baseline, shares, int(cheap.max()))
+            out[near] = np.minimum(masses.cumsum(), 1)[points[near].astype(np.intp)]
+    rest = np.flatnonzero(~near)
+    for block in np.array_split(rest, min(len(rest), len(rest) * len(shares) // _CELLS) + 1):
+        if block.size:
+            out[block] = mixture.cdf(points[block, None]) @ shares
+    return out
+
+
+def _mean_masses(mixture: Mixture, baseline: CountBaseline, shares: Array, last: int) -> Array:
+    """The average of the rows' probabilities of 0, ..., ``last``."""
+    zero, nonzero, *params = (np.broadcast_to(x, (1, len(shares)))[0] for x in mixture.arrays)
+    masses, weights = np.zeros(last + 1), shares * np.exp(nonzero)
+    masses[0], size = shares @ np.exp(zero), max(_CELLS // max(last, 1), 1)
+    for start in range(0, len(shares) if last else 0, size):
+        rows = slice(start, start + size)
+        masses[1:] += weights[rows] @ baseline.nonzero_head(last, *(x[rows] for x in params))
+    return masses
+
+
+def widest_gap(
+    y: Array, shares: Array, mixture: Mixture, first: float = -np.inf, distance: float = 0.0
+) -> tuple[float, tuple[float, float, float]]:
+    """One sample's distance, if above ``distance``, with its place and the two cdfs there.
+
+    Branch and bound over the points above ``first``: both cdfs only rise between any two.
+    """
+    values, inverse = np.unique(y, return_inverse=True)
+    reached = np.concatenate([[0], np.bincount(inverse, shares).cumsum()])
+    if mixture.baseline.discrete:
+        points = np.union1d(values, np.minimum(values - 1, np.nextafter(values, 0)))
+        points = points[points > first]
+        low = high = reached[np.searchsorted(values, points, side="right")]
+    else:
+        points = np.union1d(values, [-1e-300, 0.0])
+        high = reached[np.searchsorted(values, points, side="right")]
+        low = np.where(points == 0, high, reached[np.searchsorted(values, points)])
+    fitted = np.full(len(points), np.nan)
+    new = np.unique(np.linspace(0, len(points) - 1, 12).astype(int))
+    place = (0.0, 0.0, 0.0)
+    while new.size:
+        fitted[new] = found = mean_cdf(mixture, shares, points[new])
+        farther = np.where(high[new] - found > found - low[new], high[new], low[new])
+        k = np.abs(farther - found).argmax()
+        if np.isnan(found[k]):
+            return np.nan, place
+        if abs(farther[k] - found[k]) > distance:
+            distance = abs(farther[k] - found[k])
+            place = (points[new[k]], farther[k], found[k])
+        known = np.flatnonzero(~np.isnan(fitted))
+        left, right = known[:-1], known[1:]
+        bound = np.maximum(high[right - 1] - fitted[left], fitted[right] - low[left + 1])
+        if len(y) > _LONG and len(known) > 24:
+            # The mean of many cdfs is smooth, so twice the error of the last interpolation
+            # bounds that of this one. Rising alone would leave sqrt(rows) points to evaluate.
+            old = np.setdiff1d(known, new)
+            error = np.abs(np.interp(points[new], points[old], fitted[old]) - found).max()
+            line = np.interp(points, points[known], fitted[known])
+            gaps = np.maximum(high - line, line - low)
+            bound = np.minimum(bound, np.maximum.reduceat(gaps, left) + 2 * error)
+        new = ((left + right) // 2)[(right - left > 1) & (bound > distance)]
+    return distance, place

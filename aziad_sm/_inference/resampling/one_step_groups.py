@@ -1,0 +1,115 @@
+"""One-step resamples of a model with random effects, in which each group has one score."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._distributions.mixture import Mixture
+from ..._estimation.covariance.information import free_directions
+from ..._estimation.mixed.integral import Integrand
+from ..._estimation.mixed.modes import find_peaks, modal_effects
+from ..._estimation.mixed.panel import Panel
+from ..._estimation.model.design import Design, repeated_rows
+from ..._estimation.model.family import Family
+from ..._estimation.model.likelihood import Likelihood
+from ..._fitting.record import Fit
+from ..._numerics.types import Array, Ints
+from .one_step import Cells, OneStep
+
+_CELLS = 100_000
+_NODES = {1: 7, 2: 5, 3: 4}  # a rough score will do, since the data's own is taken off it
+
+
+def stepper(fit: Fit) -> OneStep:
+    return (GroupStep if fit.family.effects else OneStep)(fit)
+
+
+def at_modes(family: Family, design: Design, y: Array, params: Array) -> Mixture:
+    """Each sample's rows given the modes of their effects, which its own outcomes imply."""
+    found = []
+    for sample, x in zip(y, params):
+        panel = Panel(Likelihood(family, design, sample[None]))
+        mixture = panel.given(modal_effects(panel, x)).mixture(x[None])
+        found.append([np.broadcast_to(part, (1, len(sample)))[0] for part in mixture.arrays])
+    zero, nonzero, *own = np.transpose(found, (1, 0, 2))
+    return Mixture(family.baseline, zero, nonzero, tuple(own))
+
+
+@dataclass(frozen=True)
+class GroupCells(Cells):
+    """Every draw is a cell. ``scores`` are by sample, group and free direction."""
+
+    scores: Array
+    given_modes: Mixture
+
+
+class GroupStep(OneStep):
+    def __init__(self, fit: Fit) -> None:
+        likelihood, effects = fit.problem.standard, fit.family.effects
+        assert effects is not None
+        self.copies, self.free = (
+            repeated_rows(fit.spec.weights),
+            free_directions(fit.estimates.bread),
+        )
+        self.family, self._params = (
+            replace(fit.family, effects=replace(effects, nodes=None)),
+            fit.problem.point(fit.params),
+        )
+        self._design = likelihood.design.at_rows(self.copies[None])
+        assert self._design.groups is not None
+        self._codes = np.unique(self._design.groups[0], return_inverse=True)[1]
+        self.n_units = int(self._codes.max()) + 1
+        self.mixture = fit.mixture().at_rows(self.copies)
+        size = len(effects.ranges)
+        slopes = np.nan_to_num(effects.loading_derivatives(self._params[-size:])[0])
+        self._along = np.vstack([self.free[:-size], slopes @ self.free[-size:]])
+        self._own_score = self._scored(likelihood.y[:, self.copies]).scores.sum(axis=1)
+
+    @property
+    def largest_chunk(self) -> int:
+        return max(_CELLS // len(self), 1)
+
+    def _scored(self, y: Array) -> GroupCells:
+        """The samples are scored as one panel of many groups."""
+        groups = np.add.outer(self.n_units * np.arange(len(y)), self._codes).astype(float)
+        design = replace(
+            self._design.map(lambda x: np.tile(x, len(y))), groups=groups.reshape(1, -1)
+        )
+        panel = Panel(Likelihood(self.family, design, y.reshape(1, -1)))
+        point = panel.point(self._params)
+        peaks = find_peaks(panel, point)
+        integrand = Integrand(panel, point, peaks)
+        scores = integrand.integrate(integrand.least(_NODES[panel.effects.size]), 1).scores
+        mixture = panel.given(modal_effects(panel, self._params, peaks)).mixture(self._params[None])
+        along = np.nan_to_num(scores @ self._along).reshape(len(y), self.n_units, -1)
+        return GroupCells(**vars(Cells.of(y, False)), scores=along, given_modes=mixture)
+
+    def simulate(self, rng: np.random.Generator, size: int) -> tuple[Array, Cells]:
+        y = self.mixture.sample(rng, (size, len(self)))
+        return y, self._scored(y)
+
+    def tails(self, cells: Cells) -> None:
+        return None
+
+    def mixture_at(self, cells: Cells) -> Mixture:
+        assert isinstance(cells, GroupCells)
+        return cells.given_modes
+
+    def scores(self, cells: Cells) -> Array:
+        assert isinstance(cells, GroupCells)
+        return cells.scores
+
+    def totals(self, cells: Cells, scores: Array) -> Array:
+        return scores.sum(axis=1) - self._own_score
+
+    def products(self, cells: Cells, scores: Array, terms: Array, columns: Array) -> Array:
+        return columns @ np.einsum("sr,srp->rp", terms[cells.index], scores[:, self._codes])
+
+    def binned_scores(self, cells: Cells, scores: Array, bins: Ints, size: int) -> Array:
+        by_cell = scores[:, self._codes].reshape(len(bins), -1)
+        return np.column_stack([np.bincount(bins, x, size) for x in by_cell.T])
+
+    def information(self, cells: Cells, scores: Array) -> Array:
+        return np.tensordot(scores, scores, ((0, 1), (0, 1)))

@@ -1,0 +1,180 @@
+"""Batches of samples that can be resampled, simulated, fitted and compared with a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._distributions.baselines import CountBaseline
+from ..._distributions.mixture import Mixture
+from ..._estimation.mixed.averaging import mixture_of
+from ..._estimation.mixed.fit import fitter_for
+from ..._estimation.model.design import Design, repeated_rows
+from ..._estimation.model.family import Family
+from ..._estimation.model.likelihood import Predictors
+from ..._estimation.regression.fit import RegressionFitter
+from ..._estimation.tables.fit import TableFitter
+from ..._estimation.tables.frequencies import Tables
+from ..._numerics.types import Array, Ints, Mask
+from .ks_distance import row_distance, table_distance
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model's fits to a batch. ``design`` is standardised, or None where tables will do.
+
+    ``x`` are the parameters on that design, if they are at hand.
+    """
+
+    family: Family
+    design: Design | None
+    mixture: Mixture
+    llf: Array
+    converged: Mask
+    x: Array | None = None
+
+
+class TableSamples:
+    """Samples without covariates. ``head`` counts are simulated by one multinomial draw."""
+
+    def __init__(self, tables: Tables, head: int | None = None, rough: bool = False) -> None:
+        self.tables, self.fitter = tables, TableFitter(tables, rough=rough)
+        self._fitted: dict[Family, Fitted] = {}
+        self._measured: tuple[Mixture, Array] | None = None
+        self.nobs = int(tables.nobs[0])
+        widest = np.clip(self.nobs // 4, 256, 2**16)
+        self.head = head or int(min(2 * np.abs(tables.values).max() + 16, widest))
+
+    def for_distances(self) -> TableSamples:
+        """These samples and all drawn from them, fitted just closely enough for a cdf.
+
+        With few distinct values a resample can tie with the data, which only exact fits show.
+        """
+        return TableSamples(self.tables, self.head, bool(self.tables.lengths[0] >= 10))
+
+    def for_simulation(self, fitted: Fitted) -> tuple[TableSamples, Fitted]:
+        return self, fitted
+
+    def cells(self, fitted: Fitted) -> float:
+        """About how many numbers one simulated sample takes."""
+        if not fitted.family.baseline.discrete:
+            return self.nobs
+        beyond = np.nan_to_num(fitted.mixture.sf(np.array(float(self.head))), nan=1).max()
+        return max(self.head + self.nobs * beyond, self.tables.values.shape[1])
+
+    def resample(self, rng: np.random.Generator, size: int) -> TableSamples:
+        values = np.append(self.tables.values[0], 0)
+        counts = np.append(self.tables.counts[0], self.tables.zeros[0])
+        order = np.argsort(values, kind="stable")
+        drawn = rng.multinomial(self.nobs, counts[order] / self.nobs, size=size)
+        return TableSamples(Tables.from_cells(values[order], drawn), self.head, self.fitter.rough)
+
+    def simulate(self, mixture: Mixture, rng: np.random.Generator, size: int) -> TableSamples:
+        baseline = mixture.baseline
+        if not isinstance(baseline, CountBaseline):
+            return TableSamples(Tables.from_rows(mixture.sample(rng, (size, self.nobs))), self.head)
+        params = tuple(x[:, 0] for x in np.broadcast_arrays(*mixture.params))
+        head = baseline.nonzero_head(self.head, *params)
+        rest = 1 - head.sum(axis=1, keepdims=True)
+        chances = np.hstack([head, np.where(rest > 1e-11, rest, 0)])
+        nonzeros = rng.binomial(self.nobs, np.minimum(np.exp(mixture.log_nonzero[:, 0]), 1), size)
+        counts = rng.multinomial(nonzeros, chances / chances.sum(axis=1, keepdims=True))
+        beyond = counts[:, -1]
+        used = np.flatnonzero(counts[:, :-1].any(axis=0))
+        values, counts = (used + 1).astype(float), counts[:, used]
+        if beyond.any():
+            rows = np.flatnonzero(beyond)
+            owner = np.repeat(np.arange(len(rows)), beyond[rows])
+            chance = rest[:, 0] * baseline.nonzero(*params)
+            chance, *own = (np.broadcast_to(x, size)[rows] for x in (chance, *params))
+            slots = np.arange(beyond.max()) < beyond[:, None]
+            draws = np.full(slots.shape, np.inf)
+            draws[slots] = baseline.sample_above(rng, self.head, owner, *own, chance=chance)
+            tail = Tables.from_sorted(np.sort(draws, axis=1), slots.astype(float))
+            values = np.hstack([np.broadcast_to(values, counts.shape), tail.values])
+            counts = np.hstack([counts, tail.counts])
+        cells = Tables.from_cells(values, counts)
+        return TableSamples(
+            Tables(cells.values, cells.counts, self.nobs - 1.0 * nonzeros),
+            self.head,
+            self.fitter.rough,
+        )
+
+    def fit(self, family: Family, design: Design | None, start: Array | None = None) -> Fitted:
+        if family not in self._fitted:
+            fit = self.fitter.fit(family)
+            self._fitted[family] = Fitted(family, None, fit.mixture(), fit.llf, fit.converged)
+        return self._fitted[family]
+
+    def distance(self, mixture: Mixture) -> Array:
+        # A zero-inflated model and its hurdle twin come in turn, and mostly have the same fit.
+        if self._measured is None or not _same(self._measured[0], mixture):
+            self._measured = mixture, table_distance(self.tables, mixture)
+        return self._measured[1]
+
+    def loglike(self, mixture: Mixture) -> Array:
+        values, counts = self.tables.cells()
+        return np.where(counts > 0, counts * mixture.log_pdf(values), 0).sum(axis=1)
+
+
+def _same(one: Mixture, other: Mixture) -> bool:
+    return one.baseline == other.baseline and all(map(np.array_equal, one.arrays, other.arrays))
+
+
+class RowSamples:
+    """Samples row by row. ``index`` gives the rows of the original designs that each one has."""
+
+    def __init__(self, y: Array, weights: Array | None = None, index: Ints | None = None) -> None:
+        self.y, self.weights, self.index = y, weights, index
+        self._fitters: dict[int, RegressionFitter] = {}
+
+    def for_distances(self) -> RowSamples:
+        return self
+
+    def for_simulation(self, fitted: Fitted) -> tuple[RowSamples, Fitted]:
+        """Spell out frequency weights: each copy of a row needs a draw of its own."""
+        if self.weights is None:
+            return self, fitted
+        index = repeated_rows(self.weights[0])
+        mixture = fitted.mixture.at_rows(index)
+        return RowSamples(self.y[:, index], None, index[None]), replace(fitted, mixture=mixture)
+
+    def cells(self, fitted: Fitted) -> float:
+        rows = self.y.shape[1] if self.weights is None else self.weights.sum()
+        # Room for resampled designs, or for the nodes of an average over random effects.
+        return rows * (40 if fitted.family.effects else 8)
+
+    def resample(self, rng: np.random.Generator, size: int) -> RowSamples:
+        drawn = rng.integers(self.y.shape[1], size=(size, self.y.shape[1]))
+        return RowSamples(
+            self.y[0, drawn], None, drawn if self.index is None else self.index[0, drawn]
+        )
+
+    def simulate(self, mixture: Mixture, rng: np.random.Generator, size: int) -> RowSamples:
+        return RowSamples(mixture.sample(rng, (size, self.y.shape[1])), None, self.index)
+
+    @cached_property
+    def _as_tables(self) -> TableSamples:
+        return TableSamples(Tables.from_rows(self.y, self.weights))
+
+    def fit(self, family: Family, design: Design | None, start: Array | None = None) -> Fitted:
+        """Given the parameters that the samples were drawn from, the search is shorter."""
+        if design is None:
+            return self._as_tables.fit(family, None)
+        if id(design) not in self._fitters:
+            self._fitters[id(design)] = fitter_for(design.at_rows(self.index), self.y, self.weights)
+        fitter = self._fitters[id(design)]
+        fit = fitter.fit(family) if start is None else fitter.refit(family, start)
+        mixture = mixture_of(Predictors(family, fitter.design), fit.x)
+        return Fitted(family, design, mixture, fit.value, fit.converged, fit.x)
+
+    def distance(self, mixture: Mixture) -> Array:
+        return row_distance(self.y, self.weights, mixture)
+
+    def loglike(self, mixture: Mixture) -> Array:
+        return mixture.log_pdf(self.y).sum(axis=1)
+
+
+Samples = TableSamples | RowSamples

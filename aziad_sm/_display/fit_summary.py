@@ -45,7 +45,9 @@ def _covariance(fit: Fit) -> str:
 def _all_slopes(fit: Fit) -> float:
     """The Wald test that every slope is zero; NaN if there are too few clusters for it."""
     found, slopes, size = fit.estimates, fit.slopes, fit.df_model
-    whitening = free_directions(found.core[np.ix_(slopes, slopes)], inverse=True) if size else None
+    whitening = (
+        free_directions(found.standard_cov[np.ix_(slopes, slopes)], inverse=True) if size else None
+    )
     if whitening is None or whitening.shape[1] < slopes.sum() or (fit.df or np.inf) < size:
         return np.nan
     statistic = np.sum((np.linalg.solve(found.transform, fit.params)[slopes] @ whitening) ** 2)

@@ -21,7 +21,7 @@ class ZeroPart:
     log_phi: Array
     log_rest: Array  # log(1 - phi)
     log_slope: Real  # log of the derivative of phi by the predictor
-    bend: Real  # second derivative over first
+    relative_curvature: Real  # second derivative over first
 
     def side(self, is_zero: Mask | bool) -> Jet:
         """``log(phi)`` where ``is_zero``, and ``log(1 - phi)`` elsewhere."""
@@ -29,7 +29,7 @@ class ZeroPart:
         if not self.predictor.first:
             return Jet(value)
         slope = np.where(is_zero, 1.0, -1.0) * np.exp(self.log_slope - value)
-        return self.predictor.through(value, slope, slope * (self.bend - slope))
+        return self.predictor.through(value, slope, slope * (self.relative_curvature - slope))
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,7 @@ def _mix(is_zero: Mask | bool, density: Jet, zero: ZeroPart | None) -> Jet:
     lost = np.exp(log_slope + at_zero)
     slope = np.where(is_zero, np.exp(log_slope), 0.0) - lost
     second = {
-        (0, 0): slope * (zero.bend - slope),
+        (0, 0): slope * (zero.relative_curvature - slope),
         (0, 1): -lost - slope * share,
         (1, 1): share * (1 - share),
     }

@@ -30,7 +30,7 @@ class Estimates:
     notes: dict[str, str]  # advice, by the phrase of each boundary
     information: str
     bread: Array  # the inverse information of the standardised parameters
-    core: Array  # their covariance
+    standard_cov: Array  # their covariance
     transform: Array
     affected: Mask
     runaway: Array
@@ -59,8 +59,8 @@ class Estimates:
         if np.array_equal(self.transform, problem.transform):
             return self
         turn = problem.inverse @ self.transform
-        bread, core = (turn @ x @ turn.T for x in (self.bread, self.core))
-        return replace(self, bread=bread, core=core, transform=problem.transform)
+        bread, standard_cov = (turn @ x @ turn.T for x in (self.bread, self.standard_cov))
+        return replace(self, bread=bread, standard_cov=standard_cov, transform=problem.transform)
 
     def public(self, standard: Array) -> Array:
         """A covariance of the public parameters, NaN where a boundary leaves it no meaning."""
@@ -118,7 +118,7 @@ def examine(
         notes=boundary.notes,
         information=information or "",
         bread=bread,
-        core=bread,
+        standard_cov=bread,
         transform=problem.transform,
         affected=boundary.affected,
         runaway=np.reshape(boundary.runaway, (-1, len(point))) @ problem.transform.T,
@@ -146,7 +146,7 @@ def with_covariance(
     problem: Problem, estimates: Estimates, names: list[str], robustness: Robustness, copies: Array
 ) -> Estimates:
     """The estimates under another ``cov_type``. ``copies`` says how often each row occurs."""
-    bread = core = estimates.bread
+    bread = standard_cov = estimates.bread
     n_groups, cautions = list[int](), list[str]()
     if robustness.kind != "nonrobust":
         scores = standard_scores(problem, estimates) * per_copy(problem, copies)[:, None]
@@ -154,11 +154,11 @@ def with_covariance(
         unknown = estimates.affected | estimates.fixed
         known = [name for name, hit in zip(names, unknown) if not hit]
         usual = bread * problem.rows.unit
-        core, cautions = made_positive(bread @ meat @ bread, usual, problem, unknown, known)
+        standard_cov, cautions = made_positive(bread @ meat @ bread, usual, problem, unknown, known)
     options = {key: getattr(value, "__name__", value) for key, value in robustness.options.items()}
     return replace(
         estimates,
-        core=core * (options.get("scaling_factor") or 1),
+        standard_cov=standard_cov * (options.get("scaling_factor") or 1),
         cov_type=robustness.kind,
         cov_options=options,
         clusters=robustness.clusters,

@@ -134,12 +134,12 @@ class Problem:
             params, llf, found.converged[0], found.iterations[0], llf_without_effects=without
         )
 
-    def peaks(self) -> tuple[Array, Array]:
+    def local_maxima(self) -> tuple[Array, Array]:
         """The public parameters and log-likelihood of each local maximum that the search meets."""
         rows = self.rows
         if self.solver_design is None:
-            return TableFitter(self.tables).peaks(self.family)
-        x, value = fitter_for(self.solver_design, rows.y, rows.weights).peaks(self.family)
+            return TableFitter(self.tables).local_maxima(self.family)
+        x, value = fitter_for(self.solver_design, rows.y, rows.weights).local_maxima(self.family)
         return self.publish(x), value
 
 

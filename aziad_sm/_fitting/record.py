@@ -81,8 +81,10 @@ class Fit:
     @property
     def sds(self) -> Mask:
         """Which parameters are random effects' standard deviations."""
-        singles = [x == SD for x in self.family.singles]
-        return np.array([False] * (len(self.params) - len(singles)) + singles, dtype=bool)
+        scalar_parameters = [x == SD for x in self.family.scalar_parameters]
+        return np.array(
+            [False] * (len(self.params) - len(scalar_parameters)) + scalar_parameters, dtype=bool
+        )
 
     @property
     def units(self) -> Ints | None:
@@ -137,7 +139,7 @@ class Fit:
             self.require_likelihood("AIC")
         if self.pseudo:
             whitening = free_directions(found.bread, inverse=True)
-            size += np.trace(whitening.T @ found.core @ whitening) - whitening.shape[1]
+            size += np.trace(whitening.T @ found.standard_cov @ whitening) - whitening.shape[1]
         return float(2 * size - 2 * found.llf)
 
     @property
@@ -147,12 +149,12 @@ class Fit:
 
     @property
     def errors(self) -> Array:
-        return np.sqrt(np.diag(self.estimates.public(self.estimates.core)))
+        return np.sqrt(np.diag(self.estimates.public(self.estimates.standard_cov)))
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         found = self.estimates
-        return Uncertainty(found.core, found.transform, found.affected, found.runaway)
+        return Uncertainty(found.standard_cov, found.transform, found.affected, found.runaway)
 
     def mixture(self) -> Mixture:
         """The fitted distribution of each row."""

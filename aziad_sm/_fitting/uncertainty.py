@@ -29,25 +29,25 @@ class Uncertainty:
     those, in public parameters, along which the estimates have no finite value.
     """
 
-    core: Array
+    standard_cov: Array
     transform: Array
     affected: Mask
     runaway: Array
 
     def between(self, left: Array, right: Array) -> Array:
         """The covariance of two sets of linear combinations, given as rows."""
-        return (left @ self.transform) @ self.core @ (right @ self.transform).T
+        return (left @ self.transform) @ self.standard_cov @ (right @ self.transform).T
 
     def without_held(self, jacobian: Array) -> Array:
         """A derivative by a parameter that is held at its edge may be infinite: drop it."""
-        held = ~(self.transform @ self.core).any(axis=1)
+        held = ~(self.transform @ self.standard_cov).any(axis=1)
         return np.where(held & ~np.isfinite(jacobian), 0, jacobian)
 
     def variance(self, jacobian: Array, value: Array) -> Array:
         """By the delta method; NaN for a value that moves with a runaway estimate."""
         jacobian = self.without_held(jacobian)
         standard = jacobian @ self.transform
-        variance = np.einsum("ij,ij->i", standard @ self.core, standard)
+        variance = np.einsum("ij,ij->i", standard @ self.standard_cov, standard)
         drift = np.abs(jacobian @ self.runaway.T).max(axis=1, initial=0)
         return np.where((drift > 1e-4 * np.abs(value)) | ~np.isfinite(value), np.nan, variance)
 

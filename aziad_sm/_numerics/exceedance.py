@@ -111,8 +111,8 @@ def _by_fraction(a: Array, b: Array, c: Array, d: Array) -> Array:
 def _log_h(a: Array, b: Array, c: Array, d: Array) -> Array:
     """``log_table`` takes a fractional count only from ten on: go there and step back."""
     small = np.flatnonzero(b < 10)
-    lifted = np.where(b < 10, b + 10, b)
-    log_h = log_table(a, lifted, c, d, False).value + np.log(lifted)
+    raised = np.where(b < 10, b + 10, b)
+    log_h = log_table(a, raised, c, d, False).value + np.log(raised)
     a = a[small]
     c = c[small]
     d = d[small]

@@ -41,10 +41,10 @@ class Jet:
         first = {i: _times(slope, d) for i, d in self.first.items()}
         second = {key: _times(slope, d) for key, d in self.second.items()}
         for i, by_i in self.first.items():
-            bent = _times(curvature, by_i)
+            scaled = _times(curvature, by_i)
             for j, by_j in self.first.items():
                 if i <= j:
-                    _add(second, (i, j), _times(bent, by_j))
+                    _add(second, (i, j), _times(scaled, by_j))
         return Jet(value, first, second)
 
     def map(self, linear: Callable[[Array], Array]) -> Jet:

@@ -78,7 +78,11 @@ class CountResultsNames:
         found = _robust(self._fit)
         whitening = free_directions(found.bread, inverse=True)
         ratio = (
-            found.transform @ found.core @ whitening @ whitening.T @ np.linalg.inv(found.transform)
+            found.transform
+            @ found.standard_cov
+            @ whitening
+            @ whitening.T
+            @ np.linalg.inv(found.transform)
         )
         return np.where(found.affected[:, None] | found.affected, np.nan, ratio)
 
@@ -105,7 +109,7 @@ class CountResultsNames:
             return bic
         found = _robust(fit)
         whitening = free_directions(found.bread, inverse=True)
-        effects = np.linalg.eigvalsh(whitening.T @ found.core @ whitening)
+        effects = np.linalg.eigvalsh(whitening.T @ found.standard_cov @ whitening)
         if crit == "tic":
             return 2 * (effects.sum() + dk_params - found.llf) if not fit.family.quasi else fit.aic
         return bic - np.log(effects).sum(), bic - np.log(effects).sum() + effects.sum()

@@ -42,7 +42,7 @@ def attributes(fit: Fit) -> dict[str, Any]:
         "df_model": fit.df_model,
         "df_resid": fit.df_resid,
         "_use_t": found.use_t,
-        "cov_params_default": found.public(found.core),
+        "cov_params_default": found.public(found.standard_cov),
         "normalized_cov_params": found.public(found.bread),
         "cov_type": found.cov_type,
         "cov_kwds": dict(found.cov_options),
@@ -69,8 +69,8 @@ def after_assignment(fit: Fit, name: str, value: Any) -> Fit:
     found = fit.estimates
     if name == "cov_params_default" and value is not None:
         known = np.nan_to_num(np.asarray(value, dtype=float))
-        core = np.linalg.solve(found.transform, np.linalg.solve(found.transform, known).T)
-        return fit.with_estimates(core=core, cautions=[])
+        standard_cov = np.linalg.solve(found.transform, np.linalg.solve(found.transform, known).T)
+        return fit.with_estimates(standard_cov=standard_cov, cautions=[])
     if name == "cov_type" and value != found.cov_type:
         return fit.with_estimates(
             cov_type=value, cov_options={}, clusters=None, strata=None, n_groups=[]
@@ -98,8 +98,8 @@ def under(fit: Fit, cov_type: str, options: dict[str, Any], use_t: bool) -> Fit:
 def of_params(fit: Fit) -> Array:
     found = fit.estimates
     if found.affected.any() and _drawing_for_imputation():
-        return found.transform @ found.core @ found.transform.T
-    return found.public(found.core)
+        return found.transform @ found.standard_cov @ found.transform.T
+    return found.public(found.standard_cov)
 
 
 def _drawing_for_imputation() -> bool:

@@ -124,7 +124,7 @@ class Influence(Saved, MLEInfluence, public=True):
     @cached_property
     def cooks_distance(self) -> tuple[Array, Array]:
         """Cook's distances, and their tail areas in an F distribution."""
-        whitening = free_directions(self._fit.estimates.core, inverse=True)
+        whitening = free_directions(self._fit.estimates.standard_cov, inverse=True)
         size = max(whitening.shape[1], 1)
         distances = ((self._steps @ whitening) ** 2).sum(axis=1) / size
         return distances, stats.f.sf(distances, size, self.results.df_resid)

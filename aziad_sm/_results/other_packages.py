@@ -140,7 +140,7 @@ def _adapter() -> Any:
                 self.original if vcov is True else covariances.under(self.original, vcov, {}, False)
             )
             found = for_quantity(fit, self.asked)[0].estimates
-            return found.transform @ found.core @ found.transform.T
+            return found.transform @ found.standard_cov @ found.transform.T
 
         def get_df(self) -> float:
             return self.record.df or self.record.df_resid
@@ -157,7 +157,9 @@ def _adapter() -> Any:
 
         def get_predict(self, params: Array, newdata: Any) -> Any:
             rows = newdata.rows if isinstance(newdata, _NewRows) else self.rows_of(newdata)
-            held = ~(self.record.estimates.transform @ self.record.estimates.core).any(axis=1)
+            held = ~(self.record.estimates.transform @ self.record.estimates.standard_cov).any(
+                axis=1
+            )
             point = np.where(held, self.record.params, np.ravel(params))
             estimate = predictions.predict(rows, point, self.which)
             return polars.DataFrame(

@@ -63,6 +63,11 @@ def _choice_1(state: State) -> State:
     return {**state, "notes": []}
 
 
+def _results_2(state: State) -> State:
+    state["record"]["standard_cov"] = state["record"].pop("core")
+    return state
+
+
 _STEPS = [
     {
         "Model": _model_1,
@@ -73,5 +78,6 @@ _STEPS = [
         "BootstrapTest": lambda state: {**state, "refit": "full"},
         "ModelChoice": _choice_1,
         "Screening": _choice_1,
-    }
+    },
+    {"FitResults": _results_2},
 ]

@@ -45,16 +45,16 @@ class Parameter:
 class Extent:
     """The scales of a sample, against which a shape parameter counts as tiny or huge.
 
-    ``lift`` is 1 where only the non-zero counts are modelled and 0 otherwise.
+    ``lowest_count`` is 1 where only the non-zero counts are modelled and 0 otherwise.
     """
 
     small: Array
     large: Array
     largest: Array
-    lift: float
+    lowest_count: float
 
     def take(self, rows: Selection) -> Extent:
-        return Extent(self.small[rows], self.large[rows], self.largest[rows], self.lift)
+        return Extent(self.small[rows], self.large[rows], self.largest[rows], self.lowest_count)
 
     def tiny(self, shape: Array) -> Mask:
         return shape < 1e-5 * self.small

@@ -40,11 +40,11 @@ class KnownTrials(CountBaseline):
         alpha, beta = params[:2]
         return (alpha / beta).log(), 1 / (alpha + beta + 1)
 
-    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
-        return shapes[0], (shapes[0] + lift) / level
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
+        return shapes[0], (shapes[0] + lowest_count) / level
 
-    def to_search(self, lift: float, *params: Array) -> Params:
-        return (params[0] + lift) / params[1], params[0]
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
+        return (params[0] + lowest_count) / params[1], params[0]
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
         alpha, beta, n = params
@@ -56,7 +56,7 @@ class KnownTrials(CountBaseline):
             return Jet(value)
         # The factor whole / part depends on beta and on n alike.
         slope = -(y + alpha) / whole / part
-        bend, via_whole = -slope * (1 / whole + 1 / part), -1 / whole**2
+        second_derivative, via_whole = -slope * (1 / whole + 1 / part), -1 / whole**2
         first, second = table.first, table.second
         return Jet(
             value,
@@ -65,9 +65,9 @@ class KnownTrials(CountBaseline):
                 (0, 0): second[2, 2] + via_whole,
                 (0, 1): second[1, 2] + via_whole,
                 (0, 2): second[0, 2] + via_whole,
-                (1, 1): second[1, 1] + bend,
-                (1, 2): second[0, 1] + bend,
-                (2, 2): second[0, 0] + bend,
+                (1, 1): second[1, 1] + second_derivative,
+                (1, 2): second[0, 1] + second_derivative,
+                (2, 2): second[0, 0] + second_derivative,
             },
         )
 
@@ -132,19 +132,19 @@ class KnownTrials(CountBaseline):
 
     def _moment_start(self, moments: Moments, extent: Extent, n: Real) -> Params:
         """The odds and ``alpha`` that match the mean and the second factorial moment."""
-        share = np.clip(moments.untruncated_mean(extent.lift) / n, 0, 1 - 1e-3 / n)
+        share = np.clip(moments.untruncated_mean(extent.lowest_count) / n, 0, 1 - 1e-3 / n)
         given_one = np.minimum(moments.excess / np.maximum(n - 1, 1), 1 - 1e-3 / n)
         alpha = share * (1 - given_one) / np.maximum(given_one - share, 1e-30)
         alpha = np.clip(alpha, extent.small, 3 * extent.large)
-        odds = given_one / (1 - given_one) if extent.lift else share / (1 - share)
+        odds = given_one / (1 - given_one) if extent.lowest_count else share / (1 - share)
         return np.maximum(odds, moments.floor / n), alpha
 
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         alpha, beta, n = params
-        at_top = beta * (1 + np.log(n)) * n < 1e-5 * (alpha + extent.lift)
+        at_top = beta * (1 + np.log(n)) * n < 1e-5 * (alpha + extent.lowest_count)
         two_points = (alpha + beta < 1e-5) & ~at_top
         # Unless it is truncated, a U-shaped baseline can take over any share of the zeros.
-        either = {} if extent.lift else {"phi": np.nan}
+        either = {} if extent.lowest_count else {"phi": np.nan}
         both = ("alpha", "beta", "rho")
         return [
             Limit(
@@ -194,13 +194,13 @@ class BetaBinomial(KnownTrials):
     def to_natural(self, *params: Array) -> Params:
         return (params[2], *params[:2])
 
-    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
         alpha, n = shapes
-        return alpha, n * (alpha + lift) / level, n
+        return alpha, n * (alpha + lowest_count) / level, n
 
-    def to_search(self, lift: float, *params: Array) -> Params:
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
         alpha, beta, n = params
-        return n * (alpha + lift) / beta, alpha, n
+        return n * (alpha + lowest_count) / beta, alpha, n
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         def at(n: Array, wanted: Mask | bool) -> Start:

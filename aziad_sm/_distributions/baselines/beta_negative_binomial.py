@@ -34,13 +34,13 @@ class BetaNegativeBinomial(CountBaseline):
         r, alpha, beta = params
         return (r * beta / alpha).log(), alpha, beta
 
-    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
         r, beta = shapes
-        return r, (r + lift) * (beta + lift) / level, beta
+        return r, (r + lowest_count) * (beta + lowest_count) / level, beta
 
-    def to_search(self, lift: float, *params: Array) -> Params:
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
         r, alpha, beta = params
-        return (r + lift) * (beta + lift) / alpha, r, beta
+        return (r + lowest_count) * (beta + lowest_count) / alpha, r, beta
 
     def orders(self, *search: Array) -> Sequence[Params]:
         level, r, beta = search
@@ -98,12 +98,12 @@ class BetaNegativeBinomial(CountBaseline):
         # Maxima lie toward the negative binomial limit or toward r = beta: start at both.
         # Sparse or tiny samples can have another, with a tail so heavy that there is no mean.
         level, size = simpler
-        lift, informative = extent.lift, level > 10 * moments.floor
-        typical = moments.typical * np.sqrt(1 - lift * moments.ones)
+        lowest_count, informative = extent.lowest_count, level > 10 * moments.floor
+        typical = moments.typical * np.sqrt(1 - lowest_count * moments.ones)
 
         def on_ridge(alpha: Real, typical: Array, wanted: Mask | bool) -> Start:
             both = np.sqrt(typical * alpha)
-            return np.where(wanted, (both + lift) ** 2 / alpha, np.nan), 1.05 * both, both
+            return np.where(wanted, (both + lowest_count) ** 2 / alpha, np.nan), 1.05 * both, both
 
         return [
             (level, np.inf, size),

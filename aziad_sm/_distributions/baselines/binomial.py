@@ -31,7 +31,7 @@ class Binomial(CountBaseline):
     def to_regression(self, *params: Jet) -> Jets:
         return (params[0].log(),)
 
-    def to_search(self, lift: float, *params: Array) -> Params:
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
         return params[:1]
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:

@@ -34,9 +34,9 @@ class Moments:
     floor: Array  # a level so low that lowering it further gains nothing
     trials: float | None
 
-    def untruncated_mean(self, lift: float) -> Array:
+    def untruncated_mean(self, lowest_count: float) -> Array:
         """The baseline's mean; from truncated data, Brass's estimate by the share of ones."""
-        if not lift:
+        if not lowest_count:
             return self.mean
         return np.maximum(self.mean - self.ones * (1 + self.excess), 0) / (1 + 1e-12 - self.ones)
 
@@ -54,10 +54,10 @@ class CountBaseline(Baseline):
     whole: int | None = None  # which search parameter `integer=True` restricts
     interchangeable: tuple[str, ...] = ()  # natural parameters that may swap; the larger is first
 
-    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
         return (level, *shapes)
 
-    def to_search(self, lift: float, *params: Array) -> Params:
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
         return params
 
     def closed_form(self, moments: Moments, truncated: bool) -> Params | None:
@@ -107,9 +107,9 @@ class CountBaseline(Baseline):
 
     def limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         names = tuple(parameter.name for parameter in self.natural)
-        level = self.to_search(extent.lift, *params)[0]
-        vanished = (not regression) & (extent.largest <= extent.lift) & (level < 1e-5)
-        phrase = "every non-zero count is 1" if extent.lift else "every count is zero"
+        level = self.to_search(extent.lowest_count, *params)[0]
+        vanished = (not regression) & (extent.largest <= extent.lowest_count) & (level < 1e-5)
+        phrase = "every non-zero count is 1" if extent.lowest_count else "every count is zero"
         advice = "The data say nothing about the shape of the baseline."
         others = self.shape_limits(extent, regression, *params)
         return [

@@ -50,11 +50,11 @@ def _consul(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
         return Jet(value)
     # The log is own * log(mu / scale) + others * log(rate) - rate, and a term in y alone.
     own, others = np.minimum(y, 1), np.maximum(y - 1, 0)
-    by_rate, bend, move = others / safe - 1, -others / safe**2, (y - mu) / scale**2
+    by_rate, second_derivative, move = others / safe - 1, -others / safe**2, (y - mu) / scale**2
     second = {
-        (0, 0): bend / scale**2 - own / mu**2,
-        (0, 1): (bend * move - by_rate / scale) / scale,
-        (1, 1): bend * move**2 - (2 * by_rate * move - own / scale) / scale,
+        (0, 0): second_derivative / scale**2 - own / mu**2,
+        (0, 1): (second_derivative * move - by_rate / scale) / scale,
+        (1, 1): second_derivative * move**2 - (2 * by_rate * move - own / scale) / scale,
     }
     return Jet(value, {0: own / mu + by_rate / scale, 1: by_rate * move - own / scale}, second)
 
@@ -118,10 +118,10 @@ class GeneralizedPoisson(SummedBaseline):
     shapes = natural[1:]
     contains = (POISSON,)
 
-    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
         return level, shapes[0] - 1
 
-    def to_search(self, lift: float, *params: Array) -> Params:
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
         return params[0], params[1] + 1
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
@@ -174,7 +174,7 @@ class GeneralizedPoisson(SummedBaseline):
         return out
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
-        mean = np.maximum(moments.untruncated_mean(extent.lift), 0.05 * moments.mean)
+        mean = np.maximum(moments.untruncated_mean(extent.lowest_count), 0.05 * moments.mean)
         scale = np.sqrt(np.maximum(1 + moments.excess - mean, 1))
         return [(np.maximum(mean, moments.floor), scale), self._on_two_counts(moments)]
 
@@ -199,10 +199,10 @@ class GeneralizedPoisson(SummedBaseline):
 
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
         mu, alpha = params
-        likeliest = np.maximum(np.floor(mu), extent.lift) + np.arange(2.0)[:, None]
+        likeliest = np.maximum(np.floor(mu), extent.lowest_count) + np.arange(2.0)[:, None]
         held = np.exp(
             self.log_pdf(likeliest, mu, alpha)
-            - extent.lift * self.log_nonzero(*constants(params)).value
+            - extent.lowest_count * self.log_nonzero(*constants(params)).value
         ).sum(axis=0)
         two_values = (held > 1 - 1e-7) & (alpha < (-0.5 if regression else 0))
         return [
@@ -214,7 +214,7 @@ class GeneralizedPoisson(SummedBaseline):
                 {"mu": None, "alpha": -1.0},
             ),
             Limit(
-                (extent.lift > 0) & (mu < 1e-5 * alpha) & (alpha > 1e-4),
+                (extent.lowest_count > 0) & (mu < 1e-5 * alpha) & (alpha > 1e-4),
                 "Borel limit",
                 "The non-zero counts follow Borel's distribution, the limit mu = 0. The fitted "
                 "probabilities hold.",

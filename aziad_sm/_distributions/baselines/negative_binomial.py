@@ -40,13 +40,13 @@ class NegativeBinomial(CountBaseline):
     def to_regression(self, *params: Jet) -> Jets:
         return params[0].log(), 1 / params[1]
 
-    def from_search(self, lift: float, level: Jet, *shapes: Jet) -> Jets:
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
         (r,) = shapes
-        return (level / (1 + lift / r) if lift else level), r
+        return (level / (1 + lowest_count / r) if lowest_count else level), r
 
-    def to_search(self, lift: float, *params: Array) -> Params:
+    def to_search(self, lowest_count: float, *params: Array) -> Params:
         mean, r = params
-        return mean * (1 + lift / r), r
+        return mean * (1 + lowest_count / r), r
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
         mean, r = params
@@ -105,9 +105,9 @@ class NegativeBinomial(CountBaseline):
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
         excess = moments.excess
-        mean = moments.untruncated_mean(extent.lift)
+        mean = moments.untruncated_mean(extent.lowest_count)
         r = mean / np.maximum(excess - mean, 1e-12)
-        level = excess if extent.lift else mean
+        level = excess if extent.lowest_count else mean
         return [(np.maximum(level, moments.floor), np.clip(r, extent.small, 3 * extent.large))]
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:

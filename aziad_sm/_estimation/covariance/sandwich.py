@@ -77,7 +77,7 @@ class Robustness:
 
 
 def made_positive(
-    core: Array, bread: Array, problem: Problem, affected: Mask, names: list[str]
+    standard_cov: Array, bread: Array, problem: Problem, affected: Mask, names: list[str]
 ) -> tuple[Array, list[str]]:
     """A robust covariance without negative variances, and what users must know of it.
 
@@ -85,24 +85,24 @@ def made_positive(
     ``names`` are those of the parameters that no boundary has ``affected``.
     """
     errors, transform = np.sqrt(np.diag(bread)), problem.transform
-    relative = np.linalg.eigvalsh(core / np.outer(*[np.where(errors > 0, errors, 1)] * 2))
+    relative = np.linalg.eigvalsh(standard_cov / np.outer(*[np.where(errors > 0, errors, 1)] * 2))
     cautions = []
     if relative[0] < -1e-9 * relative[-1]:
-        sizes, directions = np.linalg.eigh(transform @ core @ transform.T)
+        sizes, directions = np.linalg.eigh(transform @ standard_cov @ transform.T)
         kept = problem.inverse @ directions * np.sqrt(np.maximum(sizes, 0))
         held = errors == 0
-        core = np.where(held[:, None] | held, 0, kept @ kept.T)
+        standard_cov = np.where(held[:, None] | held, 0, kept @ kept.T)
         cautions.append(
             "The robust covariance was not positive semi-definite, so its negative eigenvalues "
             "were set to 0 (Cameron, Gelbach and Miller 2011). Its errors may be too small: "
             "use fewer lags, or cluster one way, by the grouping with fewer groups."
         )
     robust, usual = (
-        np.einsum("ij,ij->i", transform @ x, transform)[~affected] for x in (core, bread)
+        np.einsum("ij,ij->i", transform @ x, transform)[~affected] for x in (standard_cov, bread)
     )
     if vanished := [name for name, a, b in zip(names, robust, usual) if a < 1e-8 * b]:
         cautions.append(
             f"The robust errors of {', '.join(vanished)} are zero only because each rests on "
             "clusters or rows that it fits exactly. Their tests and intervals mean nothing."
         )
-    return core, cautions
+    return standard_cov, cautions

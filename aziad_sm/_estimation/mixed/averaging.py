@@ -24,7 +24,7 @@ _MOST_NODES = 100_000
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class Spread:
+class RowScales:
     """How far the effects move each row's two predictors: see ``Effects.spreads``."""
 
     def __init__(self, predictors: Predictors, params: Array, derivatives: bool = False) -> None:
@@ -34,31 +34,38 @@ class Spread:
         self.predictors, self.linear, self.main = predictors, linear[:-size], predictors.main_index
         jets = variables(linear, derivatives)
         self.inputs = jets[:-size] + effects.spreads(jets[-size:], columns)
-        self.a, self.c, self.d = values(self.inputs[-3:])
+        self.main_sd, self.zero_shared, self.zero_own = values(self.inputs[-3:])
         unit = 1.0 if predictors.family.baseline.ratio_of else predictors.predictor_unit(params[0])
         self.reach = float(
-            max(np.nanmax(self.a, initial=0) / unit, np.nanmax(np.abs(self.c), initial=0))
+            max(
+                np.nanmax(self.main_sd, initial=0) / unit,
+                np.nanmax(np.abs(self.zero_shared), initial=0),
+            )
         )
 
     def moved(self, u: Array | float, v: Array | float = 0.0) -> list[Array]:
         linear = list(self.linear)
-        linear[self.main] = linear[self.main] + self.a * u
+        linear[self.main] = linear[self.main] + self.main_sd * u
         if self.main:
-            linear[0] = linear[0] + self.c * u + self.d * v
+            linear[0] = linear[0] + self.zero_shared * u + self.zero_own * v
         return linear
 
     def information(self) -> float:
         """The most that a row's likely outcome says about its variate."""
         baseline, main, most = self.predictors.family.baseline, self.main, 0.0
-        for u in (-3.0, 3.0, np.clip(-self.linear[main] / self.a, -3, 3)):
+        for u in (-3.0, 3.0, np.clip(-self.linear[main] / self.main_sd, -3, 3)):
             canonical = self.predictors.at_linear(self.moved(u), True)[0]
             at = values(canonical)
             if isinstance(baseline, CountBaseline):
                 y = np.minimum(np.floor(baseline.bulk(*at)[0]), baseline.top(*at))
             else:
                 y = baseline.mean(*constants(at)).value
-            bend = baseline.log_density(y, canonical).second[main, main] * self.a**2
-            most = max(most, np.abs(bend).max(initial=0, where=np.isfinite(bend)))
+            second_derivative = (
+                baseline.log_density(y, canonical).second[main, main] * self.main_sd**2
+            )
+            most = max(
+                most, np.abs(second_derivative).max(initial=0, where=np.isfinite(second_derivative))
+            )
         return most
 
     def sharp_rule(self, most: int) -> tuple[Array, Array]:
@@ -75,21 +82,21 @@ class Spread:
     def given(self, u: Array | float) -> tuple[Jets, ZeroPart | None]:
         """The baseline's parameters at ``u``, and the zero part averaged over the other variate."""
         canonical, zero = self.predictors.for_prediction(self.moved(u), False, finite=True)
-        nodes, weights = smooth_rule(float(self.d.max()))
+        nodes, weights = smooth_rule(float(self.zero_own.max()))
         if zero is not None and len(nodes) > 1:
             logs = self.predictors.family.link.logs(
-                zero.predictor.value + self.d * nodes[:, None, None]
+                zero.predictor.value + self.zero_own * nodes[:, None, None]
             )
             phi, rest = (np.log(np.tensordot(weights, np.exp(x), 1)) for x in logs[:2])
             zero = ZeroPart(Jet(0.0), phi, rest, 0.0, 0.0)
         return canonical, zero
 
 
-def average(spread: Spread, function: Callable[[list[Array]], Jet], sharp: bool) -> Jet:
+def average(spread: RowScales, function: Callable[[list[Array]], Jet], sharp: bool) -> Jet:
     """The mean of a function of the predictors. It lacks second derivatives by two scales."""
     (first, by_first), (second, by_second) = (
         spread.sharp_rule(_MOST_NODES) if sharp else smooth_rule(spread.reach),
-        smooth_rule(float(spread.d.max())),
+        smooth_rule(float(spread.zero_own.max())),
     )
     u, v, weights = (
         np.repeat(first, len(second)),
@@ -152,7 +159,7 @@ def mixture_of(predictors: Predictors, params: Array) -> Mixture:
     """
     if predictors.family.effects is None:
         return predictors.mixture(params)
-    spread = Spread(predictors, params)
+    spread = RowScales(predictors, params)
     rows = np.arange(spread.linear[spread.main].shape[1], dtype=float)[None]
     line = even_nodes(
         spread.reach, spread.information(), max(_POOLED_CELLS // rows.size, _LEAST_POOLED), 4.5

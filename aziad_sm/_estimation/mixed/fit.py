@@ -19,7 +19,7 @@ from ..regression.starts import Starts
 from ..transforms.unconstrained import Unconstrained
 from .integral import LADDER, Integrand
 from .likelihood import GroupedLikelihood, point_units, with_fixed_rule
-from .modes import Peaks, find_peaks
+from .modes import Modes, find_modes
 from .panel import Panel
 
 _SMALL = 60_000  # up to so many rows times coarse nodes, more starts are tried
@@ -70,9 +70,9 @@ class GroupedFitter(RegressionFitter):
             return super().refit(family, start)
         return self._each(family, np.atleast_2d(start) + np.zeros((self.batch, 1)))
 
-    def peaks(self, family: Family) -> tuple[Array, Array]:
+    def local_maxima(self, family: Family) -> tuple[Array, Array]:
         if family.effects is None:
-            return super().peaks(family)
+            return super().local_maxima(family)
         return self.fit(family).x, self.fit(family).value
 
     def _each(self, family: Family, known: Array | None) -> Optimum:
@@ -127,7 +127,7 @@ class _Search:
             np.append(self.space.lower, -endless),
             np.append(self.space.upper, endless),
         )
-        self.near: dict[int, Peaks] = {}
+        self.near: dict[int, Modes] = {}
 
     def point(self, x: Array) -> Array:
         k = len(self.units)
@@ -139,7 +139,7 @@ class _Search:
 
     def _integrand(self, x: Array, start: int = 0) -> Integrand:
         point = self.point(x)
-        self.near[start] = find_peaks(self.panel, point, self.near.get(start))
+        self.near[start] = find_modes(self.panel, point, self.near.get(start))
         return Integrand(self.panel, point, self.near[start])
 
     def evaluate(
@@ -167,10 +167,10 @@ class _Search:
             panel.weights @ found.scores @ jacobian,
             jacobian.T @ found.hessian @ jacobian,
         )
-        hessian[:k, :k] += np.diag(gradient[:k] * self.space.bend(point[:k]))
+        hessian[:k, :k] += np.diag(gradient[:k] * self.space.relative_curvature(point[:k]))
         return value, gradient, hessian
 
-    def climb(self, starts: Array, counts: Ints | None, rules: Rules) -> Optimum:
+    def maximize_from(self, starts: Array, counts: Ints | None, rules: Rules) -> Optimum:
         def objective(x: Array, numbers: Ints) -> tuple[Array, Array, Array]:
             found = [self.evaluate(at, counts, 2, i) for at, i in zip(x, numbers)]
             value, gradient, hessian = map(np.array, zip(*found))
@@ -210,10 +210,10 @@ class _Search:
         starts, counts = self._starts(fixed, known), None
         rules = Rules(np.zeros(len(starts), np.intp), np.full(1, -np.inf), maxiter, slack=1e-7)
         if self.effects.nodes is not None:
-            best = self.climb(starts, None, rules)
+            best = self.maximize_from(starts, None, rules)
         else:
             rough = 0.01 + 1e-3 * self.panel.weights.sum()
-            best = self.climb(
+            best = self.maximize_from(
                 starts,
                 None,
                 replace(rules, maxiter=min(maxiter, _COARSE_STEPS), tolerance=0.02, slack=rough),
@@ -221,7 +221,7 @@ class _Search:
             fine = replace(rules.take(slice(1)), tolerance=1e-5, slack=GroupedLikelihood.slack)
             for _ in range(3):
                 before, counts = best.x.copy(), self._integrand(best.x[0]).refined()[0]
-                best.put(slice(None), self.climb(best.x, counts, fine))
+                best.put(slice(None), self.maximize_from(best.x, counts, fine))
                 if np.abs(best.x - before)[:, len(self.units) :].max() < 0.05:
                     break
         if not best.value[0] > without.value[0] + _NOTHING:

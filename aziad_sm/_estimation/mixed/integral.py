@@ -13,7 +13,7 @@ import numpy as np
 from ..._numerics.jets import Jet
 from ..._numerics.quadrature import hermite_rule
 from ..._numerics.types import Array, Ints
-from .modes import Peaks
+from .modes import Modes
 from .panel import CELLS, Block, Panel
 
 LADDER = np.array([5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120, 170, 240])  # nodes an effect
@@ -35,14 +35,14 @@ class Integral:
 class Integrand:
     """A panel at one point. ``exact`` rules move with it, and their score allows for that."""
 
-    def __init__(self, panel: Panel, point: Array, peaks: Peaks, exact: bool = False) -> None:
-        self.panel, self.point, self.peaks, self.exact = panel, point, peaks, exact
-        self.centre, self.root = peaks.frames(exact)
+    def __init__(self, panel: Panel, point: Array, modes: Modes, exact: bool = False) -> None:
+        self.panel, self.point, self.modes, self.exact = panel, point, modes, exact
+        self.centre, self.root = modes.frames(exact)
         self.log_volume = np.log(np.diagonal(self.root, 0, 1, 2)).sum(axis=1)
 
     def least(self, count: int) -> Ints:
         """So many nodes for each group, but more where they must reach a second peak."""
-        return np.where(self.peaks.twofold, max(count, 22), count)
+        return np.where(self.modes.bimodal, max(count, 22), count)
 
     def integrate(self, counts: Ints, order: int) -> Integral:
         """With so many nodes an effect, and derivatives up to ``order``. 0 skips a group."""
@@ -63,7 +63,7 @@ class Integrand:
         counts[panel.all_zeros & (counts < 9)] = 9
         # Rules that step over a logistic curve's rise could agree by chance.
         widths = np.linalg.norm(panel.loading(self.point) @ self.root, axis=2)
-        wide = np.where(panel.bends, widths * np.sqrt((panel.columns**2).mean(axis=1)), 0).max(
+        wide = np.where(panel.unitless, widths * np.sqrt((panel.columns**2).mean(axis=1)), 0).max(
             axis=1
         )
         least = np.minimum(
@@ -89,7 +89,7 @@ class Integrand:
         groups, (linear, loading) = block.groups, block.split(self.point)
         u = self.centre[groups].T[:, None] + (self.root[groups] @ z).transpose(1, 2, 0)
         # Measured from the peak, a node's weight is known before the others' are.
-        shift = (log_weights + 0.5 * (z * z).sum(axis=0))[:, None] - self.peaks.height[groups]
+        shift = (log_weights + 0.5 * (z * z).sum(axis=0))[:, None] - self.modes.height[groups]
         weights, slopes, moments = np.empty(shift.shape), [], dict[tuple[int, int], Array]()
         step = max(2 * CELLS // block.columns.shape[1], 1)
         for some in (slice(k, k + step) for k in range(0, len(weights), step)):
@@ -102,7 +102,7 @@ class Integrand:
             if order > 1:
                 _add_moments(moments, block, terms, u[:, some], weights[some])
         total = weights.sum(axis=0)
-        found.values[groups] = np.log(total) + self.peaks.height[groups] + self.log_volume[groups]
+        found.values[groups] = np.log(total) + self.modes.height[groups] + self.log_volume[groups]
         if not order:
             return
         weights /= total
@@ -135,8 +135,8 @@ class Integrand:
         upper = np.triu(by_root)
         sizes, axes = np.linalg.eigh((upper + np.triu(by_root, 1).transpose(0, 2, 1)) / 2)
         found = slopes((root @ axes).transpose(1, 2, 0))
-        bends = (found[:, :size] + found[:, size:-1] - 2 * found[:, -1:]) / _NUDGE**2
-        by_curvature = (bends * sizes.T).sum(axis=1)
+        second_differences = (found[:, :size] + found[:, size:-1] - 2 * found[:, -1:]) / _NUDGE**2
+        by_curvature = (second_differences * sizes.T).sum(axis=1)
         by_mode = (pulls.sum(axis=1) + by_curvature[-size:]).T[:, :, None]
         way = root.transpose(0, 2, 1) @ by_mode
         length = np.linalg.norm(way, axis=1, keepdims=True) + 1e-300

@@ -16,7 +16,7 @@ from ..model.family import Family
 from ..model.likelihood import Likelihood
 from ..transforms.unconstrained import Unconstrained
 from .integral import TOLERANCE, Integral, Integrand
-from .modes import Peaks, find_peaks
+from .modes import Modes, find_modes
 from .panel import Panel
 
 _ENOUGH_FOR_HESSIAN = 12
@@ -41,32 +41,32 @@ def point_units(panel: Panel, point: Array) -> Array:
 
 
 def with_fixed_rule(
-    panel: Panel, point: Array, order: int, near: Peaks | None = None, rough: bool = False
-) -> tuple[Integral, Peaks]:
+    panel: Panel, point: Array, order: int, near: Modes | None = None, rough: bool = False
+) -> tuple[Integral, Modes]:
     """By the rule that the user asked for.
 
     A small rule's Hessian is a difference of its scores, or if ``rough`` that of another rule.
     """
-    counts, peaks = (
+    counts, modes = (
         np.full(len(panel), panel.effects.nodes) * (panel.weights > 0),
-        find_peaks(panel, point, near, True),
+        find_modes(panel, point, near, True),
     )
     differenced = order > 1 and counts.max() < _ENOUGH_FOR_HESSIAN
-    found = Integrand(panel, point, peaks, True).integrate(counts, 1 if differenced else order)
+    found = Integrand(panel, point, modes, True).integrate(counts, 1 if differenced else order)
     if differenced and rough:
         found.hessian[:] = (
-            Integrand(panel, point, peaks)
+            Integrand(panel, point, modes)
             .integrate(np.maximum(counts, 5 * (counts > 0)), 2)
             .hessian
         )
     elif differenced:
         for i, step in enumerate(np.diag(2e-4 * point_units(panel, point))):
             above, below = (
-                with_fixed_rule(panel, point + x, 1, peaks)[0].scores for x in (step, -step)
+                with_fixed_rule(panel, point + x, 1, modes)[0].scores for x in (step, -step)
             )
             found.hessian[i] = panel.weights @ (above - below) / (4 * step[i] + 1e-300)
         found.hessian[:] += found.hessian.T
-    return found, peaks
+    return found, modes
 
 
 class _At:
@@ -77,7 +77,7 @@ class _At:
 
     @cached_property
     def _integrand(self) -> Integrand:
-        return Integrand(self.panel, self.point, find_peaks(self.panel, self.point))
+        return Integrand(self.panel, self.point, find_modes(self.panel, self.point))
 
     @cached_property
     def rules(self) -> tuple[Ints, Array, float]:
@@ -94,11 +94,11 @@ class _At:
             found = self._integrand.integrate(self.rules[0], 2)
         else:
             found = with_fixed_rule(panel, self.point, 2)[0]
-        slopes, bends = panel.effects.loading_derivatives(self.params[-size:])
+        slopes, curvatures = panel.effects.loading_derivatives(self.params[-size:])
         jacobian = linalg.block_diag(np.eye(len(self.params) - size), slopes)
         hessian = jacobian.T @ found.hessian @ jacobian
         hessian[-size:, -size:] += np.tensordot(
-            panel.weights @ found.scores[:, -len(slopes) :], bends, 1
+            panel.weights @ found.scores[:, -len(slopes) :], curvatures, 1
         )
         return found.scores @ jacobian, hessian
 

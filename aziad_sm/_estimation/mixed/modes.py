@@ -15,7 +15,7 @@ _DRAW_STEPS = 32
 
 
 @dataclass
-class Peaks:
+class Modes:
     """By group, in the standard normal coordinates. ``curvature`` is minus the Hessian.
 
     A group with two peaks has the lower one in ``other``, and else the same.
@@ -27,7 +27,7 @@ class Peaks:
     other: Array
 
     @property
-    def twofold(self) -> Mask:
+    def bimodal(self) -> Mask:
         return np.abs(self.mode - self.other).max(axis=1) > 0.3
 
     def frames(self, exact: bool) -> tuple[Array, Array]:
@@ -36,9 +36,9 @@ class Peaks:
         Unless they must be ``exact``, they are no wider than the prior, and span both peaks.
         """
         curvature, centre = _at_least(self.curvature, 1e-3 if exact else 1.0), self.mode
-        if not exact and (twofold := self.twofold).any():
-            centre = np.where(twofold[:, None], (self.mode + self.other) / 2, centre)
-            curvature = np.where(twofold[:, None, None], np.eye(centre.shape[1]), curvature)
+        if not exact and (bimodal := self.bimodal).any():
+            centre = np.where(bimodal[:, None], (self.mode + self.other) / 2, centre)
+            curvature = np.where(bimodal[:, None, None], np.eye(centre.shape[1]), curvature)
         if centre.shape[1] == 1:
             return centre, curvature**-0.5
         return centre, np.linalg.inv(np.linalg.cholesky(curvature)).transpose(0, 2, 1)
@@ -82,10 +82,10 @@ def _shape_at(block: Block, linear: list[Array], loading: Array, u: Array) -> li
     return [height, gradient, curvature]
 
 
-def _climb(panel: Panel, block: Block, point: Array, u: Array, tolerance: float) -> Peaks:
+def _find_modes_in(panel: Panel, block: Block, point: Array, u: Array, tolerance: float) -> Modes:
     """Newton's method for all groups at once; those that are done drop out."""
     linear, loading = block.split(point)
-    found = Peaks(u.copy(), np.empty(len(u)), np.empty((len(u), *loading.shape)), u)
+    found = Modes(u.copy(), np.empty(len(u)), np.empty((len(u), *loading.shape)), u)
     rows, radius, state = (
         np.arange(len(u)),
         np.full(len(u), 2.0),
@@ -132,30 +132,30 @@ def _climb(panel: Panel, block: Block, point: Array, u: Array, tolerance: float)
     return found
 
 
-def _climb_all(
+def _find_modes_from(
     panel: Panel, groups: Ints | None, point: Array, start: Array, tolerance: float
-) -> Peaks:
+) -> Modes:
     found = [
-        _climb(panel, block, point, start[block.groups], tolerance)
+        _find_modes_in(panel, block, point, start[block.groups], tolerance)
         for block in panel.blocks(groups, 1)
     ]
-    return Peaks(*map(np.concatenate, zip(*(vars(x).values() for x in found))))
+    return Modes(*map(np.concatenate, zip(*(vars(x).values() for x in found))))
 
 
-def find_peaks(panel: Panel, point: Array, near: Peaks | None = None, exact: bool = False) -> Peaks:
+def find_modes(panel: Panel, point: Array, near: Modes | None = None, exact: bool = False) -> Modes:
     """``near`` are those of a point close by."""
     size, tolerance = panel.effects.size, 1e-15 if exact else 1e-3
     start = np.zeros((len(panel), size)) if near is None else near.mode
-    found = _climb_all(panel, None, point, start, tolerance)
+    found = _find_modes_from(panel, None, point, start, tolerance)
     if near is not None and not np.isfinite(found.height).all():
-        return find_peaks(panel, point, None, exact)
+        return find_modes(panel, point, None, exact)
     family = panel.rows.family
     if family.zeros == INFLATED and family.baseline.discrete and panel.effects.main:
-        _add_other_peaks(panel, point, found, tolerance)
+        _add_second_modes(panel, point, found, tolerance)
     return found
 
 
-def _add_other_peaks(panel: Panel, point: Array, found: Peaks, tolerance: float) -> None:
+def _add_second_modes(panel: Panel, point: Array, found: Modes, tolerance: float) -> None:
     """A group of zeros may have been inflated in every row, or have had a low mean."""
     main, size = panel.effects.main, panel.effects.size
     groups = np.flatnonzero(panel.all_zeros)
@@ -177,7 +177,7 @@ def _add_other_peaks(panel: Panel, point: Array, found: Peaks, tolerance: float)
     start[groups] = (
         low * (np.abs(found.mode[groups] - low) > np.abs(found.mode[groups])).any(axis=1)[:, None]
     )
-    second = _climb_all(panel, groups, point, start, min(tolerance, 1e-6))
+    second = _find_modes_from(panel, groups, point, start, min(tolerance, 1e-6))
     notable = second.height > found.height[groups] - 25
     found.other[groups[notable]] = second.mode[notable]
     higher = second.height > found.height[groups] + 1e-9
@@ -186,16 +186,16 @@ def _add_other_peaks(panel: Panel, point: Array, found: Peaks, tolerance: float)
     found.height[rows], found.curvature[rows] = second.height[higher], second.curvature[higher]
 
 
-def modal_effects(panel: Panel, params: Array, peaks: Peaks | None = None) -> Array:
+def modal_effects(panel: Panel, params: Array, modes: Modes | None = None) -> Array:
     """Groups by effects."""
     point = panel.point(params)
-    return (peaks or find_peaks(panel, point, exact=True)).mode @ panel.loading(point).T
+    return (modes or find_modes(panel, point, exact=True)).mode @ panel.loading(point).T
 
 
 def drawn_effects(panel: Panel, params: Array, rng: np.random.Generator) -> Array:
     """One draw for each group given its data, by a Metropolis chain of independent t proposals."""
     point, size = panel.point(params), panel.effects.size
-    centre, root = find_peaks(panel, point).frames(False)
+    centre, root = find_modes(panel, point).frames(False)
     out = np.empty(centre.shape)
     for block in panel.blocks(None, _DRAW_STEPS):
         shape, (linear, loading) = (_DRAW_STEPS, len(block.groups)), block.split(point)

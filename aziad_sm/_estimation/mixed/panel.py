@@ -113,7 +113,9 @@ class Panel:
         )
         self.targets = self.effects.targets(likelihood.main_index)
         # The effects whose predictor has no units, and a likelihood that bends within a few.
-        self.bends = (np.arange(self.effects.size) >= self.effects.main) | family.baseline.discrete
+        self.unitless = (
+            np.arange(self.effects.size) >= self.effects.main
+        ) | family.baseline.discrete
         copies = np.ones(len(self.codes)) if design.copies is None else design.copies[0]
         self.counts = np.bincount(self.codes, copies)
         weights = copies if likelihood.weights is None else likelihood.weights[0]

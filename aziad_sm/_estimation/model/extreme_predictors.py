@@ -22,7 +22,7 @@ _EXTREME_SHAPES = 100.0
 _EXPLODED = 1e40  # no straight log-density is this steep
 
 
-def far_terms(
+def extreme_terms(
     family: Family, y: Array, linear: list[Array], trials: Array | None, derivatives: bool
 ) -> Jet:
     """Each row's log-likelihood, with derivatives by predictor. All arrays are flat."""

@@ -73,7 +73,7 @@ class Family:
         return self.baseline.shapes[: -1 if self.dispersed else None]
 
     @property
-    def singles(self) -> tuple[Parameter, ...]:
+    def scalar_parameters(self) -> tuple[Parameter, ...]:
         """A regression's parameters after its coefficients."""
         return self.shapes + (self.effects.ranges if self.effects else ())
 

@@ -20,7 +20,7 @@ from ..._distributions.zeros import IDENTITY, ZeroPart
 from ..._numerics.jets import Jet, compose, constants, values, variables
 from ..._numerics.types import Array, Mask, Selection
 from .design import Design, of_samples
-from .extreme_predictors import far_terms
+from .extreme_predictors import extreme_terms
 from .family import Family
 
 _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
@@ -45,7 +45,9 @@ class Predictors:
         """Each predictor's design, or None for a single parameter."""
         if not self.regression:
             return [None] * len(self.family.natural)
-        return [getattr(self.design, x) for x in self.fields] + [None] * len(self.family.singles)
+        return [getattr(self.design, x) for x in self.fields] + [None] * len(
+            self.family.scalar_parameters
+        )
 
     @property
     def fields(self) -> list[str]:
@@ -77,7 +79,7 @@ class Predictors:
     def ranges(self) -> tuple[Parameter, ...]:
         if not self.regression:
             return self.family.natural
-        return (COEFFICIENT,) * self.n_coefficients + self.family.singles
+        return (COEFFICIENT,) * self.n_coefficients + self.family.scalar_parameters
 
     @property
     def trials(self) -> Array:
@@ -293,7 +295,7 @@ class Likelihood(Predictors):
             known = family.baseline.known_trials
             trials = np.broadcast_to(self.trials, far.shape)[far] if known else None
             with np.errstate(all="ignore"):
-                exact = far_terms(family, y[far], [x[far] for x in linear], trials, derivatives)
+                exact = extreme_terms(family, y[far], [x[far] for x in linear], trials, derivatives)
             terms = terms.replaced(far, exact)
         if self.weights is not None and not self.weights.all():
             return terms.where(self.weights > 0)

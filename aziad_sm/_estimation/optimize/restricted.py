@@ -40,7 +40,7 @@ class _Space:
 
 def _starts(problem: Problem, start: Array | None) -> Array:
     """The unrestricted peaks, and points from which no limit has lost its slope."""
-    found, rows, design = [problem.peaks()[0]], problem.rows, problem.solver_design
+    found, rows, design = [problem.local_maxima()[0]], problem.rows, problem.solver_design
     if problem.family.effects:
         found.append(
             problem.publish(away_from_limits(problem.standard, problem.point(found[0][0]))[None])
@@ -106,8 +106,8 @@ def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: in
         value, gradient, hessian = space.evaluate(x @ turn.T)
         params = space.map.params(x)
         slope = space.map.slope(params) * weights * signs
-        bend = slope * space.map.bend(params)
-        hessian = turn.T @ hessian @ turn - bend[:, :, None] * np.eye(len(scale))
+        curvature = slope * space.map.relative_curvature(params)
+        hessian = turn.T @ hessian @ turn - curvature[:, :, None] * np.eye(len(scale))
         return value - (params * signs) @ weights, gradient @ turn - slope, hessian
 
     x = space.map.free(_starts(problem, start)) / scale

@@ -20,7 +20,7 @@ from ..._numerics.types import Array, Ints
 from ..model.design import of_samples
 from ..model.likelihood import Likelihood, cross_products, predictor_of, sum_against
 from ..tables.frequencies import Tables
-from ..transforms.shapes import Chart
+from ..transforms.shapes import ShapeCoordinates
 from .hurdle import TRUNCATED
 
 # The value of r where it is no parameter. At 1e25 no count below 1e8 can tell it from infinity.
@@ -30,7 +30,7 @@ _HEAD = 24  # if there are larger ones, Stirling's series takes over from here
 _STRAIGHT = 200.0  # beyond this log(u), all is linear in it
 
 
-def is_fused(likelihood: Likelihood) -> bool:
+def has_fast_objective(likelihood: Likelihood) -> bool:
     """Whether the formulas here cover this model, and keep their digits on these counts."""
     family, y = likelihood.family, likelihood.y
     weights = 1.0 if likelihood.weights is None else likelihood.weights
@@ -43,40 +43,40 @@ def is_fused(likelihood: Likelihood) -> bool:
     )
 
 
-class FusedSurface:
+class FastObjective:
     """The likelihood by the coefficients and the position of ``r`` on its chart's axis.
 
     As on the chart, the intercept of a truncated model is that of ``mean * (1 + 1 / r)``.
     """
 
-    def __init__(self, likelihood: Likelihood, chart: Chart) -> None:
-        self.likelihood, self.chart = likelihood, chart
+    def __init__(self, likelihood: Likelihood, coordinates: ShapeCoordinates) -> None:
+        self.likelihood, self.coordinates = likelihood, coordinates
         self.fixed_r = _FIXED_R.get(likelihood.family.baseline)
         self.main = likelihood.slices[likelihood.main_index]
-        self.lift = chart.extent.lift if self.fixed_r is None else 0.0
-        self.ways = _Ways(likelihood.y, likelihood.weights)
-        self.small = chart.extent.small
-        self.length = np.log(chart.extent.large / self.small)
+        self.lowest_count = coordinates.extent.lowest_count if self.fixed_r is None else 0.0
+        self.binomial_sums = _LogBinomialSums(likelihood.y, likelihood.weights)
+        self.small = coordinates.extent.small
+        self.length = np.log(coordinates.extent.large / self.small)
 
     def bounds(self, sample: Ints) -> tuple[Array, Array]:
         upper = np.full((len(sample), self.main.stop + (self.fixed_r is None)), np.inf)
         lower = -upper
         if self.fixed_r is None:
-            lower[:, -1], upper[:, -1] = (side[sample, 1] for side in self.chart.bounds())
+            lower[:, -1], upper[:, -1] = (side[sample, 1] for side in self.coordinates.bounds())
         return lower, upper
 
     def locate(self, params: Array, sample: Ints) -> Array:
         x = params.copy()
         if self.fixed_r is None:
-            x[:, self.main.start] += np.log1p(self.lift * params[:, -1])
-            x[:, -1] = self.chart.take(sample).axes()[0].position(1 / params[:, -1])
+            x[:, self.main.start] += np.log1p(self.lowest_count * params[:, -1])
+            x[:, -1] = self.coordinates.take(sample).axes()[0].position(1 / params[:, -1])
         return x
 
     def params(self, x: Array, sample: Ints) -> Array:
         params = x.copy()
         if self.fixed_r is None:
             params[:, -1] = 1 / self._r(x[:, -1], sample)[0]
-            params[:, self.main.start] -= np.log1p(self.lift * params[:, -1])
+            params[:, self.main.start] -= np.log1p(self.lowest_count * params[:, -1])
         return params
 
     def _r(self, position: Array, sample: Ints) -> tuple[Array, Array, Array]:
@@ -88,11 +88,11 @@ class FusedSurface:
     def evaluate(self, x: Array, sample: Ints) -> tuple[Array, Array, Array]:
         batch, size = x.shape
         if self.fixed_r is None:
-            r, slope, bend = self._r(x[:, -1], sample)
+            r, slope, second_derivative = self._r(x[:, -1], sample)
         else:
             r = np.full(batch, self.fixed_r)
         gradient, hessian = np.zeros((batch, size)), np.zeros((batch, size, size))
-        value, by_r, by_r_r = self.ways.at(r[:, None], self.lift, sample)
+        value, by_r, by_r_r = self.binomial_sums.at(r[:, None], self.lowest_count, sample)
         for some, piece in self.likelihood.of_samples(sample).pieces(batch):
             value[some] += self._add_rows(
                 piece, x[some], r[some, None], gradient[some], hessian[some]
@@ -100,7 +100,9 @@ class FusedSurface:
         if self.fixed_r is None:
             by_r += gradient[:, -1]
             gradient[:, -1] = by_r * slope
-            hessian[:, -1, -1] = (hessian[:, -1, -1] + by_r_r) * slope * slope + by_r * bend
+            hessian[:, -1, -1] = (
+                hessian[:, -1, -1] + by_r_r
+            ) * slope * slope + by_r * second_derivative
             hessian[:, :-1, -1] *= slope[:, None]
             hessian[:, -1, :-1] = hessian[:, :-1, -1]
         return value, gradient, hessian
@@ -119,7 +121,7 @@ class FusedSurface:
         predictor = predictor_of(design.main, x[:, main])
         if design.offset is not None:
             predictor += design.offset
-        log_u = predictor - np.log(r + self.lift)
+        log_u = predictor - np.log(r + self.lowest_count)
         far = not np.abs(log_u).max() < _STRAIGHT
         within = np.clip(log_u, -_STRAIGHT, _STRAIGHT) if far else log_u
         u = np.exp(within)
@@ -167,10 +169,12 @@ class FusedSurface:
             hessian[:, main, zero] += mixed.transpose(0, 2, 1)
 
         if free:
-            if self.lift:  # log(u) falls by less than log(r) rises
-                rate = r / (r + self.lift)
+            if self.lowest_count:  # log(u) falls by less than log(r) rises
+                rate = r / (r + self.lowest_count)
                 own_r, pull, spread, fall = own * rate, pull * rate, spread * rate, fall * rate
-                by_r_r = 2 * own_r + pull * (self.lift / (r + self.lift)) - spread * rate
+                by_r_r = (
+                    2 * own_r + pull * (self.lowest_count / (r + self.lowest_count)) - spread * rate
+                )
             else:
                 by_r_r = 2 * own - spread
             scaled, by_main_r = first * log_zero, spread - own
@@ -204,7 +208,7 @@ def _inflate(y: Array, odds: Array, log_zero: Array) -> tuple[Array, Array, Arra
     return value, own, both, np.where(odds > 0, rarer, likelier) - own, both - rarer * likelier
 
 
-class _Ways:
+class _LogBinomialSums:
     """Each sample's sum of ``log C(y + r - 1, y) - y log(r + lift)``."""
 
     def __init__(self, y: Array, weights: Array | None) -> None:
@@ -226,13 +230,13 @@ class _Ways:
             self.beyond = np.column_stack([np.zeros(len(y)), tail.values])
             self.counts = np.column_stack([np.zeros(len(y)), tail.counts])
 
-    def at(self, r: Array, lift: float, sample: Ints) -> Array:
+    def at(self, r: Array, lowest_count: float, sample: Ints) -> Array:
         """The sum and its two derivatives by ``log(r)``, stacked."""
-        base = r + lift
+        base = r + lowest_count
         rate, moved = r / base, r + self.steps
         share = r / moved
         terms = np.array([np.log(moved / base), share - rate, share * (self.steps / moved)])
-        if lift:
+        if lowest_count:
             terms[2] -= rate / base
         total = (terms * of_samples(self.above, sample)).sum(axis=2)
         if self.beyond is not None:

@@ -18,10 +18,10 @@ from ..race import Rules
 from ..transforms.inflation_levels import NO_INFLATION
 from ..transforms.unconstrained import Unconstrained
 from .hurdle import TRUNCATED, fit_binary, nonzero_rows
-from .local_search import Climber
-from .multistart import Contest
-from .restarts import enter_off_plateau, enter_swapped, spread_vanishes, zero_part_ran_off
-from .separating_planes import best_cutoffs
+from .local_search import LocalSearch
+from .multistart import Multistart
+from .restarts import add_start_off_plateau, add_swapped_starts, spread_vanishes, zero_part_ran_off
+from .separating_planes import separating_planes
 from .starts import Starts
 
 _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
@@ -78,37 +78,37 @@ class RegressionFitter:
             if family.truncated and family.zeros.has_part:
                 main = start[:, self._likelihood(family).slices[0].stop :]
                 return self._joined(family, self._nonzero.refit(_main_part(family), main))
-            contest = Contest(self._likelihood(family), self.batch, self.maxiter, 0.0, _ROUGH)
-            if self._needs_full_search(contest):
+            multistart = Multistart(self._likelihood(family), self.batch, self.maxiter, 0.0, _ROUGH)
+            if self._needs_full_search(multistart):
                 return self.fit(family)
-            contest.enter(start)
-            contest.run()
+            multistart.add_start(start)
+            multistart.run()
             starts = self.starts(family)[0]
             for other in starts:
-                contest.enter(other, ~contest.best.converged)
-            enter_swapped(contest)
-            enter_off_plateau(contest, starts[0])
-            contest.run()
-            return self._checked(family, contest.best, 3 * _ROUGH)
+                multistart.add_start(other, ~multistart.best.converged)
+            add_swapped_starts(multistart)
+            add_start_off_plateau(multistart, starts[0])
+            multistart.run()
+            return self._checked(family, multistart.best, 3 * _ROUGH)
 
-    def _needs_full_search(self, contest: Contest) -> bool:
+    def _needs_full_search(self, multistart: Multistart) -> bool:
         """Whether one climb could neither leave a boundary nor find a steep peak."""
-        family, climber = contest.likelihood.family, contest.climber
-        if climber.surface is None or self.design.wild_offset:
+        family, local_search = multistart.likelihood.family, multistart.local_search
+        if local_search.reparametrised is None or self.design.wild_offset:
             return True
         if family.zeros.has_part:
-            return climber.levels is None
-        return bool(self._may_be_steep(contest).any())
+            return local_search.levels is None
+        return bool(self._may_be_steep(multistart).any())
 
-    def peaks(self, family: Family) -> tuple[Array, Array]:
+    def local_maxima(self, family: Family) -> tuple[Array, Array]:
         """For a single sample: the local maxima that the search meets, with their values."""
         with np.errstate(all="ignore"):
             if family.truncated and family.zeros.has_part:
-                x, value = self._nonzero.peaks(_main_part(family))
+                x, value = self._nonzero.local_maxima(_main_part(family))
                 zero = self._zero_part(family)
                 return np.hstack([np.tile(zero.x, (len(x), 1)), x]), value + zero.value
-            contest = self._search(family, _MARGIN / 3)
-        ends = [contest.best, *(end.take(end.converged) for end in contest.ends)]
+            multistart = self._search(family, _MARGIN / 3)
+        ends = [multistart.best, *(end.take(end.converged) for end in multistart.ends)]
         return np.vstack([end.x for end in ends]), np.hstack([end.value for end in ends])
 
     def starts(self, family: Family) -> tuple[list[Array], Mask]:
@@ -167,41 +167,43 @@ class RegressionFitter:
             self._found[family] = self._search(family, 0.0).best
         return self._found[family]
 
-    def _search(self, family: Family, margin: float) -> Contest:
-        contest = Contest(self._likelihood(family), self.batch, self.maxiter, margin)
+    def _search(self, family: Family, margin: float) -> Multistart:
+        multistart = Multistart(self._likelihood(family), self.batch, self.maxiter, margin)
         starts, exact = self.starts(family)
         for start in starts:
             # On many rows, the fit with a constant dispersion is start enough.
-            contest.enter(start, self._small | (not family.dispersed) | np.zeros(self.batch, bool))
-        self._enter_simpler_baselines(contest, starts[0])
+            multistart.add_start(
+                start, self._small | (not family.dispersed) | np.zeros(self.batch, bool)
+            )
+        self._add_simpler_baselines(multistart, starts[0])
         inflated = family.zeros == INFLATED
         if inflated:
-            self._enter_inflations(contest, self._small)
+            self._add_inflations(multistart, self._small)
         elif family.zeros == TILTED:
             plain = self._fit(replace(family, zeros=PLAIN)).x
-            contest.enter(np.hstack([0 * starts[0][:, : -plain.shape[1]], plain]))
-        contest.run()
+            multistart.add_start(np.hstack([0 * starts[0][:, : -plain.shape[1]], plain]))
+        multistart.run()
 
         if inflated:
-            near = self._plain_is_near(contest)
-            self._enter_inflations(contest, (near | zero_part_ran_off(contest)) & ~self._small)
-            if contest.climber.levels is None:
-                self._enter_cutoffs(contest, near)
+            near = self._plain_is_near(multistart)
+            self._add_inflations(multistart, (near | zero_part_ran_off(multistart)) & ~self._small)
+            if multistart.local_search.levels is None:
+                self._add_separating_planes(multistart, near)
         if family.baseline.discrete:
-            enter_swapped(contest)
-            enter_off_plateau(contest, starts[0])
-        contest.run()
+            add_swapped_starts(multistart)
+            add_start_off_plateau(multistart, starts[0])
+        multistart.run()
         if inflated and near.any():
-            self._match_plain(contest)
-        self._try_steep_main(contest, starts[0])
-        contest.best.value[exact | spread_vanishes(contest)] = np.nan
-        return contest
+            self._match_plain(multistart)
+        self._try_steep_main(multistart, starts[0])
+        multistart.best.value[exact | spread_vanishes(multistart)] = np.nan
+        return multistart
 
-    def _enter_simpler_baselines(self, contest: Contest, first: Array) -> None:
-        family = contest.likelihood.family
-        k = contest.likelihood.slices[contest.likelihood.main_index].stop
+    def _add_simpler_baselines(self, multistart: Multistart, first: Array) -> None:
+        family = multistart.likelihood.family
+        k = multistart.likelihood.slices[multistart.likelihood.main_index].stop
         if family.dispersed:
-            self._enter_constant_dispersion(contest, k)
+            self._add_constant_dispersion(multistart, k)
         for simpler in family.baseline.contains:
             if simpler.shapes:
                 inner = self._likelihood(replace(family, baseline=simpler))
@@ -209,7 +211,7 @@ class RegressionFitter:
                 own = inner.family.baseline_shapes(
                     constants(inner.linear(x)[inner.main_index + 1 :])
                 )
-                contest.enter(
+                multistart.add_start(
                     self._starts.joined(
                         family, x[:, :k], family.baseline.embed(simpler, *values(own))
                     )
@@ -217,47 +219,49 @@ class RegressionFitter:
             elif not family.dispersed:
                 # Without a shape, the simpler fit would only be the first steps of this climb.
                 start = self._starts.joined(family, first[:, :k], family.baseline.embed(simpler))
-                contest.enter(start, self._small)
+                multistart.add_start(start, self._small)
 
-    def _enter_constant_dispersion(self, contest: Contest, k: int) -> None:
+    def _add_constant_dispersion(self, multistart: Multistart, k: int) -> None:
         """That fit as it is, and drawn back from any limit, where no slope would lead away."""
-        family = contest.likelihood.family
+        family = multistart.likelihood.family
         x = self._fit(replace(family, dispersed=False)).x
-        contest.enter(self._starts.joined(family, x[:, :k], list(x[:, k:].T)))
+        multistart.add_start(self._starts.joined(family, x[:, :k], list(x[:, k:].T)))
         if family.baseline.discrete:
             space = Unconstrained(family.baseline.shapes)
             tamed = space.params(np.clip(space.free(x[:, k:]), -3, 4))
             moved = np.abs(space.free(tamed) - space.free(x[:, k:])).max(axis=1) > 1e-6
-            contest.enter(self._starts.joined(family, x[:, :k], list(tamed.T)), moved)
+            multistart.add_start(self._starts.joined(family, x[:, :k], list(tamed.T)), moved)
 
-    def _plain_is_near(self, contest: Contest) -> Mask:
+    def _plain_is_near(self, multistart: Multistart) -> Mask:
         """Whether the fit without inflation comes near. On large samples a few steps may tell."""
-        plain, best = replace(contest.likelihood.family, zeros=PLAIN), contest.best
+        plain, best = replace(multistart.likelihood.family, zeros=PLAIN), multistart.best
         goal = best.value - _MARGIN
         if plain not in self._found:
-            climber = Climber(self._likelihood(plain), self.batch)
-            start = best.x[:, contest.likelihood.slices[0].stop :]
-            probe = climber.climb(start, Rules(np.arange(self.batch), goal, self.maxiter))
+            local_search = LocalSearch(self._likelihood(plain), self.batch)
+            start = best.x[:, multistart.likelihood.slices[0].stop :]
+            probe = local_search.maximize_from(
+                start, Rules(np.arange(self.batch), goal, self.maxiter)
+            )
             if np.all(probe.value < goal):
                 return np.zeros(self.batch, dtype=bool)
         return self._fit(plain).value > goal
 
-    def _enter_inflations(self, contest: Contest, wanted: Mask) -> None:
+    def _add_inflations(self, multistart: Multistart, wanted: Mask) -> None:
         """Little and much inflation: each can lead to a maximum of its own."""
         if not wanted.any():
             return
-        family, starts = contest.likelihood.family, self._starts
+        family, starts = multistart.likelihood.family, self._starts
         plain = self._fit(replace(family, zeros=PLAIN))
-        contest.enter(np.hstack([starts.constant(family, 0.02), plain.x]), wanted)
+        multistart.add_start(np.hstack([starts.constant(family, 0.02), plain.x]), wanted)
         main = starts.main(family, True)[0][0]
-        contest.enter(np.hstack([starts.zero(family, 1.0), main]), wanted)
+        multistart.add_start(np.hstack([starts.zero(family, 1.0), main]), wanted)
         if any(shape.lower < 0 for shape in family.baseline.shapes):
             # Extra zeros can hide underdispersion, which the other counts show by themselves.
             main = self._nonzero.fit(_main_part(family)).x
-            contest.enter(np.hstack([starts.zero(family, 0.5), main]), wanted)
+            multistart.add_start(np.hstack([starts.zero(family, 0.5), main]), wanted)
 
-    def _enter_cutoffs(self, contest: Contest, wanted: Mask) -> None:
-        family, zero = contest.likelihood.family, self.design.zero
+    def _add_separating_planes(self, multistart: Multistart, wanted: Mask) -> None:
+        family, zero = multistart.likelihood.family, self.design.zero
         assert zero is not None
         if not (wanted.any() and self.design.zero_constant and zero.shape[1] > 1):
             return
@@ -265,41 +269,43 @@ class RegressionFitter:
         plain, weights = self._fit(without), self._starts.weights
         masses = self._likelihood(without).terms(plain.x, False).value
         costs = np.where(self.y == 0, -masses * weights, 0)
-        for cutoff in best_cutoffs(zero[:, 1:], (self.y != 0) & (weights > 0), costs):
+        for separating in separating_planes(zero[:, 1:], (self.y != 0) & (weights > 0), costs):
             # The plain fit rises further once it is rid of those rows.
-            hopeful = (cutoff.gain > 0) & (plain.value + 2 * cutoff.gain + 2 > contest.best.value)
-            for plane in (cutoff.gentle, cutoff.steep):
-                contest.enter(np.hstack([plane, plain.x]), wanted & hopeful)
+            hopeful = (separating.gain > 0) & (
+                plain.value + 2 * separating.gain + 2 > multistart.best.value
+            )
+            for plane in (separating.gentle, separating.steep):
+                multistart.add_start(np.hstack([plane, plain.x]), wanted & hopeful)
 
-    def _may_be_steep(self, contest: Contest) -> Mask:
+    def _may_be_steep(self, multistart: Multistart) -> Mask:
         """A truncated beta family keeps a tail where its predictor runs to minus infinity.
 
         So most rows may rest at that limit, while a steep main part singles out the others.
         """
-        family, main = contest.likelihood.family, contest.likelihood.slices[0]
+        family, main = multistart.likelihood.family, multistart.likelihood.slices[0]
         beta = len(family.baseline.shapes) + family.baseline.known_trials > 1
         possible = (
             family.zeros == TRUNCATED and beta and self.design.main_constant and main.stop > 1
         )
         return (self._nonzeros <= _TINY) & possible
 
-    def _try_steep_main(self, contest: Contest, first: Array) -> None:
-        wanted, k = self._may_be_steep(contest), contest.likelihood.slices[0].stop
+    def _try_steep_main(self, multistart: Multistart, first: Array) -> None:
+        wanted, k = self._may_be_steep(multistart), multistart.likelihood.slices[0].stop
         if wanted.any():
-            for line in self._starts.steep(first[:, :k], contest.best.x[:, :k]):
-                contest.enter(np.hstack([line, first[:, k:]]), wanted)
-            contest.run(steep=True)
+            for line in self._starts.steep(first[:, :k], multistart.best.x[:, :k]):
+                multistart.add_start(np.hstack([line, first[:, k:]]), wanted)
+            multistart.run(steep=True)
 
-    def _match_plain(self, contest: Contest) -> None:
+    def _match_plain(self, multistart: Multistart) -> None:
         """Where inflation gains nothing, the fit is the plain one at ``phi = 0``."""
         if self.design.zero_constant:
-            family = contest.likelihood.family
+            family = multistart.likelihood.family
             plain = self._fit(replace(family, zeros=PLAIN))
             x = np.hstack([self._starts.constant(family, NO_INFLATION), plain.x])
             limit = Optimum(x, plain.value, 0 * x, plain.converged, 0 * plain.iterations)
-            contest.ends.append(limit)
-            rows = np.flatnonzero(plain.value > contest.best.value - 1e-6)
-            contest.best.put(rows, limit.take(rows))
+            multistart.ends.append(limit)
+            rows = np.flatnonzero(plain.value > multistart.best.value - 1e-6)
+            multistart.best.put(rows, limit.take(rows))
 
 
 def _main_part(family: Family) -> Family:

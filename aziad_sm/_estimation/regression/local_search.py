@@ -14,12 +14,12 @@ from ..model.likelihood import Likelihood
 from ..race import Rules, race
 from ..tables.frequencies import extent_of
 from ..transforms import unconstrained
-from ..transforms.inflation_levels import Levels
-from ..transforms.shapes import Chart, finish_at_limits
+from ..transforms.inflation_levels import InflationLevels
+from ..transforms.shapes import ShapeCoordinates, finish_at_limits
 from . import scaled_mean
-from .fast_likelihood import FusedSurface, is_fused
+from .fast_likelihood import FastObjective, has_fast_objective
 
-_CHART_STEPS = 30
+_REPARAMETRISED_STEPS = 30
 _STRAIGHT_GAIN = 2e-4
 
 
@@ -35,49 +35,51 @@ def extent(likelihood: Likelihood, batch: int = 1) -> Extent:
     return extent_of(y.max(axis=1) + np.zeros(batch), share, likelihood.family.truncated)
 
 
-class Climber:
+class LocalSearch:
     """Maximises one likelihood, of a batch of samples, in the coordinates that suit it best."""
 
     def __init__(self, likelihood: Likelihood, batch: int) -> None:
         self.likelihood = likelihood
-        self.surface: FusedSurface | _ChartSurface | None = None
+        self.reparametrised: FastObjective | _ReparametrisedObjective | None = None
         baseline, design = likelihood.family.baseline, likelihood.design
         if (
             isinstance(baseline, CountBaseline)
             and design.main_constant
             and not likelihood.family.dispersed
         ):
-            chart = Chart(baseline, extent(likelihood, batch))
-            if is_fused(likelihood):
-                self.surface = FusedSurface(likelihood, chart)
+            coordinates = ShapeCoordinates(baseline, extent(likelihood, batch))
+            if has_fast_objective(likelihood):
+                self.reparametrised = FastObjective(likelihood, coordinates)
             elif baseline.shapes and not design.wild_offset:
-                self.surface = _ChartSurface(likelihood, chart)
-        self.levels = None if self.surface is None else Levels.of(likelihood)
+                self.reparametrised = _ReparametrisedObjective(likelihood, coordinates)
+        self.levels = None if self.reparametrised is None else InflationLevels.of(likelihood)
 
     @property
-    def moves_shapes_on_chart(self) -> bool:
-        return self.surface is not None and bool(self.likelihood.family.baseline.shapes)
+    def reparametrises_shapes(self) -> bool:
+        return self.reparametrised is not None and bool(self.likelihood.family.baseline.shapes)
 
-    def climb(self, start: Array, rules: Rules, steep: bool = False) -> Optimum:
+    def maximize_from(self, start: Array, rules: Rules, steep: bool = False) -> Optimum:
         """Maximise from each row of ``start``; the optimum's ``x`` holds parameters.
 
         A ``steep`` main part has no average row that could move on a chart.
         """
-        surface, levels, sample = self.surface, self.levels, rules.sample
+        reparametrised, levels, sample = self.reparametrised, self.levels, rules.sample
         if scaled_mean.is_needed(self.likelihood):
-            return scaled_mean.climb(self.likelihood, start, rules)
-        if surface is None or steep:
-            return unconstrained.climb(self.likelihood, self._short_of_limits(start), rules)
-        bent = isinstance(surface, _ChartSurface)
-        limited = replace(rules, maxiter=min(rules.maxiter, _CHART_STEPS)) if bent else rules
+            return scaled_mean.maximize_from(self.likelihood, start, rules)
+        if reparametrised is None or steep:
+            return unconstrained.maximize_from(self.likelihood, self._short_of_limits(start), rules)
+        general = isinstance(reparametrised, _ReparametrisedObjective)
+        limited = (
+            replace(rules, maxiter=min(rules.maxiter, _REPARAMETRISED_STEPS)) if general else rules
+        )
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
             own = limited.take(rows)
 
             def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
                 if levels is None:
-                    return surface.evaluate(x, own.sample[starts])
-                found = surface.evaluate(levels.coefficients(x), own.sample[starts])
+                    return reparametrised.evaluate(x, own.sample[starts])
+                found = reparametrised.evaluate(levels.coefficients(x), own.sample[starts])
                 levels.chain(x, *found[1:])
                 return found
 
@@ -91,32 +93,34 @@ class Climber:
                 return run(rows, x, low, high)
             return replace(there, x=x, value=there.value + gain, iterations=0 * rows)
 
-        x, (lower, upper) = surface.locate(start, sample), surface.bounds(sample)
+        x, (lower, upper) = reparametrised.locate(start, sample), reparametrised.bounds(sample)
         if levels is not None:
-            x, lower[:, : surface.main.start] = levels.locate(x), levels.face
+            x, lower[:, : reparametrised.main.start] = levels.locate(x), levels.bound
         optimum = run(np.arange(len(start)), x, lower, upper)
-        at_faces = ((optimum.x <= lower) | (optimum.x >= upper))[:, surface.main.start :]
-        on_face = at_faces.any(axis=1) & optimum.converged
-        if on_face.any():
-            chart = surface.chart.take(sample)
-            finish_at_limits(chart, optimum, lower, upper, go_nearer, surface.main.stop)
+        at_bounds = ((optimum.x <= lower) | (optimum.x >= upper))[:, reparametrised.main.start :]
+        at_bound = at_bounds.any(axis=1) & optimum.converged
+        if at_bound.any():
+            coordinates = reparametrised.coordinates.take(sample)
+            finish_at_limits(
+                coordinates, optimum, lower, upper, go_nearer, reparametrised.main.stop
+            )
         if levels is not None:
             levels.finish(optimum)
             optimum.x = levels.coefficients(optimum.x)
-        optimum.x = surface.params(optimum.x, sample)
-        if not bent:
+        optimum.x = reparametrised.params(optimum.x, sample)
+        if not general:
             return optimum
 
         # Separation drags the average row along: it bends the chart's valleys, and can end on a
         # face although no limit is near. Such fits finish in plain coordinates.
-        dragged = np.abs(optimum.x[:, surface.main][:, 1:]).max(axis=1, initial=0) > 2
-        slow = ~optimum.converged & (optimum.iterations >= _CHART_STEPS)
-        rows = np.flatnonzero((on_face & dragged) | slow)
+        dragged = np.abs(optimum.x[:, reparametrised.main][:, 1:]).max(axis=1, initial=0) > 2
+        slow = ~optimum.converged & (optimum.iterations >= _REPARAMETRISED_STEPS)
+        rows = np.flatnonzero((at_bound & dragged) | slow)
         if rows.size:
             reached = rules.to_beat.copy()
             np.maximum.at(reached, sample, optimum.value)
             rest = replace(rules.take(rows), to_beat=reached)
-            free = unconstrained.climb(self.likelihood, optimum.x[rows], rest)
+            free = unconstrained.maximize_from(self.likelihood, optimum.x[rows], rest)
             better = slow[rows] | (free.value > optimum.value[rows] + 1e-6)
             optimum.put(rows[better], free.take(better))
         return optimum
@@ -131,37 +135,39 @@ class Climber:
         return inside
 
 
-class _ChartSurface:
+class _ReparametrisedObjective:
     """The intercept and shapes move on the baseline's chart, as those of the average row."""
 
-    def __init__(self, likelihood: Likelihood, chart: Chart) -> None:
-        self.likelihood, self.chart = likelihood, chart
+    def __init__(self, likelihood: Likelihood, coordinates: ShapeCoordinates) -> None:
+        self.likelihood, self.coordinates = likelihood, coordinates
         self.main = likelihood.slices[likelihood.main_index]
         self.size = likelihood.slices[-1].stop
         self.head = np.array([self.main.start, *range(self.main.stop, self.size)])
-        self.shift = np.zeros((len(chart.extent.large), len(self.head)))
+        self.shift = np.zeros((len(coordinates.extent.large), len(self.head)))
         if likelihood.design.offset is not None:
             self.shift[:, 0] = likelihood.design.offset.mean(axis=1)
 
     def bounds(self, sample: Ints) -> tuple[Array, Array]:
         upper = np.full((len(sample), self.size), np.inf)
         lower = -upper
-        lower[:, self.head], upper[:, self.head] = self.chart.take(sample).bounds()
+        lower[:, self.head], upper[:, self.head] = self.coordinates.take(sample).bounds()
         return lower, upper
 
     def locate(self, params: Array, sample: Ints) -> Array:
-        chart, x = self.chart.take(sample), params.copy()
+        coordinates, x = self.coordinates.take(sample), params.copy()
         average = params[:, self.head] + self.shift[sample]
         average[:, 0] = np.clip(average[:, 0], -100, 100)
-        canonical = values(chart.baseline.from_regression(*constants(average.T)))
-        x[:, self.head] = chart.locate(chart.baseline.to_search(chart.extent.lift, *canonical))
+        canonical = values(coordinates.baseline.from_regression(*constants(average.T)))
+        x[:, self.head] = coordinates.locate(
+            coordinates.baseline.to_search(coordinates.extent.lowest_count, *canonical)
+        )
         return x
 
     def _params(
         self, x: Array, sample: Ints, derivatives: bool
     ) -> tuple[Array, list[tuple[Array, Array]]]:
-        chart, params = self.chart.take(sample), x.copy()
-        jets = chart.baseline.to_regression(*chart.params(x[:, self.head], derivatives))
+        coordinates, params = self.coordinates.take(sample), x.copy()
+        jets = coordinates.baseline.to_regression(*coordinates.params(x[:, self.head], derivatives))
         params[:, self.head] = np.column_stack(values(jets)) - self.shift[sample]
         return params, [dense(jet, len(self.head)) for jet in jets]
 

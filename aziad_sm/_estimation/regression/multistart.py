@@ -8,13 +8,13 @@ from ..._numerics.newton import Optimum
 from ..._numerics.types import Array, Ints, Mask
 from ..model.likelihood import Likelihood
 from ..race import TOLERANCE, Rules
-from .local_search import Climber
+from .local_search import LocalSearch
 
 _TIE = 3e-7  # an earlier start keeps its place unless a later one ends this much higher
 _UNFINISHED = 1e-6  # and a climb that has not converged must be this much higher again
 
 
-class Contest:
+class Multistart:
     """Starts are entered one kind at a time, and all that are waiting climb as one batch."""
 
     def __init__(
@@ -31,10 +31,10 @@ class Contest:
             x, np.full(batch, -np.inf), 0 * x, np.zeros(batch, bool), np.zeros(batch, np.intp)
         )
         self.ends: list[Optimum] = []
-        self.climber = Climber(likelihood, batch)
+        self.local_search = LocalSearch(likelihood, batch)
         self._waiting: list[tuple[Ints, Array]] = []
 
-    def enter(self, start: Array, wanted: Mask | None = None) -> None:
+    def add_start(self, start: Array, wanted: Mask | None = None) -> None:
         """``start`` has a row for each sample, of which the ``wanted`` will climb."""
         samples = np.arange(len(start)) if wanted is None else np.flatnonzero(wanted)
         if samples.size:
@@ -47,7 +47,7 @@ class Contest:
         self._waiting = []
         sample = np.concatenate(samples)
         rules = Rules(sample, best.value, *self._settings)
-        ends = self.climber.climb(np.concatenate(starts), rules, steep)
+        ends = self.local_search.maximize_from(np.concatenate(starts), rules, steep)
         self.ends.append(ends)
 
         merit = _merit(ends)

@@ -7,21 +7,21 @@ import numpy as np
 from ..._distributions.baselines import CountBaseline
 from ..._numerics.jets import constants, values
 from ..._numerics.types import Array, Mask
-from .multistart import Contest
+from .multistart import Multistart
 from .starts import least_squares
 
 _MOST_SWAPPED = 8  # levels of a dispersion part that are tried one by one
 _PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
 
 
-def zero_part_ran_off(contest: Contest) -> Mask:
+def zero_part_ran_off(multistart: Multistart) -> Mask:
     """Then a peak at which those rows keep some inflation may have been passed by."""
-    return np.ptp(contest.likelihood.linear(contest.best.x)[0], axis=1) > _PLATEAU
+    return np.ptp(multistart.likelihood.linear(multistart.best.x)[0], axis=1) > _PLATEAU
 
 
-def spread_vanishes(contest: Contest) -> Mask:
+def spread_vanishes(multistart: Multistart) -> Mask:
     """A density has no maximum if the dispersion can single out rows that are fitted exactly."""
-    likelihood, best = contest.likelihood, contest.best
+    likelihood, best = multistart.likelihood, multistart.best
     if likelihood.family.baseline.discrete or not likelihood.family.dispersed:
         return np.zeros(len(best.x), dtype=bool)
     linear = likelihood.linear(best.x)[-1]
@@ -36,27 +36,27 @@ def spread_vanishes(contest: Contest) -> Mask:
     return point & (span > 12)
 
 
-def enter_swapped(contest: Contest) -> None:
+def add_swapped_starts(multistart: Multistart) -> None:
     """Parameters that could swap without covariates give a second maximum with them."""
-    likelihood, best = contest.likelihood, contest.best.x
+    likelihood, best = multistart.likelihood, multistart.best.x
     baseline, main = likelihood.family.baseline, likelihood.main_index
     assert isinstance(baseline, CountBaseline)
     if not baseline.interchangeable:
         return
     if likelihood.family.dispersed:
-        _enter_swapped_levels(contest)
+        _add_swapped_levels(multistart)
         return
     average = (x.mean(axis=1) for x in likelihood.linear(best)[main:])
     search = baseline.to_search(0, *values(baseline.from_regression(*constants(average))))
     for order in baseline.orders(*search):
         shapes = values(baseline.to_regression(*baseline.from_search(0, *constants(order))))[1:]
         start = np.column_stack([best[:, : likelihood.slices[main].stop], *shapes])
-        contest.enter(start, ~np.isclose(start, best, 1e-3, 0).all(axis=1))
+        multistart.add_start(start, ~np.isclose(start, best, 1e-3, 0).all(axis=1))
 
 
-def _enter_swapped_levels(contest: Contest) -> None:
+def _add_swapped_levels(multistart: Multistart) -> None:
     """With a dispersion part they can swap in all rows, or in any of its levels alone."""
-    likelihood = contest.likelihood
+    likelihood = multistart.likelihood
     matrix, place = likelihood.design.disp, likelihood.main_index + 1
     assert matrix is not None
     signature = np.round(np.sqrt(np.arange(matrix.shape[1]) + np.pi) @ matrix, 9)
@@ -64,7 +64,7 @@ def _enter_swapped_levels(contest: Contest) -> None:
     halves = [sign * matrix[:, k] > 0 for k in range(1, matrix.shape[1])[:3] for sign in (1, -1)]
     parts = [signature == x for x in levels] if len(levels) <= _MOST_SWAPPED else halves
     for _ in range(3):
-        start, reached = contest.best.x.copy(), contest.best.value.copy()
+        start, reached = multistart.best.x.copy(), multistart.best.value.copy()
         linear = likelihood.linear(start)
         other = np.log(likelihood.at_linear(linear, False)[0][0].value)
         for rows in (np.ones(signature.shape, dtype=bool), *parts):
@@ -72,26 +72,26 @@ def _enter_swapped_levels(contest: Contest) -> None:
             start[:, likelihood.slices[place]] = least_squares(
                 matrix, swapped, np.ones((1, swapped.shape[1]))
             )
-            contest.enter(start)
-        contest.run()
-        if not np.any(contest.best.value > reached + 1e-4):
+            multistart.add_start(start)
+        multistart.run()
+        if not np.any(multistart.best.value > reached + 1e-4):
             break
 
 
-def enter_off_plateau(contest: Contest, first: Array) -> None:
+def add_start_off_plateau(multistart: Multistart, first: Array) -> None:
     """A long step can land where rows are saturated and no slope leads back: pull them in."""
-    likelihood, start = contest.likelihood, contest.best.x.copy()
+    likelihood, start = multistart.likelihood, multistart.best.x.copy()
     far = np.zeros(len(start), dtype=bool)
     found, begun = likelihood.linear(start), likelihood.linear(first)
     for i, matrix in enumerate(likelihood.matrices):
-        if matrix is None or (i == 0 and contest.climber.levels):
+        if matrix is None or (i == 0 and multistart.local_search.levels):
             continue
         moved, columns = found[i] - begun[i], likelihood.slices[i]
         # On a chart the intercept goes to a limit and back with the shapes.
-        charted = i == likelihood.main_index and contest.climber.moves_shapes_on_chart
-        strayed = (np.ptp(moved, axis=1) if charted else np.abs(moved).max(axis=1)) > _PLATEAU
+        with_shapes = i == likelihood.main_index and multistart.local_search.reparametrises_shapes
+        strayed = (np.ptp(moved, axis=1) if with_shapes else np.abs(moved).max(axis=1)) > _PLATEAU
         if strayed.any():
             shorter = least_squares(matrix, np.clip(moved, -2, 2), np.ones((1, moved.shape[1])))
             start[strayed, columns] = (first[:, columns] + shorter)[strayed]
             far |= strayed
-    contest.enter(start, far)
+    multistart.add_start(start, far)

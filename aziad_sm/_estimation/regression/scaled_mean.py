@@ -24,7 +24,7 @@ def is_needed(likelihood: Likelihood) -> bool:
     )
 
 
-def climb(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
+def maximize_from(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
     """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
     space, main = Unconstrained(likelihood.ranges), likelihood.slices[0]
     level, family = main.stop, likelihood.family  # the coordinate that is log(sigma), if one is

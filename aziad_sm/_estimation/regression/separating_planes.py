@@ -24,7 +24,7 @@ _CELLS = 100_000  # projections held at once
 
 
 @dataclass(frozen=True)
-class Cutoff:
+class SeparatingPlane:
     """A plane for each sample: the costs beyond it, and zero-part coefficients that rise there."""
 
     gain: Array
@@ -32,13 +32,13 @@ class Cutoff:
     steep: Array
 
 
-def best_cutoffs(covariates: Array, nonzero: Mask, costs: Array) -> list[Cutoff]:
+def separating_planes(covariates: Array, nonzero: Mask, costs: Array) -> list[SeparatingPlane]:
     """Planes beyond which each sample's zeros have the highest sum of ``costs``.
 
     ``covariates`` are a standardised design without its constant. A plane that only repeats an
     earlier one has no gain.
     """
-    found: list[Cutoff] = []
+    found: list[SeparatingPlane] = []
     for direction in _search(covariates, nonzero, costs).transpose(1, 0, 2):
         along = (direction[:, None] @ covariates)[:, 0]
         edge = np.where(nonzero, along, -np.inf).max(axis=1, keepdims=True)
@@ -47,7 +47,7 @@ def best_cutoffs(covariates: Array, nonzero: Mask, costs: Array) -> list[Cutoff]
         gain, plane = (costs * beyond).sum(axis=1), np.hstack([-edge - gap / 2, direction])
         for earlier in found:
             gain[gain == earlier.gain] = 0
-        found.append(Cutoff(gain, 4 * plane, 16 / gap * plane))
+        found.append(SeparatingPlane(gain, 4 * plane, 16 / gap * plane))
     return found
 
 

@@ -17,7 +17,7 @@ from ..._numerics.gamma import CROSS_HESSIAN, cross_partials
 from ..._numerics.jets import variables
 from ..._numerics.products import TableProducts
 from ..._numerics.types import Array, Ints, Mask
-from ..transforms.shapes import Axis, Chart
+from ..transforms.shapes import Axis, ShapeCoordinates
 from .frequencies import Tables
 
 Dense = tuple[Array, Array, Array]  # value, gradient, Hessian
@@ -73,7 +73,7 @@ class _Form:
     """``parts`` gives the summed ``log(P(y) / P(0))``, and ``log P(0)``."""
 
     parts: Callable[[TableProducts, Ints, Array], tuple[Dense, Dense]]
-    lifted: tuple[bool, ...]  # which shapes enter q with the lift of a truncated fit
+    shifted: tuple[bool, ...]  # which shapes enter q with the lift of a truncated fit
 
 
 FORMS: dict[Baseline, _Form] = {
@@ -85,34 +85,39 @@ FORMS: dict[Baseline, _Form] = {
 }
 
 
-class QuickObjective:
+class FastObjective:
     """The log-likelihood in a chart, for problems of which each has the table ``owner``."""
 
     def __init__(
-        self, tables: Tables, chart: Chart, owner: Ints, truncated: Mask, trials: float | None
+        self,
+        tables: Tables,
+        coordinates: ShapeCoordinates,
+        owner: Ints,
+        truncated: Mask,
+        trials: float | None,
     ) -> None:
-        self._form, self._truncated = FORMS[chart.baseline], truncated
+        self._form, self._truncated = FORMS[coordinates.baseline], truncated
         self._products, self._owner, self._trials = tables.products, owner, trials
         self._sizes = np.where(truncated, tables.nonzeros[owner], tables.nobs[owner])
         self._rounding = 2e-16 * tables.totals[owner]
-        self._axes = np.empty((4, len(self._form.lifted), len(owner)))
-        self._axes[3] = np.outer(self._form.lifted, truncated)
-        for i, axis in enumerate(chart.axes()):
+        self._axes = np.empty((4, len(self._form.shifted), len(owner)))
+        self._axes[3] = np.outer(self._form.shifted, truncated)
+        for i, axis in enumerate(coordinates.axes()):
             self._axes[0, i], self._axes[1, i], self._axes[2, i] = axis.origin, axis.low, axis.high
 
     def __call__(self, points: Array, problems: Ints) -> Dense:
         """Values, gradients and Hessians, with the batch on the first axis."""
-        origin, low, high, lifts = self._axes.take(problems, axis=2)
+        origin, low, high, lowest_counts = self._axes.take(problems, axis=2)
         shapes = Axis(origin, low, high, False).shape(*variables([points.T[1:].copy()]))
-        slope, bend = shapes.first[0], shapes.second[0, 0]
-        lifted = shapes.value + lifts
-        q = np.exp(-points[:, 0]) * lifted.prod(axis=0)
+        slope, second_derivative = shapes.first[0], shapes.second[0, 0]
+        shifted = shapes.value + lowest_counts
+        q = np.exp(-points[:, 0]) * shifted.prod(axis=0)
         value, gradient, hessian = self._in_parameters(
             np.concatenate([q[None], shapes.value]), problems
         )
 
         # The chain rule, in which log(q) is a sum over the coordinates.
-        relative = slope / lifted
+        relative = slope / shifted
         of_log_q = np.concatenate([np.full((1, len(q)), -1.0), relative])
         by_log_q = gradient[0] * q
         out_gradient = by_log_q * of_log_q
@@ -122,7 +127,10 @@ class QuickObjective:
         out = half[:, None] * of_log_q
         out = out + out.swapaxes(0, 1)
         out[1:, 1:] += hessian[1:, 1:] * slope * slope[:, None]
-        own = by_log_q * (bend / lifted - relative * relative) + gradient[1:] * bend
+        own = (
+            by_log_q * (second_derivative / shifted - relative * relative)
+            + gradient[1:] * second_derivative
+        )
         # On a far face rounding blurs the curvature. Too much of it would stop the search there.
         own += self._rounding[problems] * (slope / (shapes.value + 1)) ** 2
         out.reshape(-1, len(q))[len(out) + 1 :: len(out) + 1] += own

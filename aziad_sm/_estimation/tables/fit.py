@@ -19,7 +19,7 @@ from ..model.family import Family
 from .fast_likelihood import FORMS
 from .frequencies import Tables
 from .likelihood import TableLikelihood
-from .search import Peaks, TableSearch
+from .search import LocalMaxima, TableSearch
 
 _FEW_CELLS = 500
 _Column = TypeVar("_Column", bound=np.ndarray)
@@ -75,27 +75,27 @@ class TableFitter:
 
     def __init__(self, tables: Tables, maxiter: int = MAXITER, rough: bool = False) -> None:
         self.tables, self.maxiter, self.rough = tables, maxiter, rough
-        self.found: dict[tuple[_Goal, bool], Peaks] = {}
+        self.found: dict[tuple[_Goal, bool], LocalMaxima] = {}
 
     def fit(self, family: Family) -> TableFit:
         with np.errstate(all="ignore"):
             if isinstance(family.baseline, ContinuousBaseline):
                 return self._continuous(family, family.baseline)
             if family.zeros.truncates:
-                return self._hurdle(family, self._peaks(family, True).best())
+                return self._hurdle(family, self._local_maxima(family, True).best())
             if family.zeros.has_part:
                 return self._inflated(family)
-            return self._plain(family, self._peaks(family, False).best())
+            return self._plain(family, self._local_maxima(family, False).best())
 
-    def peaks(self, family: Family) -> tuple[Array, Array]:
+    def local_maxima(self, family: Family) -> tuple[Array, Array]:
         """For a single table: the parameters of every local maximum, with its value."""
         fits = [self.fit(family)]
         with np.errstate(all="ignore"):
             if family.baseline.discrete and family.zeros.has_part:
-                hurdle = self._hurdle(family, self._peaks(family, True))
+                hurdle = self._hurdle(family, self._local_maxima(family, True))
                 fits.append(hurdle if family.truncated else self._as_inflated(hurdle))
             if not (family.truncated or isinstance(family.baseline, ContinuousBaseline)):
-                fits.append(self._plain(family, self._peaks(family, False)))
+                fits.append(self._plain(family, self._local_maxima(family, False)))
             allowed = np.hstack([fit.phi for fit in fits]) >= 0
             params = np.vstack([fit.public() for fit in fits])
         return params[allowed], np.hstack([fit.llf for fit in fits])[allowed]
@@ -103,7 +103,7 @@ class TableFitter:
     def _likelihood(self, family: Family, truncated: bool) -> TableLikelihood:
         return TableLikelihood(self.tables, _Goal.of(family).baseline, truncated, family.trials)
 
-    def _peaks(self, family: Family, truncated: bool) -> Peaks:
+    def _local_maxima(self, family: Family, truncated: bool) -> LocalMaxima:
         return self._together(_Goal.of(family), [(self, truncated)])[0]
 
     @classmethod
@@ -122,7 +122,7 @@ class TableFitter:
                 cls._together(goal, group)
 
     @classmethod
-    def _together(cls, goal: _Goal, wanted: list[tuple[TableFitter, bool]]) -> list[Peaks]:
+    def _together(cls, goal: _Goal, wanted: list[tuple[TableFitter, bool]]) -> list[LocalMaxima]:
         """The peaks of each fitter's tables, truncated or not. Missing ones are found at once."""
         new = [(x, cut) for x, cut in dict.fromkeys(wanted) if (goal, cut) not in x.found]
         if new:
@@ -135,16 +135,18 @@ class TableFitter:
                 tables, goal.baseline, truncated, goal.trials, first.maxiter, first.rough
             )
 
-            def earlier(goal: _Goal) -> Peaks:
+            def earlier(goal: _Goal) -> LocalMaxima:
                 parts = zip(cls._together(goal, new), firsts)
-                return reduce(Peaks.join, (replace(x, owner=x.owner + at) for x, at in parts))
+                return reduce(LocalMaxima.join, (replace(x, owner=x.owner + at) for x, at in parts))
 
             if goal.integer:
-                found = search.whole_peaks(earlier(goal._replace(integer=False)))
+                found = search.integer_maxima(earlier(goal._replace(integer=False)))
             elif (simpler := goal.baseline.simpler) is None:
-                found = search.peaks()
+                found = search.local_maxima()
             else:
-                found = search.peaks(tuple(earlier(_Goal(simpler, False, None)).best().search.T))
+                found = search.local_maxima(
+                    tuple(earlier(_Goal(simpler, False, None)).best().search.T)
+                )
             for (fitter, cut), at, size in zip(new, firsts, sizes):
                 fitter.found[goal, cut] = found.of_tables(at, size)
         return [fitter.found[goal, cut] for fitter, cut in wanted]
@@ -156,14 +158,14 @@ class TableFitter:
         nobs = self.tables.nobs
         return special.xlogy(zeros, zeros / nobs) + special.xlogy(nonzeros, nonzeros / nobs)
 
-    def _plain(self, family: Family, best: Peaks) -> TableFit:
+    def _plain(self, family: Family, best: LocalMaxima) -> TableFit:
         likelihood = self._likelihood(family, False)
         params = likelihood.params(best.search)
         nonzero = likelihood.baseline.nonzero(*params)
         phi = np.zeros(len(nonzero))
         return TableFit(family, phi, nonzero, params, best.value, best.converged, best.iterations)
 
-    def _hurdle(self, family: Family, best: Peaks) -> TableFit:
+    def _hurdle(self, family: Family, best: LocalMaxima) -> TableFit:
         tables = self.tables.take(best.owner)
         params = self._likelihood(family, True).params(best.search)
         llf = best.value + self._zeros_llf()[best.owner]
@@ -181,8 +183,8 @@ class TableFitter:
         ):
             # The plain search costs next to nothing beside the other, and is often needed.
             self._together(goal, [(self, True), (self, False)])
-        peaks = self._peaks(family, True)
-        first = self._hurdle(family, peaks.best())
+        local_maxima = self._local_maxima(family, True)
+        first = self._hurdle(family, local_maxima.best())
         fit = self._as_inflated(first)
         rows = np.flatnonzero(fit.phi < 0)
         if not rows.size:
@@ -192,7 +194,7 @@ class TableFitter:
             plain = self._plain(family, self.found[goal, False].best().take(rows))
         else:
             subset = TableFitter(self.tables.take(rows), self.maxiter, self.rough)
-            plain = subset._plain(family, subset._peaks(family, False).best())
+            plain = subset._plain(family, subset._local_maxima(family, False).best())
         fit = _overwrite(fit, rows, plain)
 
         # A lower truncated maximum may leave zeros over and still beat the plain fit. One surely
@@ -202,10 +204,14 @@ class TableFitter:
             truncated = np.ones(len(self.tables), dtype=bool)
             search = TableSearch(self.tables, goal.baseline, truncated, goal.trials, self.maxiter)
             start = np.column_stack(goal.baseline.to_search(1.0, *plain.params))
-            peaks = peaks.join(search.climb(rows[short], start[short], pinned=family.integer))
-        peaks = peaks.take(np.isin(peaks.owner, rows))
-        others = self._as_inflated(self._hurdle(family, peaks))
-        better = peaks.take((others.phi >= 0) & (others.llf > fit.llf[peaks.owner] + 1e-7)).best()
+            local_maxima = local_maxima.join(
+                search.maximize_from(rows[short], start[short], pinned=family.integer)
+            )
+        local_maxima = local_maxima.take(np.isin(local_maxima.owner, rows))
+        others = self._as_inflated(self._hurdle(family, local_maxima))
+        better = local_maxima.take(
+            (others.phi >= 0) & (others.llf > fit.llf[local_maxima.owner] + 1e-7)
+        ).best()
         return _overwrite(fit, better.owner, self._as_inflated(self._hurdle(family, better)))
 
     @staticmethod

@@ -10,7 +10,7 @@ import numpy as np
 from ..._distributions.baselines import CountBaseline, Jets, Params
 from ..._numerics.jets import Jet, compose, constants, dense, values
 from ..._numerics.types import Array, Ints
-from ..transforms.shapes import Chart
+from ..transforms.shapes import ShapeCoordinates
 from .frequencies import Tables
 
 _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's cache
@@ -30,10 +30,10 @@ class TableLikelihood:
         canonical = self.baseline.from_search(float(self.truncated), *constants(search.T))
         return values(self._with_trials(canonical))
 
-    def in_chart(self, points: Array, rows: Ints) -> tuple[Array, Array, Array]:
+    def in_coordinates(self, points: Array, rows: Ints) -> tuple[Array, Array, Array]:
         """The values, gradients and Hessians of the tables at ``rows``."""
-        chart = Chart(self.baseline, self.tables.extent(self.truncated).take(rows))
-        total = self.loglike(self._with_trials(chart.params(points, True)), rows)
+        coordinates = ShapeCoordinates(self.baseline, self.tables.extent(self.truncated).take(rows))
+        total = self.loglike(self._with_trials(coordinates.params(points, True)), rows)
         return total.value, *dense(total, points.shape[1])
 
     def _with_trials(self, params: Jets) -> Jets:

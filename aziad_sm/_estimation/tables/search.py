@@ -12,8 +12,8 @@ from ..._distributions.baselines import CountBaseline, Extent, Params, Start
 from ..._numerics.jets import constants, values
 from ..._numerics.newton import Objective, Optimum, maximize
 from ..._numerics.types import Array, Ints, Mask, Selection
-from ..transforms.shapes import Chart, finish_at_limits
-from .fast_likelihood import FORMS, LARGEST_TOTAL, ROUNDING, QuickObjective
+from ..transforms.shapes import ShapeCoordinates, finish_at_limits
+from .fast_likelihood import FORMS, LARGEST_TOTAL, ROUNDING, FastObjective
 from .frequencies import Tables
 from .likelihood import TableLikelihood
 
@@ -22,7 +22,7 @@ _FIRM = 0.01  # a slope toward a limit that rounding cannot explain
 
 
 @dataclass(frozen=True)
-class Peaks:
+class LocalMaxima:
     """Local maxima. ``owner`` is the table of each; a table has one or more, simplest first."""
 
     owner: Ints
@@ -31,25 +31,25 @@ class Peaks:
     converged: Mask
     iterations: Ints
 
-    def take(self, rows: Selection) -> Peaks:
-        return Peaks(*(part[rows] for part in vars(self).values()))
+    def take(self, rows: Selection) -> LocalMaxima:
+        return LocalMaxima(*(part[rows] for part in vars(self).values()))
 
-    def join(self, other: Peaks) -> Peaks:
-        return Peaks(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+    def join(self, other: LocalMaxima) -> LocalMaxima:
+        return LocalMaxima(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
-    def of_tables(self, first: int, size: int) -> Peaks:
+    def of_tables(self, first: int, size: int) -> LocalMaxima:
         """Those of ``size`` tables from ``first`` on, which are numbered anew."""
         own = self.take((self.owner >= first) & (self.owner < first + size))
         return replace(own, owner=own.owner - first)
 
-    def best(self) -> Peaks:
+    def best(self) -> LocalMaxima:
         """The highest for each table that has any, in the order of the tables."""
         highest = np.full(self.owner.max(initial=0) + 1, -np.inf)
         np.maximum.at(highest, self.owner, self.value)
         near = np.flatnonzero(self.value >= highest[self.owner] - _TIE)
         return self.take(near[np.unique(self.owner[near], return_index=True)[1]])
 
-    def distinct(self) -> Peaks:
+    def distinct(self) -> LocalMaxima:
         order = np.lexsort((self.value, self.owner))
         repeat = (np.diff(self.owner[order]) == 0) & (np.diff(self.value[order]) < 1e-9)
         return self.take(np.setdiff1d(order, np.maximum(order[1:], order[:-1])[repeat]))
@@ -75,31 +75,35 @@ class TableSearch:
     def _extent(self) -> Extent:
         """The scales for the charts' axes, which do not use the lift."""
         whole, cut = self.tables.extent(False), self.tables.extent(True)
-        return replace(whole, small=np.where(self.truncated, cut.small, whole.small), lift=np.nan)
+        return replace(
+            whole, small=np.where(self.truncated, cut.small, whole.small), lowest_count=np.nan
+        )
 
-    def _objective(self, chart: Chart, owner: Ints) -> Objective:
+    def _objective(self, coordinates: ShapeCoordinates, owner: Ints) -> Objective:
         """The log-likelihood in a chart: the quick one for each table on which it is accurate."""
         truncated = self.truncated[owner]
         hard = (self.tables.totals[owner] > LARGEST_TOTAL) | (self.baseline not in FORMS)
-        ways: list[tuple[Mask, Objective]] = []
+        objectives: list[tuple[Mask, Objective]] = []
         if not hard.all():
-            ways.append((~hard, QuickObjective(self.tables, chart, owner, truncated, self.trials)))
+            objectives.append(
+                (~hard, FastObjective(self.tables, coordinates, owner, truncated, self.trials))
+            )
         for likelihood in self._likelihoods:
             if (own := hard & (truncated == likelihood.truncated)).any():
-                ways.append((own, _renumbered(likelihood.in_chart, owner)))
+                objectives.append((own, _renumbered(likelihood.in_coordinates, owner)))
 
         def joined(points: Array, problems: Ints) -> tuple[Array, Array, Array]:
             size, k = points.shape
             out = np.empty(size), np.empty((size, k)), np.empty((size, k, k))
-            for own, objective in ways:
+            for own, objective in objectives:
                 if (rows := own[problems]).any():
                     for part, found in zip(out, objective(points[rows], problems[rows])):
                         part[rows] = found
             return out
 
-        return ways[0][1] if len(ways) == 1 else joined
+        return objectives[0][1] if len(objectives) == 1 else joined
 
-    def peaks(self, simpler: Params = ()) -> Peaks:
+    def local_maxima(self, simpler: Params = ()) -> LocalMaxima:
         """Search from the baseline's own starts."""
         rows, options = np.arange(len(self.tables)), []
         for likelihood in self._likelihoods:
@@ -110,29 +114,31 @@ class TableSearch:
                 value = likelihood.loglike(
                     constants(likelihood.params(np.column_stack(exact))), rows
                 ).value
-                return Peaks(rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows)
+                return LocalMaxima(
+                    rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows
+                )
             extent = self.tables.extent(likelihood.truncated)
             options.append(_stack(self.baseline.starts(moments, extent, simpler)))
         starts = np.where(self.truncated[:, None], options[-1], options[0])
         if not self.baseline.bounded:
-            return self.climb(np.tile(rows, len(starts)), np.vstack([*starts]))
+            return self.maximize_from(np.tile(rows, len(starts)), np.vstack([*starts]))
         # The last start has the support end at the largest count. That is often a maximum of
         # its own, which the search would leave before the other parameters had settled.
-        tight = self.climb(rows, starts[-1], pinned=True)
+        tight = self.maximize_from(rows, starts[-1], pinned=True)
         released = np.vstack([*starts[:-1], tight.search])
-        return self.climb(np.tile(rows, len(starts)), released).join(tight)
+        return self.maximize_from(np.tile(rows, len(starts)), released).join(tight)
 
-    def climb(self, owner: Ints, start: Array, pinned: bool = False) -> Peaks:
+    def maximize_from(self, owner: Ints, start: Array, pinned: bool = False) -> LocalMaxima:
         """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
         wanted = ~np.isnan(start[:, 0])
         owner, start = owner[wanted], start[wanted]
-        chart = Chart(self.baseline, self._extent.take(owner))
-        x = chart.locate(tuple(start.T))
-        lower, upper = chart.bounds()
+        coordinates = ShapeCoordinates(self.baseline, self._extent.take(owner))
+        x = coordinates.locate(tuple(start.T))
+        lower, upper = coordinates.bounds()
         whole = self.baseline.whole
         if pinned:
             lower[:, whole] = upper[:, whole] = x[:, whole]
-        objective = self._objective(chart, owner)
+        objective = self._objective(coordinates, owner)
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
             of_rows = _renumbered(objective, rows)
@@ -151,15 +157,17 @@ class TableSearch:
             rough=self.rough,
         )
         if not self.rough:
-            finish_at_limits(chart, optimum, lower, upper, run)
-        search = values(chart.search(optimum.x))
+            finish_at_limits(coordinates, optimum, lower, upper, run)
+        search = values(coordinates.search(optimum.x))
         found = np.column_stack(search if pinned else self.baseline.orders(*search)[0])
         if pinned:
             found[:, whole] = start[:, whole]
-        peaks = Peaks(owner, found, optimum.value, optimum.converged, optimum.iterations)
-        return peaks.take(~repeats.found) if repeats else peaks
+        local_maxima = LocalMaxima(
+            owner, found, optimum.value, optimum.converged, optimum.iterations
+        )
+        return local_maxima.take(~repeats.found) if repeats else local_maxima
 
-    def whole_peaks(self, real: Peaks) -> Peaks:
+    def integer_maxima(self, real: LocalMaxima) -> LocalMaxima:
         """The maxima at the whole numbers on either side of each real-valued maximum."""
         whole, real = self.baseline.whole, real.distinct()
         extent = self._extent.take(real.owner)
@@ -170,14 +178,18 @@ class TableSearch:
             # At a limit, rounding changes the distribution by less than rounding error.
             ready = (number == np.rint(number)) | extent.huge(number)
             search[:, whole] = np.rint(number)
-            rounded = Peaks(real.owner, search, real.value, real.converged, real.iterations)
+            rounded = LocalMaxima(real.owner, search, real.value, real.converged, real.iterations)
             kept = kept.join(rounded.take(ready))
             for side in (np.floor(number), np.ceil(number)):
                 search[:, whole] = side
                 owners.append(real.owner[~ready & (side >= 1)])
                 starts.append(search[~ready & (side >= 1)])
         owner = np.concatenate(owners)
-        return kept.join(self.climb(owner, np.vstack(starts), pinned=True)) if owner.size else kept
+        return (
+            kept.join(self.maximize_from(owner, np.vstack(starts), pinned=True))
+            if owner.size
+            else kept
+        )
 
 
 class _Repeats:
@@ -191,9 +203,9 @@ class _Repeats:
     def __call__(self, state: Optimum, rows: Ints, points: Array) -> Mask:
         # The far face of the last shape is the simpler family, which has one maximum.
         first = self._first[rows]
-        on_face = np.minimum(points[:, -1], state.x[first, -1]) >= self._limit[rows]
+        at_bound = np.minimum(points[:, -1], state.x[first, -1]) >= self._limit[rows]
         firm = state.converged[first] & (state.gradient[first, -1] > _FIRM)
-        repeat = on_face & firm & ~state.converged[rows]
+        repeat = at_bound & firm & ~state.converged[rows]
         self.found[rows[repeat]] = True
         return repeat
 

@@ -21,15 +21,15 @@ _MOST_ROWS = 5_000  # with more, rounding hides the curvature at a face that is 
 
 
 @dataclass(frozen=True)
-class Levels:
-    """``rows`` are the design's distinct rows. The search stops at ``face``."""
+class InflationLevels:
+    """``rows`` are the design's distinct rows. The search stops at ``bound``."""
 
     rows: Array
     inverse: Array
-    face: float
+    bound: float
 
     @classmethod
-    def of(cls, likelihood: Likelihood) -> Levels | None:
+    def of(cls, likelihood: Likelihood) -> InflationLevels | None:
         """None unless the inflation has as many coefficients as distinct rows."""
         family, zero, weights = likelihood.family, likelihood.design.zero, likelihood.weights
         if zero is None or family.zeros != INFLATED or family.link.name != "logit":
@@ -70,6 +70,6 @@ class Levels:
     def finish(self, optimum: Optimum) -> None:
         """Move from the face to the limit. The likelihood is straight over so short a way."""
         position, slope = optimum.x[:, : len(self.rows)], optimum.gradient[:, : len(self.rows)]
-        resting = (position <= self.face) & (slope <= 0)
-        optimum.value -= self.face * (slope * resting).sum(axis=1)
+        resting = (position <= self.bound) & (slope <= 0)
+        optimum.value -= self.bound * (slope * resting).sum(axis=1)
         position[resting] = NO_INFLATION

@@ -48,14 +48,14 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Chart:
+class ShapeCoordinates:
     """A count baseline's coordinates for a batch: the log of its level, then its shapes."""
 
     baseline: CountBaseline
     extent: Extent
 
-    def take(self, rows: Selection) -> Chart:
-        return Chart(self.baseline, self.extent.take(rows))
+    def take(self, rows: Selection) -> ShapeCoordinates:
+        return ShapeCoordinates(self.baseline, self.extent.take(rows))
 
     def axes(self) -> list[Axis]:
         extent = self.extent
@@ -77,7 +77,7 @@ class Chart:
 
     def params(self, x: Array, derivatives: bool = False) -> Jets:
         """The canonical parameters at the points ``x``."""
-        return self.baseline.from_search(self.extent.lift, *self.search(x, derivatives))
+        return self.baseline.from_search(self.extent.lowest_count, *self.search(x, derivatives))
 
     def locate(self, search: Params) -> Array:
         """The points with these search parameters."""
@@ -86,11 +86,11 @@ class Chart:
 
 
 def finish_at_limits(
-    chart: Chart,
+    coordinates: ShapeCoordinates,
     optimum: Optimum,
     lower: Array,
     upper: Array,
-    climb: Callable[[Ints, Array, Array, Array], Optimum],
+    maximize_from: Callable[[Ints, Array, Array, Array], Optimum],
     first_shape: int = 1,
 ) -> Ints:
     """Move the fits that ended on a face as near to their limit as it pays; return their rows.
@@ -100,7 +100,7 @@ def finish_at_limits(
     """
     x, lower, upper = optimum.x.copy(), lower.copy(), upper.copy()
     moved = np.zeros(len(x), dtype=bool)
-    for i, axis in enumerate(chart.axes(), start=first_shape):
+    for i, axis in enumerate(coordinates.axes(), start=first_shape):
         distance = np.maximum(_GAP / np.maximum(np.abs(optimum.gradient[:, i]), 1e-30), _NEAREST)
         pays = (lower[:, i] < upper[:, i]) & (distance < _MARGIN) & optimum.converged
         down = pays & (x[:, i] <= lower[:, i]) & (not axis.closed)
@@ -110,7 +110,7 @@ def finish_at_limits(
         moved |= down | up
     rows = np.flatnonzero(moved)
     if rows.size:
-        nearer = climb(rows, x[rows], lower[rows], upper[rows])
+        nearer = maximize_from(rows, x[rows], lower[rows], upper[rows])
         better = nearer.converged & (nearer.value > optimum.value[rows])
         optimum.put(rows[better], nearer.take(better))
     return rows

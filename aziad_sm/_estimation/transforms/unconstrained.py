@@ -47,7 +47,7 @@ class Unconstrained:
             self.unit, self.width * shares * (1 - shares), np.where(self.positive, shares, 1)
         )
 
-    def bend(self, params: Array) -> Array:
+    def relative_curvature(self, params: Array) -> Array:
         """The second derivative over the first."""
         return np.where(self.unit, 1 - 2 * self._shares(params), self.positive)
 
@@ -59,11 +59,11 @@ class Unconstrained:
         gradient *= slope
         hessian *= slope[:, :, None] * slope[:, None, :]
         diagonal = np.arange(x.shape[1])
-        hessian[:, diagonal, diagonal] += gradient * self.bend(params)
+        hessian[:, diagonal, diagonal] += gradient * self.relative_curvature(params)
         return value, gradient, hessian
 
 
-def climb(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
+def maximize_from(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
     """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
     space = Unconstrained(likelihood.ranges)
 

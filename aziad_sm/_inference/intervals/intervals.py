@@ -19,7 +19,7 @@ def wald(fit: Fit, alpha: float) -> Array:
     """Cut to each parameter's range."""
     family = fit.family
     limits = np.tile([-np.inf, np.inf], (len(fit.params), 1))
-    ranges = family.singles if fit.layout.regression else family.natural
+    ranges = family.scalar_parameters if fit.layout.regression else family.natural
     limits[len(limits) - len(ranges) :] = np.reshape([(p.lower, p.upper) for p in ranges], (-1, 2))
     if family.baseline.bounded:
         limits[-3, 0] = fit.layout.largest

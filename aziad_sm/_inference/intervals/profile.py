@@ -33,7 +33,7 @@ def profile_intervals(
     ends, seen = _around(problem, start, llf, errors, z), [llf]
     # A truncated normal has one peak, and random effects are too dear to search again.
     single = problem.family.effects or problem.family.baseline.grows_with_variance
-    for peak, value in () if single else zip(*problem.peaks()):
+    for peak, value in () if single else zip(*problem.local_maxima()):
         outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
         if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
             other = _around(problem, peak, llf, errors, z)
@@ -196,13 +196,13 @@ class _Profile:
         if isinstance(baseline, CountBaseline):
             scales = extent(likelihood)
             canonical = values(baseline.from_natural(*constants(params[first:, None])))
-            level, *shapes = baseline.to_search(scales.lift, *canonical)
+            level, *shapes = baseline.to_search(scales.lowest_count, *canonical)
             shapes = [np.clip(shape, scales.small, 2 * scales.large) for shape in shapes]
             if baseline.interchangeable:
                 shapes[0] = 1.5 * shapes[0]
             search = constants([np.maximum(level, 1e-3), *shapes])
             inside[first:] = np.hstack(
-                baseline.to_natural(*values(baseline.from_search(scales.lift, *search)))
+                baseline.to_natural(*values(baseline.from_search(scales.lowest_count, *search)))
             )
         return inside
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..._checks import choose, warn
 from ..._estimation.covariance.information import free_directions
-from ..._estimation.mixed.modes import find_peaks, modal_effects
+from ..._estimation.mixed.modes import find_modes, modal_effects
 from ..._estimation.mixed.panel import Panel
 from ..._estimation.model.likelihood import Predictors
 from ..._fitting.record import Fit
@@ -61,14 +61,14 @@ class ModeErrors:
     def of(cls, fit: Fit) -> ModeErrors:
         panel, params = Panel(fit.problem.standard), fit.problem.point(fit.params)
         point, free = panel.point(params), free_directions(fit.estimates.bread)
-        peaks = find_peaks(panel, point, exact=True)
-        here = modal_effects(panel, params, peaks)
+        modes = find_modes(panel, point, exact=True)
+        here = modal_effects(panel, params, modes)
         moved = [
-            modal_effects(panel, x, find_peaks(panel, panel.point(x), peaks, True))
+            modal_effects(panel, x, find_modes(panel, panel.point(x), modes, True))
             for x in params + 1e-4 * free.T
         ]
         slopes = np.moveaxis(np.reshape(moved, (-1, *here.shape)) - here, 0, -1) / 1e-4
-        root = panel.loading(point) @ peaks.frames(True)[1]
+        root = panel.loading(point) @ modes.frames(True)[1]
         return cls(
             np.nan_to_num(slopes) @ np.linalg.pinv(free) @ fit.problem.inverse,
             root @ root.transpose(0, 2, 1),

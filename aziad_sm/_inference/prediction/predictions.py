@@ -11,7 +11,7 @@ from ..._checks import NotValid, choose, warn
 from ..._distributions.baselines import Jets
 from ..._distributions.frozen import Distribution
 from ..._distributions.zeros import ZeroPart
-from ..._estimation.mixed.averaging import Spread
+from ..._estimation.mixed.averaging import RowScales
 from ..._estimation.model.design import Design
 from ..._estimation.model.likelihood import Predictors
 from ..._estimation.problem import usable
@@ -204,7 +204,7 @@ def _given_effects(
     predictors = rows.predictors
     if predictors.design.random is None or not predictors.design.random.any():
         return [predictors.at(params, False)], None
-    spread = Spread(predictors, params)
+    spread = RowScales(predictors, params)
     nodes, shares = spread.sharp_rule(2000)
     if len(nodes) * len(rows) > _MOST_PROBABILITIES / 8:
         raise ValueError(

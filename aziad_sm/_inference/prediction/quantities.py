@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._estimation.mixed.averaging import Spread, average
+from ..._estimation.mixed.averaging import RowScales, average
 from ..._estimation.model.likelihood import Predictors
 from ..._estimation.problem import usable
 from ..._numerics.jets import Jet
@@ -47,7 +47,7 @@ def _quantity(
         )
     if predictors.family.effects is None:
         return _at_linear(predictors, predictors.linear(params), which, derivatives, count)
-    spread = Spread(predictors, params, derivatives)
+    spread = RowScales(predictors, params, derivatives)
 
     def averaged(which: str) -> Jet:
         return average(

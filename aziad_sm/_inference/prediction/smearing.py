@@ -64,8 +64,10 @@ def for_quantity(fit: Fit, which: str) -> tuple[Fit, str]:
     by_row = problem.by_row.by_parameter({problem.rows.main_index: np.ones(())}, len(ratios))
     turn = np.eye(len(params))
     turn[-1] = np.append(shared, 0) - (ratios * shares) @ by_row
-    core = turn @ found.core @ turn.T
-    core[-1, -1] += max(joint[-1, -1] - shared @ joint[:-1, -1], 0)
-    smeared = Fit(replace(spec, family=family), replace(found, params=params, core=core))
+    standard_cov = turn @ found.standard_cov @ turn.T
+    standard_cov[-1, -1] += max(joint[-1, -1] - shared @ joint[:-1, -1], 0)
+    smeared = Fit(
+        replace(spec, family=family), replace(found, params=params, standard_cov=standard_cov)
+    )
     vars(smeared)["mean_caveat"] = ""  # it is about the normal errors, which this does not assume
     return smeared, "mean"

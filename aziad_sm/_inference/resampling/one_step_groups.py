@@ -9,7 +9,7 @@ import numpy as np
 from ..._distributions.mixture import Mixture
 from ..._estimation.covariance.information import free_directions
 from ..._estimation.mixed.integral import Integrand
-from ..._estimation.mixed.modes import find_peaks, modal_effects
+from ..._estimation.mixed.modes import find_modes, modal_effects
 from ..._estimation.mixed.panel import Panel
 from ..._estimation.model.design import Design, repeated_rows
 from ..._estimation.model.family import Family
@@ -79,10 +79,10 @@ class GroupStep(OneStep):
         )
         panel = Panel(Likelihood(self.family, design, y.reshape(1, -1)))
         point = panel.point(self._params)
-        peaks = find_peaks(panel, point)
-        integrand = Integrand(panel, point, peaks)
+        modes = find_modes(panel, point)
+        integrand = Integrand(panel, point, modes)
         scores = integrand.integrate(integrand.least(_NODES[panel.effects.size]), 1).scores
-        mixture = panel.given(modal_effects(panel, self._params, peaks)).mixture(self._params[None])
+        mixture = panel.given(modal_effects(panel, self._params, modes)).mixture(self._params[None])
         along = np.nan_to_num(scores @ self._along).reshape(len(y), self.n_units, -1)
         return GroupCells(**vars(Cells.of(y, False)), scores=along, given_modes=mixture)
 

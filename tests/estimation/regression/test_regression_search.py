@@ -12,10 +12,10 @@ from aziad_sm._distributions.zeros import HURDLE, INFLATED, PLAIN
 from aziad_sm._estimation.model.design import Basis, Design
 from aziad_sm._estimation.model.family import Family
 from aziad_sm._estimation.model.likelihood import Likelihood, Predictors
-from aziad_sm._estimation.regression.fast_likelihood import FusedSurface
+from aziad_sm._estimation.regression.fast_likelihood import FastObjective
 from aziad_sm._estimation.regression.fit import RegressionFitter
 from aziad_sm._estimation.regression.hurdle import TRUNCATED
-from aziad_sm._estimation.regression.local_search import Climber
+from aziad_sm._estimation.regression.local_search import LocalSearch
 
 FUSED = ["Poisson", "Geometric", "NegativeBinomial"]
 COUNT_FAMILIES = [
@@ -50,16 +50,16 @@ def test_the_fused_formulas_are_the_likelihood(baseline, zeros, scale, offset):
     weights = np.random.default_rng(0).integers(0, 3, y.shape) * 1.0
     design = standardised(x, offset * np.eye(1, 50, 3) + np.log(scale))
     likelihood = Likelihood(Family(BASELINES[baseline], zeros), design, y, weights)
-    surface, sample = Climber(likelihood, 2).surface, np.array([1])
-    assert isinstance(surface, FusedSurface)
+    reparametrised, sample = LocalSearch(likelihood, 2).reparametrised, np.array([1])
+    assert isinstance(reparametrised, FastObjective)
     params = np.linspace(-0.5, 0.7, likelihood.slices[-1].stop)[None]
-    at = surface.locate(params, sample)
-    assert_allclose(surface.params(at, sample), params, 1e-12, 1e-14)
-    value, gradient, hessian = surface.evaluate(at, sample)
+    at = reparametrised.locate(params, sample)
+    assert_allclose(reparametrised.params(at, sample), params, 1e-12, 1e-14)
+    value, gradient, hessian = reparametrised.evaluate(at, sample)
     with np.errstate(over="ignore"):
         assert_allclose(value, likelihood.of_samples(sample).value(params), 1e-12)
     for i, exact in enumerate((gradient, hessian)):
-        numerical = derivative(lambda x, i=i: surface.evaluate(x[None], sample)[i][0], at[0])
+        numerical = derivative(lambda x, i=i: reparametrised.evaluate(x[None], sample)[i][0], at[0])
         assert_allclose(exact[0], numerical, 1e-6, 1e-6)
 
 

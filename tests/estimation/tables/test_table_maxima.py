@@ -20,11 +20,11 @@ import aziad_sm as az
 from aziad_sm._distributions.baselines import BASELINES
 from aziad_sm._distributions.zeros import HURDLE, TREATMENTS
 from aziad_sm._estimation.model.family import Family
-from aziad_sm._estimation.tables.fast_likelihood import FORMS, QuickObjective
+from aziad_sm._estimation.tables.fast_likelihood import FORMS, FastObjective
 from aziad_sm._estimation.tables.fit import TableFitter
 from aziad_sm._estimation.tables.frequencies import Tables
 from aziad_sm._estimation.tables.likelihood import TableLikelihood
-from aziad_sm._estimation.transforms.shapes import Chart
+from aziad_sm._estimation.transforms.shapes import ShapeCoordinates
 from aziad_sm._inference.resampling.samples import TableSamples
 from aziad_sm._numerics.jets import constants, dense
 
@@ -326,22 +326,22 @@ def test_the_quick_likelihood_equals_the_summed_log_masses(baseline, truncated, 
     rng = np.random.default_rng(0)
     tables = Tables.from_rows(1.0 * rng.poisson(scale * rng.gamma(0.7, size=(300, 60))))
     trials = tables.values.max() if baseline.known_trials else None
-    chart, rows = Chart(baseline, tables.extent(truncated)), np.arange(300)
-    lower, upper = chart.bounds()
+    coordinates, rows = ShapeCoordinates(baseline, tables.extent(truncated)), np.arange(300)
+    lower, upper = coordinates.bounds()
     x = lower + (upper - lower) * rng.uniform(-0.2, 1.2, lower.shape).clip(0, 1)
     x[:, 0] = np.log(scale) + rng.uniform(-5, 5, 300)
-    params = chart.params(x, True) + constants([np.full(300, trials)] if trials else [])
+    params = coordinates.params(x, True) + constants([np.full(300, trials)] if trials else [])
     exact = TableLikelihood(tables, baseline, truncated, trials).loglike(params, rows)
-    value, gradient, hessian = QuickObjective(tables, chart, rows, np.full(300, truncated), trials)(
-        x, rows
-    )
+    value, gradient, hessian = FastObjective(
+        tables, coordinates, rows, np.full(300, truncated), trials
+    )(x, rows)
     assert_allclose(value, exact.value, 1e-12, 1e-8)
     # Each derivative on a face magnifies the rounding of both by a million.
     size = 1 + tables.totals + np.abs(value)
-    faces = np.minimum(x - lower, upper - x).clip(1e-6, 1)
+    ends = np.minimum(x - lower, upper - x).clip(1e-6, 1)
     slopes, curvatures = dense(exact, x.shape[1])
-    assert np.all(np.abs(gradient - slopes) < 1e-12 * size[:, None] / faces + 1e-9 * np.abs(slopes))
-    blur = size[:, None, None] / (faces[:, :, None] * faces[:, None, :])
+    assert np.all(np.abs(gradient - slopes) < 1e-12 * size[:, None] / ends + 1e-9 * np.abs(slopes))
+    blur = size[:, None, None] / (ends[:, :, None] * ends[:, None, :])
     assert np.all(np.abs(hessian - curvatures) < 1e-12 * blur + 1e-9 * np.abs(curvatures))
 
 

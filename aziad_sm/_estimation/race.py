@@ -61,8 +61,8 @@ def race(objective: Objective, start: Array, lower: Array, upper: Array, rules: 
     boxed = bool(np.isfinite(low).any() or np.isfinite(high).any())
 
     for iteration in range(rules.maxiter + 1):
-        ends = (x <= low, x >= high) if boxed else None
-        step, gain, promise, pure = _bounded_step(gradient, hessian, ends, radius, running_off)
+        faces = (x <= low, x >= high) if boxed else None
+        step, gain, promise, pure = _bounded_step(gradient, hessian, faces, radius, running_off)
         trial, share = _stop_at_box(x, step, low, high) if boxed else (x + step, np.ones(len(x)))
         length = np.abs(trial - x).max(axis=1)
         noise = _ROUNDING * np.abs(value)
@@ -140,12 +140,12 @@ def _finite(value: Array, gradient: Array, hessian: Array) -> Mask:
 
 
 def _bounded_step(
-    gradient: Array, hessian: Array, ends: tuple[Mask, Mask] | None, radius: Array, stretch: Mask
+    gradient: Array, hessian: Array, faces: tuple[Mask, Mask] | None, radius: Array, stretch: Mask
 ) -> tuple[Array, Array, Array, Mask]:
     """The step that holds each coordinate whose gradient or step points out of the box."""
-    if ends is None or not (ends[0] | ends[1]).any():
+    if faces is None or not (faces[0] | faces[1]).any():
         return _step(gradient, hessian, None, radius, stretch)
-    at_lower, at_upper = ends
+    at_lower, at_upper = faces
     held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
     step, gain, promise, pure = _step(gradient, hessian, held, radius, stretch)
     for _ in range(gradient.shape[1]):
@@ -198,8 +198,8 @@ def _stop_at_box(x: Array, step: Array, lower: Array, upper: Array) -> tuple[Arr
     trial = x + step
     if not ((trial < lower) | (trial > upper)).any():
         return trial, np.ones(len(x))
-    bound = np.where(step > 0, upper, lower)
-    room = np.where(step == 0, np.inf, (bound - x) / step)
+    face = np.where(step > 0, upper, lower)
+    room = np.where(step == 0, np.inf, (face - x) / step)
     share = np.minimum(room.min(axis=1, keepdims=True), 1)
     inside = np.minimum(np.maximum(x + share * step, lower), upper)
-    return np.where(room <= share, bound, inside), share[:, 0]
+    return np.where(room <= share, face, inside), share[:, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,7 +34,11 @@ class Learner(patsy.EvalFactor):
     """A factor for patsy to learn from. It keeps its value, and hides the levels without rows."""
 
     def eval(self, state: State, data: pd.DataFrame) -> Any:
-        self.value = value = super().eval(state, data)
+        try:
+            self.value = value = super().eval(state, data)
+        except (patsy.PatsyError, NotImplementedError):
+            _require_within_knots(self.code, state, data)
+            raise
         if not _is_boxed(value):
             return _readable(value, False)
         if value.levels is not None:
@@ -71,8 +76,35 @@ def evaluate(code: str, state: State, frame: pd.DataFrame) -> Any:
     try:
         with np.errstate(all="ignore"):
             return patsy.EvalFactor(code).eval(state, frame)
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, NotImplementedError) as error:
+        _require_within_knots(code, state, frame)
         raise ValueError(f"The formula cannot be evaluated: {error}") from error
+
+
+def _require_within_knots(code: str, state: State, frame: pd.DataFrame) -> None:
+    """Raise if a factor failed because a ``bs()`` in it met a value beyond its outer knots."""
+    # patsy has rewritten each bs(x, ...) as <name of a transform>.transform(x, ...).
+    for call in ast.walk(ast.parse(state["eval_code"].strip(), mode="eval")):
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Attribute)):
+            continue
+        spline = state["transforms"].get(getattr(call.func.value, "id", None))
+        if type(spline).__name__ != "BS":
+            continue
+        argument = ast.unparse([*call.args, *(x.value for x in call.keywords if x.arg == "x")][0])
+        try:
+            with np.errstate(all="ignore"):
+                found = patsy.EvalFactor(code).eval({**state, "eval_code": argument}, frame)
+        except (patsy.PatsyError, NotImplementedError):
+            continue  # the fault lies further inside
+        x, knots = np.asarray(found, dtype=float), vars(spline)["_all_knots"]
+        low, high = knots.min(), knots.max()
+        if (outside := x[(x < low) | (x > high)]).size:
+            raise ValueError(
+                f"{argument} = {outside[0]:.15g} is outside the range of the term {code!r}, which "
+                f"is defined from {low:.15g} to {high:.15g}. Fit with a wider lower_bound= and "
+                f"upper_bound=, or with the natural spline cr({argument}, df=4, "
+                "constraints='center'), which continues as a straight line."
+            ) from None
 
 
 def coded(code: str, factor: Factor, value: Any) -> Values:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._checks import choose, flag, no_effect
 from .._distributions.baselines import (
     KNOWN_TRIALS,
@@ -12,6 +14,10 @@ from .._distributions.baselines import (
 )
 from .._distributions.zeros import LINKS, Zeros
 from .._estimation.model.family import Family
+from .._estimation.tables.frequencies import all_whole
+from .._numerics.types import Array
+from .arguments import as_counts
+from .arrays import require
 from .reading import Reading
 
 
@@ -28,6 +34,8 @@ def family_for(
     name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
     if integer not in (None, True, False):
         raise ValueError(f"integer must be True, False or None, not {integer!r}.")
+    if baseline.takes_trials:
+        _refuse_shares(name, zeros, reading)
     if reading.has_trials:
         if not baseline.takes_trials:
             raise TypeError(f"trials is for the binomial and beta-binomial models, not for {name}.")
@@ -44,6 +52,35 @@ def family_for(
         )
     whole = baseline.bounded if integer is None else bool(integer)
     return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
+
+
+def _refuse_shares(name: str, zeros: Zeros, reading: Reading) -> None:
+    """R's ``glm`` and statsmodels' GLM take a binomial outcome as shares, and we take counts."""
+    endog = as_counts(reading.arguments["endog"])
+    y = endog.values
+    if all_whole(y) or y.min() < 0:
+        return
+    given = reading.arguments.get("trials")
+    trials = reading.trials if given is None else given.values
+    if y.max() <= 1:
+        kind, counts = "shares", "share * trials"
+    elif y.max() <= 100 and trials is not None and _nearly_whole(y * trials / 100, trials):
+        kind, counts = "percentages", "percentage * trials / 100"
+    else:
+        return
+    require(
+        "endog",
+        endog,
+        y == np.floor(y),
+        f"must hold the numbers of successes for {name}, not {kind}",
+        f"Model np.round({counts}), and pass trials=. For shares without a number of trials, use "
+        f"{zeros.prefix if y.all() else 'Hurdle'}Beta.",
+    )
+
+
+def _nearly_whole(counts: Array, trials: Array | float) -> bool:
+    """Whether these could be whole numbers, found from percentages with one decimal."""
+    return bool(np.all(np.abs(counts - np.rint(counts)) <= np.minimum(6e-4 * trials, 0.1)))
 
 
 def with_power(baseline: Baseline, name: str, p: int) -> Baseline:

@@ -79,7 +79,11 @@ class Coding:
 
 def labelled(argument: str, matrix: Array, index: pd.Index, names: list[str]) -> Labelled:
     """A part's design, or an offset as the one column that it has."""
-    return Labelled(matrix, index, names) if argument in MATRICES else Labelled(matrix[:, 0], index)
+    if argument in MATRICES:
+        return Labelled(matrix, index, names)
+    if matrix.shape[1] != 1:
+        raise ValueError(f"offset() must hold one column of numbers, but has {matrix.shape[1]}.")
+    return Labelled(matrix[:, 0], index)
 
 
 def term_columns(term: Term, values: dict[str, Values]) -> Array:

@@ -13,6 +13,7 @@ from typing import Any
 import patsy
 
 from .._checks import warn
+from .lost_terms import check_lost_terms
 
 _R_FUNCTIONS = {
     "cbind": "In place of cbind(successes, failures), model the successes and pass trials=.",
@@ -90,6 +91,7 @@ def split_brackets(code: str) -> tuple[str, list[tuple[str, str, bool]]]:
             terms, group = code[opened + 1 : bars[0]].strip(), code[bars[-1] + 1 : place].strip()
             if before[-1:] not in "+" or after[:1] not in "+-" or not (terms and group):
                 raise wrong
+            check_lost_terms(terms, has_offsets=False)
             found.append((terms, group, len(bars) > 1))
             start, bars = max(len(before) - 1, 0), []
             rest = rest[:start] + " " * (place + 1 - start) + rest[place + 1 :]
@@ -175,7 +177,7 @@ def outcome_code(code: str) -> str:
     if len(factors) != 1 or {"+", "-", "*", "/", ":", "**"} & set(operators):
         raise ValueError(
             f"The left side of the formula must be one outcome, not {code!r}. Wrap arithmetic in "
-            "I()."
+            "I(). In place of successes + failures, model the successes and pass trials=."
         )
     return factors[0]
 
@@ -200,6 +202,7 @@ def check_r_habits(
             f"In {code!r}, ^ would be Python's exclusive or. For a power write I(x**2), and for "
             "R's (a + b)^2 write (a + b)**2."
         )
+    check_lost_terms(code, has_offsets=not callable(lookup("offset")))
     if carets:
         warn(f"In {code!r}, ^ is Python's exclusive or. For a power write **, as in I(x**2).")
     for token, _, in_python in operators:

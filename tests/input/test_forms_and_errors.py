@@ -268,3 +268,14 @@ def test_a_legacy_random_state_is_a_source_of_randomness():
     first, second = (fit.quantile_residuals(np.random.RandomState(1)) for _ in range(2))
     assert np.array_equal(first, second)
     assert fit.get_distribution().rvs(3, np.random.RandomState(1)).shape == (3,)
+
+
+@pytest.mark.parametrize("model", [az.Binomial, az.HurdleBinomial, az.ZeroInflatedBetaBinomial])
+def test_shares_in_place_of_successes_are_named(model):
+    for trials in (4, [4, 4, 8], None):
+        with pytest.raises(ValueError, match=r"not shares, but has 0.25 .*share \* trials"):
+            model([0, 0.25, 1], trials=trials)
+    with pytest.raises(ValueError, match="not percentages"):
+        model.from_formula("y ~ 1", {"y": [0, 33.3, 50], "n": [2, 3, 4]}, trials="n")
+    with pytest.raises(ValueError, match="whole numbers"):
+        model([0, 1.5, 2], trials=4)

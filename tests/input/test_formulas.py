@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -243,3 +244,57 @@ def test_polars_masks_and_columns_that_are_not_used(nmes):
     )
     assert_allclose(fit.bse, expected.bse)
     assert_allclose(fit.predict(frame), expected.predict(rows))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x | x - offset(np.log(t))", {}, "+ offset(-np.log(t))"),
+        ("y ~ x | -offset(log(t))", {}, "+ offset(-log(t))"),
+        ("y ~ x + (1 | g) - (x + offset(t - 1))", {}, "+ offset(-(t - 1))"),
+        ("y ~ x", {"dispersion": "~ x - offset(t)"}, "would leave the offset out"),
+        ("y ~ x ~ t", {}, "a second ~"),
+        ("y ~ x | x ~ t", {}, "a second ~"),
+        ("y ~ x + offset(np.c_[t, x])", {}, "one column of numbers, but has 2"),
+    ],
+)
+def test_a_term_that_would_be_lost_is_refused(formula, options, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        az.HurdleNegativeBinomial.from_formula(formula, levels_frame().eval("t = 9 + x"), **options)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("x - t", "- t has no effect"),
+        ("x * t - x:g", "- x:g has no effect"),
+        ("x:x", "write I(x**2)"),
+        ("x * t * x", "write I(x**2)"),
+        ("x + -1", "the intercept stays"),
+        ("x + (0 + t)", "the intercept stays"),
+        ("x * t - t:x", None),
+        ("(x + t) * (x + t) - 1", None),
+        ("0 + x + 1", None),
+    ],
+)
+def test_an_operator_without_effect_gets_a_warning_in_every_part(terms, message):
+    frame = levels_frame().eval("t = x**2")
+    for formula, dispersion in (
+        (f"y ~ {terms}", None),
+        (f"y ~ 1 | {terms}", None),
+        ("y ~ 1", terms),
+    ):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            az.HurdleNegativeBinomial.from_formula(formula, frame, dispersion=dispersion)
+        assert [message in str(x.message) for x in caught] == ([True] if message else [])
+
+
+def test_a_value_beyond_a_spline_is_named():
+    frame = levels_frame().assign(t=np.linspace(1, 4, 600))
+    fit = az.HurdlePoisson.from_formula("y ~ bs(x, df=3) | bs(np.sqrt(t), df=3)", frame).fit()
+    for found in (fit, pickle.loads(pickle.dumps(fit))):
+        with pytest.raises(ValueError, match=r"np.sqrt\(t\) = 3 is outside.* from 1 to 2\..*cr\("):
+            found.predict(frame.head(2).assign(t=[2, 9]))
+    with pytest.raises(ValueError, match=r"t = 1 is outside.* from 2 to 4"):
+        az.Poisson.from_formula("y ~ bs(t, df=3, lower_bound=2)", frame)

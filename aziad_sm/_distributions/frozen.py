@@ -157,9 +157,7 @@ class Distribution(Saved, public=True):
         return self._apply(lambda y: self._mixture.log_tail(y, True), x)
 
     def _quantile(self, q: ArrayLike, upper: bool) -> Any:
-        q = np.asarray(q, dtype=float)
-        if np.any((q < 0) | (q > 1)):
-            raise ValueError(f"q must lie between 0 and 1, not {q[(q < 0) | (q > 1)].flat[0]:g}.")
+        q = _probabilities("q", q)
         return self._apply(lambda x: self._mixture.quantile(np.nan_to_num(x), upper), q)
 
     def ppf(self, q: ArrayLike) -> Any:
@@ -174,9 +172,10 @@ class Distribution(Saved, public=True):
         """The quantile at one half."""
         return self.ppf(0.5)
 
-    def interval(self, confidence: float) -> tuple[Any, Any]:
-        """The quantiles that leave equal tails around ``confidence``."""
-        return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The quantiles that leave equal tails around each ``confidence``."""
+        tail = (1 - _probabilities("confidence", confidence)) / 2
+        return self.ppf(tail), self.isf(tail)
 
     def _moment(self, which: int) -> Any:
         if self._mean_caveat:
@@ -203,10 +202,11 @@ class Distribution(Saved, public=True):
             low = np.minimum(self.ppf(0), 0) if self._baseline.allows_negative else low
         return self._apply(lambda _: low, 0.0), self.ppf(1)
 
-    def moment(self, order: int) -> Any:
+    def moment(self, order: ArrayLike) -> Any:
         """The mean of ``Y ** order``; infinite where it does not exist."""
-        order = whole_number("order", order, 0)
-        return self._each(lambda x: expectations.moment(x, order))
+        return self._each(
+            lambda x, power: expectations.moment(x, whole_number("order", power, 0)), order
+        )
 
     @strict
     def stats(self, moments: str = "mv") -> Any:
@@ -230,8 +230,8 @@ class Distribution(Saved, public=True):
     def expect(
         self,
         func: Callable[[Any], Any] | None = None,
-        lb: float | None = None,
-        ub: float | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
         conditional: bool = False,
     ) -> Any:
         """The mean of a function of the outcome.
@@ -241,7 +241,7 @@ class Distribution(Saved, public=True):
         func : callable, optional
             By default the outcome itself. More than 100,000 counts into a tail, it is taken for
             smooth and called at fractions too.
-        lb, ub : float, optional
+        lb, ub : float or array_like, optional
             Only the values between these, both included, count.
         conditional : bool
             Divide by the probability of that range.
@@ -250,20 +250,27 @@ class Distribution(Saved, public=True):
         -------
         scalar or ndarray
         """
-        ends = (-np.inf if lb is None else lb, np.inf if ub is None else ub)
-        if func is None and ends == (-np.inf, np.inf):
-            return self.mean()
-        total = self._each(lambda x: expectations.expect(x, func or np.asarray, *ends))
-        if flag("conditional", conditional):
-            return total / self._each(lambda x: expectations.expect(x, np.ones_like, *ends))
-        return total
+        low = np.asarray(-np.inf if lb is None else lb, dtype=float)
+        high = np.asarray(np.inf if ub is None else ub, dtype=float)
+        if func is None and np.all((low == -np.inf) & (high == np.inf)):
+            return self.mean() + np.zeros(np.broadcast_shapes(low.shape, high.shape))
 
-    def _each(self, function: Callable[[Mixture], float]) -> Any:
-        """A function of one distribution, for each of these."""
-        shape = self._mixture.shape
+        def integral(function: Callable[[Any], Any]) -> Any:
+            return self._each(lambda x, a, b: expectations.expect(x, function, a, b), low, high)
+
+        total = integral(func or np.asarray)
+        return total / integral(np.ones_like) if flag("conditional", conditional) else total
+
+    def _each(self, function: Callable[..., float], *arguments: ArrayLike) -> Any:
+        """A function of one distribution and of single numbers, broadcast over all of them."""
+        shape = np.broadcast_shapes(self._mixture.shape, *map(np.shape, arguments))
         flat = self._mixture.map(lambda x: np.broadcast_to(x, shape).reshape(-1, 1))
+        columns = [np.broadcast_to(x, shape).ravel().tolist() for x in arguments]
         with np.errstate(all="ignore"):
-            found = [function(flat.map(operator.itemgetter(i))) for i in range(len(flat.log_zero))]
+            found = [
+                function(flat.map(operator.itemgetter(i)), *(x[i] for x in columns))
+                for i in range(len(flat.log_zero))
+            ]
         return np.reshape(found, shape)[()]
 
     @strict
@@ -336,6 +343,13 @@ class Distribution(Saved, public=True):
             )
         log_rest = np.minimum(log_rest, 0)
         return self._as(INFLATED, log_complement(log_rest), log_rest)
+
+
+def _probabilities(name: str, given: ArrayLike) -> Array:
+    found = np.asarray(given, dtype=float)
+    if (outside := found[(found < 0) | (found > 1)]).size:
+        raise ValueError(f"{name} must lie between 0 and 1, not {outside[0]:g}.")
+    return found
 
 
 def from_natural(baseline: Baseline, zeros: Zeros, given: dict[str, ArrayLike]) -> Distribution:

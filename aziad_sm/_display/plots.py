@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ from .._numerics.types import Array
 
 Cdf = Callable[[Array], Array]
 DATA, FIT, MUTED = "#4477aa", "#cc3311", "#bbbbbb"
-_MOST_BARS = 50
+_MOST_BARS = 60  # of a rootogram with a bar for each count
+_BINS = 30  # of one whose counts are binned
+_DWARFS = 2.5  # a zero bar this many times as tall as all others is cut off
+_TALLEST = 9.0  # inches
+_MOST_LABELS = 60  # that fit beside the tallest figure
 
 
 def axes_for(ax: Any, height: float = 4.2) -> Any:
@@ -27,12 +32,21 @@ def axes_for(ax: Any, height: float = 4.2) -> Any:
             "Plots need matplotlib, which comes with the extra aziad_sm[plot]: "
             "run `pip install matplotlib`."
         ) from error
-    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    return pyplot.subplots(figsize=(7, min(height, _TALLEST)), layout="constrained")[1]
 
 
 def literal(label: Any) -> str:
     """Between two dollar signs, matplotlib would set a formula."""
     return str(label).replace("$", r"\$")
+
+
+def label_rows(ax: Any, places: ArrayLike, labels: Iterable[Any]) -> None:
+    """Name the rows of a list: in smaller type if it is long, and then only evenly spaced ones."""
+    names = [literal(label) for label in labels]
+    step = max(math.ceil(len(names) / _MOST_LABELS), 1)
+    ax.set_yticks(np.asarray(places)[::step], names[::step])
+    if len(names) > 40:
+        ax.tick_params(axis="y", labelsize=7)
 
 
 def finish(ax: Any, legend: str = "best", **labels: str) -> Any:
@@ -42,8 +56,10 @@ def finish(ax: Any, legend: str = "best", **labels: str) -> Any:
     return ax.figure
 
 
-def _short(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+def _short(value: float, digits: int = 3) -> str:
+    if digits == 3 and 1000 <= abs(value) < 1e7:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
 
 
 def _quantiles(values: Array, counts: Array, levels: ArrayLike) -> Array:
@@ -51,57 +67,117 @@ def _quantiles(values: Array, counts: Array, levels: ArrayLike) -> Array:
 
 
 def _count_edges(values: Array, counts: Array) -> Array:
-    """Upper ends of bins: one count each if few enough will do, else widening."""
+    """The upper ends of bins for counts. Zero has a bin of its own.
+
+    The others hold one count each, or equally many, or grow by a constant factor. Any other
+    widths, such as 1, 2, 1, 2 from rounding, would show as teeth in the bars.
+    """
     positive = values > 0
     if not positive.any():
         return np.zeros(1)
-    low, middle, high = _quantiles(values[positive], counts[positive], [0, 0.5, 0.995])
-    if high <= _MOST_BARS:
-        return np.arange(max(high, values[-1] if values[-1] <= 30 else 0) + 1)
-    spacing = np.geomspace if high > 4 * middle else np.linspace
-    return np.union1d([0, low - 1], np.rint(spacing(low, high, 30)))
+    levels = [0.005, 0.5, 0.95, 0.995]
+    low, middle, most, high = _quantiles(values[positive], counts[positive], levels)
+    if most <= _MOST_BARS:
+        last = values[-1] if values[-1] <= 30 else min(high, _MOST_BARS)
+        return np.arange(last + 1)
+    if high <= 8 * middle:
+        width = np.ceil((high - low + 1) / _BINS)
+        first = (low - 1) // width * width
+        return np.union1d([0], np.arange(first, high + width, width))
+    factor = (high / low) ** (1 / _BINS)
+    if low * (factor - 1) >= 10:  # bins so wide that rounding hardly changes them
+        return np.union1d([0], np.rint(np.geomspace(low - 1, high, _BINS)))
+    # 1, 2 to 3, 4 to 7 and so on, or by a higher power of two.
+    step = np.ceil(np.log2(high + 1) / _BINS)
+    powers = np.arange(np.floor(np.log2(low)), np.log2(high + 1) + step, step)
+    return np.union1d([0], 2**powers - 1)
 
 
 def _continuous_edges(values: Array, counts: Array, signed: bool) -> Array:
+    """The upper ends of bins, evenly spaced in the values or, if those are skewed, in their logs.
+
+    Any zeros get a bin of their own. ``signed`` says whether the model has negative values.
+    """
     nonzero = values != 0
     if not nonzero.any():
         return np.zeros(1)
     low, middle, high = _quantiles(values[nonzero], counts[nonzero], [0.01, 0.5, 0.99])
-    bins = int(np.clip(np.sqrt(counts.sum()), 6, 25))
-    edges = (np.geomspace if low > 0 and high > 6 * middle else np.linspace)(low, high, bins)
-    return np.union1d(edges, [] if nonzero.all() else [-1e-300, 0] if signed else [0])
+    bins = int(np.clip(np.sqrt(counts[nonzero].sum()), 6, 25))
+    if low > 0 and high > 6 * middle:
+        edges = np.geomspace(low, high, bins)
+    elif high > low and low < (width := (high - low) / (bins - 1)):
+        # On multiples of the width, so that zero cuts no bin short.
+        edges = width * np.arange(np.ceil(low / width), np.ceil(high / width) + 1)
+    else:
+        edges = np.linspace(low, high, bins)
+    if nonzero.all():
+        return np.unique(edges)
+    return np.union1d(edges, [-1e-300, 0] if signed else [0])
 
 
 def rootogram(
     values: Array, counts: Array, cdf: Cdf, discrete: bool, name: str, title: str, ax: Any
 ) -> Any:
-    """``values`` are distinct and sorted. The last bar holds all beyond the last edge."""
+    """A hanging rootogram (Kleiber and Zeileis 2016) of the distinct, sorted ``values``.
+
+    Each bar hangs from the root of its bin's expected frequency, and is as long as the root of the
+    observed one. The last bar holds all beyond the last edge.
+    """
     ax = axes_for(ax)
     signed = cdf(np.array([-1e-300]))[0] > 0
     edges = _count_edges(values, counts) if discrete else _continuous_edges(values, counts, signed)
     observed = np.sqrt(np.bincount(np.searchsorted(edges, values), counts, len(edges) + 1))
     expected = np.sqrt(counts.sum() * np.maximum(np.diff(cdf(edges), prepend=0, append=1), 0))
-    places = np.arange(len(observed))
+    places, bottom = np.arange(len(observed)), expected - observed
+    binned = not discrete or len(edges) != edges[-1] + 1
     is_zero = np.append(edges == 0, False)
-    atom, bottom = is_zero & (not discrete), expected - observed
-    for shown, colour, label in ((~atom, MUTED, "observed"), (atom, DATA, "observed zeros")):
+    heights = np.maximum(observed, expected)
+    tallest_other = heights[~is_zero].max()
+    cut_off = 0 < _DWARFS * tallest_other < heights[is_zero].max(initial=0)
+    zero_apart = is_zero & (binned or cut_off)
+    zero_label = "observed zeros"
+    if cut_off:
+        seen, fitted = observed[is_zero][0] ** 2, expected[is_zero][0] ** 2
+        zero_label = f"{seen:,.0f} zeros, {fitted:,.0f} expected (bar cut off)"
+    for shown, colour, label in ((~zero_apart, MUTED, "observed"), (zero_apart, DATA, zero_label)):
         if shown.any():
             ax.bar(places[shown], observed[shown], 0.85, bottom[shown], color=colour, label=label)
-    line = np.where(atom, np.nan, expected)
-    ax.plot(places, line, "o-", color=FIT, markersize=3, label="expected")
-    ax.plot(places[np.isnan(line)], expected[np.isnan(line)], "o", color=FIT, markersize=3)
-    ax.axhline(0, color="black", linewidth=0.8)
-    ticks = places[:-1][:: -(-len(edges) // 10)]
-    ticks = ticks[ticks < len(edges) - len(edges) // 9]
-    labels = ["< 0" if edge == -1e-300 else _short(edge) for edge in edges[ticks]]
-    ax.set_xticks(
-        [*ticks, places[-1]], [*labels, "more"], rotation=45 * (max(map(len, labels)) > 5)
-    )
-    single = discrete and len(edges) == edges[-1] + 1
-    xlabel = name if single else f"{name} (upper end of bin)"
+
+    # The line joins like bins only: not the zeros, nor a bin at either end that takes the rest.
+    joined = ~zero_apart & (places < len(edges))
+    if (
+        binned
+        and (own := edges[edges != 0]).size > 1
+        and not 0 < own[0] <= 1.01 * (own[1] - own[0])
+    ):
+        joined[joined.argmax()] = False
+    ax.plot(places[joined], expected[joined], "o-", color=FIT, markersize=3, label="expected")
+    ax.plot(places[~joined], expected[~joined], "o", color=FIT, markersize=3)
     for bar in ax.patches:
         bar.sticky_edges.y.clear()  # leaves a margin under the lowest bar
-    return finish(ax, xlabel=xlabel, ylabel="square root of frequency", title=title)
+    ax.axhline(0, color="black", linewidth=0.8)
+    _label_bins(ax, edges)
+    if cut_off:
+        # The end of the zero bar stays in view, since it shows the misfit.
+        low = min(bottom.min(), 0)
+        high = max(expected[~is_zero].max(), bottom.max(), 0)
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.45 * (high - low))
+    xlabel = f"{name} (upper end of bin)" if binned else name
+    legend = "upper right" if cut_off else "best"
+    return finish(ax, legend, xlabel=xlabel, ylabel="square root of frequency", title=title)
+
+
+def _label_bins(ax: Any, edges: Array) -> None:
+    """About ten ticks, with as many digits as tell them apart."""
+    step = math.ceil(len(edges) / 10)
+    step = {3: 4, 6: 10, 7: 10}.get(step, step)
+    ticks = np.arange(0, len(edges) - len(edges) // 12, step)
+    for digits in range(3, 16):
+        labels = ["< 0" if edge == -1e-300 else _short(edge, digits) for edge in edges[ticks]]
+        if len(set(labels)) == len(labels):
+            break
+    rotation = 45 if max(map(len, labels)) > 5 else 0
+    ax.set_xticks([*ticks, len(edges)], [*labels, "more"], rotation=rotation)
 
 
 def cdfs(
@@ -114,29 +190,28 @@ def cdfs(
     title: str,
     ax: Any,
 ) -> Any:
-    """``gap`` is the place of the widest gap, with the empirical and the fitted cdf there."""
+    """The empirical and the fitted cdf, on a log scale if the values are skewed.
+
+    ``gap`` is the place of the widest gap, with the empirical and the fitted cdf there.
+    """
     ax = axes_for(ax)
     positive = values > 0
-    middle = _quantiles(values[positive], counts[positive], 0.5) if positive.any() else 1
-    skewed = values[0] >= 0 and values[-1] > max(12 * middle, 30 * discrete)
-    start = _quantiles(values[positive], counts[positive], 0.01) if skewed else 0
-    grid = (
-        np.geomspace(start, values[-1], 300) if skewed else np.linspace(values[0], values[-1], 300)
+    start, middle = (
+        _quantiles(values[positive], counts[positive], [0.01, 0.5]) if positive.any() else (1, 1)
     )
-    grid = np.union1d(
-        grid,
-        [
-            values[0],
-            gap[0],
-            *values[values == 0],
-            *np.linspace(values[0], max(start, values[0]), 20),
-        ],
-    )
-    grid = (
-        np.unique(np.floor(grid))
-        if discrete
-        else np.union1d(grid, [-1e-300] if 0 in values else [])
-    )
+    skewed = values[0] >= 0 and values[-1] > max(12 * middle, 30 if discrete else 0)
+    # Non-zero values far from zero get the whole axis. The curves then start at the zeros' share.
+    spread = values[-1] - values[positive][0] if positive.any() else 0
+    far = values[0] == 0 and 0 < 5 * spread < values[-1] - spread
+    if skewed:
+        grid = np.append(np.linspace(values[0], start, 20), np.geomspace(start, values[-1], 300))
+    else:
+        grid = np.linspace(values[1] - 0.1 * spread if far else values[0], values[-1], 300)
+    grid = np.union1d(grid, [gap[0], *values[values == 0]])
+    if discrete:
+        grid = np.unique(np.floor(grid))
+    elif 0 in values:
+        grid = np.union1d(grid, [-1e-300])  # the foot of the jump at zero
     shown = np.unique(np.linspace(0, len(values) - 1, 5000).astype(int))
     empirical = (counts.cumsum() / counts.sum())[shown]
     ax.step(
@@ -148,7 +223,14 @@ def cdfs(
     ax.plot([gap[0]] * 2, gap[1:], "_-", color="black", linewidth=2, markersize=10, label=label)
     if skewed:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(start)), linscale=0.4)
-        ax.set_xlim(left=-0.3 * 10 ** np.floor(np.log10(start)))
+        ax.set_xlim(left=(0.8 * values[0]) or -0.3 * 10 ** np.floor(np.log10(start)))
+    elif far:
+        ax.set_xlim(values[1] - 0.1 * spread, values[-1] + 0.05 * spread)
+    elif discrete:
+        ax.locator_params(axis="x", integer=True)
+    if values[0] == 0 and 0.5 < (floor := min(empirical[0], cdf(np.zeros(1))[0], *gap[1:])) < 1:
+        # Mostly zeros: the jump at zero would leave the rest of the curves no room.
+        ax.set_ylim(floor - 0.1 * (1 - floor), 1 + 0.05 * (1 - floor))
     return finish(ax, "lower right", xlabel=name, ylabel="cumulative probability", title=title)
 
 
@@ -233,7 +315,7 @@ def checks(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
         (~fails, DATA, "passes"),
     ):
         ax.plot(pvalues[rows], places[rows], "o", color=colour, label=label)
-    ax.set_yticks(places, [literal(name) for name in table.index])
+    label_rows(ax, places, table.index)
     ax.set_xscale("log")
     lowest = np.fmin.reduce(pvalues, initial=0.01)
     ax.set(xlim=(1, lowest / 20), ylim=(len(table) - 0.4, -0.6))

@@ -113,3 +113,35 @@ def test_the_summary_warns_near_the_ridge():
         for rows in (50_000, 1_000_000)
     )
     assert "poorly told apart" in str(near.summary()) and "poorly" not in str(far.summary())
+
+
+def test_margins_are_curves_whatever_the_order_of_the_keys(nmes):
+    fit = az.Poisson.from_formula("visits ~ age + gender + school", nmes.head(200)).fit()
+    ages, genders = np.linspace(7, 9, 20), ["female", "male"]
+    for at in ({"age": ages, "gender": genders}, {"gender": genders, "age": ages}):
+        margins = fit.get_margins(at=at)
+        curves = margins.plot().axes[0].lines
+        assert [x.get_label() for x in curves] == ["gender=female", "gender=male"]
+        expected = margins.summary_frame().xs("male", level="gender")["predicted"]
+        assert_allclose(curves[1].get_data(), [ages, expected])
+        effects = fit.get_margeff(atexog=at, variables="school").plot().axes[0]
+        assert effects.get_xlabel() == "age"
+    long = fit.get_margins(over=(np.arange(200) // 2).astype(str)).plot()
+    assert long.get_figheight() <= 9 and len(long.axes[0].get_yticks()) <= 60
+
+
+@pytest.mark.parametrize(("size", "mean"), [(1.5, 12), (2, 40), (0.5, 300), (30, 500)])
+def test_the_bins_of_a_rootogram_make_no_teeth(size, mean):
+    y = np.random.default_rng(0).negative_binomial(size, size / (size + mean), 1500)
+    expected = az.NegativeBinomial(y).fit().plot_rootogram().axes[0].lines[0].get_ydata()
+    # The fitted distribution has one mode, so its curve turns at most once.
+    assert len(expected) > 8 and np.count_nonzero(np.diff(np.sign(np.diff(expected)))) <= 1
+
+
+def test_many_zeros_leave_room_for_the_other_values():
+    y = np.append(np.zeros(9300), np.random.default_rng(0).lognormal(7, 1.2, 700))
+    fit = az.HurdleLogNormal(y).fit()
+    ax = fit.plot_rootogram().axes[0]
+    assert ax.lines[0].get_ydata().max() > 0.5 * ax.get_ylim()[1]
+    assert "9,300 zeros, 9,300 expected" in ax.get_legend().get_texts()[-1].get_text()
+    assert 0.9 < fit.plot_cdf().axes[0].get_ylim()[0] < 0.93

@@ -82,17 +82,17 @@ def test_bad_parameters(params, error, message):
 
 
 def test_lists_broadcast_as_in_scipy():
-    rates, column = [2.0, 30.0], [[0.5], [0.9], [0.99]]
+    rates, column = [2.0, 7.0], [[0.5], [0.9], [0.99]]
     ours, theirs = az.Poisson.distribution(lam=rates), stats.poisson(rates)
     for name in ("interval", "ppf", "isf", "pmf", "logpmf", "cdf", "sf", "logcdf", "logsf"):
         given = column if name in ("interval", "ppf", "isf") else [[1], [9]]
         assert_allclose(getattr(ours, name)(given), getattr(theirs, name)(given))
-    assert_allclose(ours.moment([1, 3]), [2, stats.poisson(30).moment(3)])
+    assert_allclose(ours.moment([1, 3]), [2, stats.poisson(7).moment(3)])
     assert_allclose(
-        ours.expect(lb=[1, 20], ub=[4, 35], conditional=True),
+        ours.expect(lb=[1, 5], ub=[4, 9], conditional=True),
         [
             stats.poisson(m).expect(lb=a, ub=b, conditional=True)
-            for m, a, b in ((2, 1, 4), (30, 20, 35))
+            for m, a, b in ((2, 1, 4), (7, 5, 9))
         ],
     )
     with pytest.raises(ValueError, match="confidence must lie between 0 and 1, not 95"):

@@ -134,6 +134,17 @@ BASELINES = {
     ),
     "TruncatedNormal": ({"mu": 1.0, "sigma": 2.0}, cut_normal, [0.8], cut_normal),
 }
+SHAPE_NAMES = {
+    "NegativeBinomial": ["alpha"],
+    "BetaBinomial": ["rho"],
+    "BetaNegativeBinomial": ["alpha", "beta"],
+    "Normal": ["sigma"],
+    "LogNormal": ["sigma"],
+    "Gamma": ["shape"],
+    "GeneralizedPoisson": ["alpha"],
+    "Beta": ["precision"],
+    "TruncatedNormal": ["sigma"],
+}
 LINKS = {
     "logit": special.expit,
     "probit": stats.norm.cdf,
@@ -147,6 +158,8 @@ class Case:
         self.prefix = next(p for p in ("ZeroInflated", "Hurdle", "") if name.startswith(p))
         self.baseline = name.removeprefix(self.prefix)
         natural, self.scipy, self.shapes, self.scipy_by_row = BASELINES[self.baseline]
+        self.shape_names = SHAPE_NAMES.get(self.baseline, [])
+        self.zero_prefix = "zero_" if self.prefix == "Hurdle" else "inflate_"
         self.named = {**({"phi": 0.3} if self.prefix else {}), **natural}
         self.params = np.array(list(self.named.values()), dtype=float)
         # What a model without covariates cannot do without.

@@ -1,0 +1,437 @@
+"""Data and a fit for any options, and the other ways to write down the same analysis.
+
+Every model is ``y ~ x + w + f``, with ``x`` in the zero part and ``w`` in the dispersion. The
+number ``w`` is constant within a group, and ``f`` is a factor. Only the public interface is used.
+"""
+
+import itertools
+import os
+import pickle
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import pandas as pd
+import slow_likelihood
+from cases import CASES, TRIALS, Case
+
+# Another round gives every pair other data and another family: GUARD_ROUND=1 pytest tests/guards
+ROUND = int(os.environ.get("GUARD_ROUND", "0"))
+N_GROUPS = 36
+GROUP_SIZE = 5
+
+# The column of each argument that has a value for each row.
+COLUMNS = {
+    "freq_weights": "fw",
+    "sample_weights": "sw",
+    "exposure": "t",
+    "offset": "o",
+    "offset_infl": "oz",
+    "trials": "n",
+}
+# ``cov_type``, and the columns that ``cov_kwds`` names.
+COVARIANCES = {
+    "robust": ("HC1", {}),
+    "cluster": ("cluster", {"groups": "psu"}),
+    "two-way cluster": ("cluster", {"groups": ["psu", "wave"]}),
+    "HAC": ("HAC", {}),
+    "survey": ("survey", {"strata": "stratum", "groups": "psu"}),
+}
+RANDOM = ("random intercept", "random slope", "random zero")
+OPTIONS = (
+    *COLUMNS,
+    "dispersion",
+    "link",
+    *RANDOM,
+    *COVARIANCES,
+    "constraints",
+    "penalty",
+    "quasi",
+    "p=1",
+    "subset",
+    "missing",
+)
+# The options that only some families take.
+TAKEN_BY = {
+    "quasi": lambda case: case.name == "Poisson",
+    "p=1": lambda case: case.baseline == "NegativeBinomial",
+    "trials": lambda case: "trials" in case.options,
+    "dispersion": lambda case: bool(case.shapes),
+    "offset_infl": lambda case: bool(case.prefix),
+    "link": lambda case: bool(case.prefix),
+    "random zero": lambda case: bool(case.prefix),
+}
+CHANGES = (
+    "outcome's units",
+    "covariates' units",
+    "reference level",
+    "order of rows",
+    "repeated rows",
+    "rows left out beforehand",
+    "offset()",
+    "arrays for names",
+    "arrays for the formula",
+    "pickled model",
+    "pickled results",
+)
+IDENTITY_LINK = ("Normal", "TruncatedNormal")
+LOG_LINK = ("LogNormal", "HalfNormal", "Exponential", "Gamma")
+
+
+def families_for(options):
+    """The families that take all these options; failing any, those that take the narrowest."""
+    tests = [test for option, test in TAKEN_BY.items() if option in options]
+    found = [case for case in CASES if all(test(case) for test in tests)]
+    if not ROUND and set(options) & {*RANDOM, "constraints", "penalty"}:
+        # These fits would take a fifth of all the time, so they are left to the further rounds.
+        found = [case for case in found if case.baseline != "BetaNegativeBinomial"]
+    return found or list(filter(tests[0], CASES))
+
+
+def rotated(sets_of_options):
+    """An analysis for each set of options, of the family that those options have met least."""
+    order = list(np.random.default_rng(ROUND).permutation(CASES))
+    met = Counter()
+    for options in sets_of_options:
+        case = min(
+            families_for(options),
+            key=lambda case: (
+                sum(met[option, case.baseline] for option in options),
+                met[case.name],
+                order.index(case),
+            ),
+        )
+        met.update([case.name, *((option, case.baseline) for option in options)])
+        yield Analysis(case, options)
+
+
+def true_params(case, options):
+    params = {"Intercept": 1.0, "x": 0.4, "w": -0.3, "f[T.b]": 0.2, "f[T.c]": -0.1}
+    params.update(zip(case.shape_names, case.shapes))
+    if case.prefix:
+        params.update({case.zero_prefix + "Intercept": -0.9, case.zero_prefix + "x": 0.4})
+    if "p=1" in options:
+        params["alpha"] = 1.5
+    if "dispersion" in options and case.shapes:
+        params["disp_Intercept"] = np.log(params[case.shape_names[-1]])
+        params["disp_w"] = 0.2
+    if case.baseline == "GeneralizedPoisson":
+        params["disp_Intercept"] = 0.7
+    names = slow_likelihood.effect_names(case, options)
+    params.update({f"sd_{name}": 0.5 if name in ("Intercept", "x") else 1.0 for name in names})
+    params.update({"corr_{}_{}".format(*pair): 0.3 for pair in itertools.combinations(names, 2)})
+    return params
+
+
+def draw(case, base, phi, rng, size):
+    """Outcomes by inversion of the cdf. Counts are cut at 60."""
+    if case.discrete:
+        with np.errstate(all="ignore"):
+            terms = slow_likelihood.log_density(case, base, phi, np.arange(60.0)[:, None])
+        cdf = np.exp(terms).cumsum(axis=0)
+        return (cdf < rng.random(size) * cdf[-1]).sum(axis=0).astype(float)
+    y = base.ppf(rng.random(size))
+    return np.where(rng.random(size) < phi, 0, y) if case.prefix else y
+
+
+@cache
+def sample(case, options, link, seed):
+    """A frame drawn from the model, with a column for every option."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(N_GROUPS), GROUP_SIZE)
+    size = len(ids)
+    clusters = np.minimum(ids, ids // 2 + 12)  # of one or two whole groups
+    has_effects = any(option in RANDOM for option in options)
+    frame = pd.DataFrame(
+        {
+            "id": ids,
+            "psu": clusters,
+            "stratum": clusters % 4,
+            "wave": ids % 17 if has_effects else rng.integers(0, 40, size),
+            "x": rng.normal(size=size),
+            "w": rng.normal(size=N_GROUPS)[ids],
+            "f": rng.choice(list("abc"), size),
+            "extra": rng.normal(size=size),
+            "fw": rng.choice([0, 1, 2, 3], size, p=[0.05, 0.65, 0.2, 0.1]),
+            "sw": rng.uniform(1, 4, N_GROUPS)[ids] if has_effects else rng.uniform(1, 4, size),
+            "t": rng.uniform(0.5, 2, size),
+            "o": rng.normal(0, 0.3, size),
+            "oz": rng.normal(0, 0.3, size),
+            "n": rng.integers(6, 16, size),
+            "chosen": (clusters != 2) & (rng.random(size) < 0.9),
+        },
+        index=np.arange(size) * 2 + 7,  # so that no label is a position
+    )
+    params = true_params(case, options)
+    names = slow_likelihood.effect_names(case, options)
+    variates = rng.normal(size=(len(names), N_GROUPS))[:, ids]
+    effects = slow_likelihood.effects_of(names, params, variates)
+    taken = [x for x in options if x not in TAKEN_BY or TAKEN_BY[x](case)]
+    base, phi = slow_likelihood.row_models(case, taken, link, params, frame, effects)
+    frame["y"] = draw(case, base, phi, rng, size)
+    if "quasi" in options:
+        frame["y"] *= rng.uniform(0.5, 1.5, size)
+    if "missing" in options:
+        columns = ["y", "x", "f", *(COLUMNS[x] for x in options if x in COLUMNS)]
+        if has_effects:
+            columns.append("id")
+        if {"cluster", "two-way cluster", "survey"} & set(options):
+            columns.append("psu")
+        for column, label in zip(columns, rng.permutation(frame.index[frame.fw > 0])):
+            frame[column] = frame[column].where(frame.index != label)
+    return frame
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A family with some options. ``changes`` are ways to write it that must not matter."""
+
+    case: Case
+    options: tuple
+    changes: tuple = ()
+
+    def __str__(self):
+        return f"{' & '.join(self.options)}: {self.case.name}"
+
+    def has(self, *options):
+        return any(option in self.options for option in options)
+
+    def changed(self, *changes):
+        return Analysis(self.case, self.options, tuple(filter(self.allows, changes)))
+
+    @property
+    def unchanged(self):
+        return self.changed()
+
+    @property
+    def seed(self):
+        return zlib.crc32(" ".join(self.options).encode()) + ROUND
+
+    @property
+    def link(self):
+        return ("probit", "cloglog")[self.seed % 2] if self.has("link") else "logit"
+
+    @property
+    def is_survey(self):
+        """Whether rows that are left out still count in the variance."""
+        return self.has("survey", "sample_weights")
+
+    def allows(self, change):
+        """Whether there is such a way to write this analysis."""
+        return {
+            "outcome's units": self.has("quasi") or self.case.baseline in IDENTITY_LINK + LOG_LINK,
+            "arrays for the formula": not self.has(*RANDOM),
+            "repeated rows": self.has("freq_weights"),
+            "offset()": self.has("exposure", "offset", "offset_infl"),
+            "rows left out beforehand": self.has("subset", "missing") and not self.is_survey,
+        }.get(change, True)
+
+    # Units
+
+    @property
+    def x_unit(self):
+        """What ``x`` is multiplied by. ``w`` is divided by it."""
+        return (1e6, 1e-6)[self.seed // 2 % 2] if "covariates' units" in self.changes else 1.0
+
+    @property
+    def y_unit(self):
+        if "outcome's units" not in self.changes:
+            return 1.0
+        if self.has("exposure") and self.case.baseline in IDENTITY_LINK:
+            return 1e-6  # the exposure is raised to this power, which must not overflow
+        return (1e7, 1e-7)[self.seed // 4 % 2]
+
+    @property
+    def predictor_unit(self):
+        return self.y_unit if self.case.baseline in IDENTITY_LINK else 1.0
+
+    @property
+    def exposure_unit(self):
+        return 1e3 if "covariates' units" in self.changes and self.has("exposure") else 1.0
+
+    @property
+    def levels(self):
+        return list("cab" if "reference level" in self.changes else "abc")
+
+    def to_original(self, names):
+        """The matrix and the shift that take these parameters to those without any changes."""
+        main = ["Intercept", "x", "w", *(f"f[T.{level}]" for level in self.levels[1:])]
+        scale = np.ones(len(names))
+        scale[np.isin(names, [*main, "sigma", "sd_Intercept", "sd_x"])] /= self.predictor_unit
+        scale[np.isin(names, ["x", "sd_x", self.case.zero_prefix + "x"])] *= self.x_unit
+        scale[np.isin(names, ["w", "disp_w"])] /= self.x_unit
+        matrix = np.diag(scale)
+        if "reference level" in self.changes:
+            places = [names.index(name) for name in ("Intercept", "f[T.a]", "f[T.b]")]
+            constant, a, b = matrix[places]
+            matrix[places] = [constant + a, b - a, -a]
+
+        shifts = {"Intercept": np.log(self.exposure_unit)}
+        if self.case.baseline in IDENTITY_LINK:
+            shifts["disp_Intercept"] = -np.log(self.y_unit)
+        else:
+            shifts["Intercept"] -= np.log(self.y_unit)
+        return matrix, np.array([shifts.get(name, 0) for name in names])
+
+    # Data
+
+    @property
+    def original(self):
+        return sample(self.case, self.options, self.link, self.seed)
+
+    def used(self, frame):
+        """Which rows of a frame enter the fit."""
+        complete = frame.notna().all(axis=1)
+        return complete & frame.chosen if self.has("subset") else complete
+
+    def converted(self, frame):
+        """The frame in this analysis's units and order of levels."""
+        if not self.changes:
+            return frame
+        columns = {name: column.to_numpy() for name, column in frame.items()}
+        units = {
+            "y": self.y_unit,
+            "x": self.x_unit,
+            "w": 1 / self.x_unit,
+            "extra": self.x_unit,
+            "sw": self.x_unit,
+            "o": self.predictor_unit,
+        }
+        columns.update({name: columns[name] * unit for name, unit in units.items()})
+        if self.has("exposure"):
+            columns["t"] = (columns["t"] * self.exposure_unit) ** self.predictor_unit
+        columns["f"] = pd.Categorical(columns["f"], self.levels)
+        return pd.DataFrame(columns, frame.index)
+
+    @cached_property
+    def data(self):
+        frame = self.original
+        if "rows left out beforehand" in self.changes:
+            frame = frame[self.used(frame)]
+        if "repeated rows" in self.changes:
+            frame = frame.assign(y=frame.y.where(frame.fw.notna()))
+            frame = frame.loc[frame.index.repeat(frame.fw.fillna(1))].reset_index(drop=True)
+        if "order of rows" in self.changes:
+            # A series keeps its autocovariances only if it is reversed.
+            frame = frame[::-1] if self.has("HAC") else frame.sample(frac=1, random_state=0)
+        return self.converted(frame)
+
+    # The model
+
+    @property
+    def from_arrays(self):
+        return "arrays for the formula" in self.changes
+
+    def formula(self):
+        main = "y ~ x + w + f"
+        zero = "x"
+        if self.has("random intercept", "random slope"):
+            constant = "1" if self.has("random intercept") else "0"
+            main += f" + ({constant} + x | id)" if self.has("random slope") else " + (1 | id)"
+        if self.has("random zero"):
+            zero += " + (1 | id)"
+        if "offset()" in self.changes:
+            if self.has("exposure"):
+                main += " + offset(np.log(t))"
+            if self.has("offset"):
+                main += " + offset(o)"
+            if self.has("offset_infl"):
+                zero += " + offset(oz)"
+        return f"{main} | {zero}" if self.case.prefix or self.has("random zero") else main
+
+    def columns(self):
+        """The arguments that have a value for each row, and their columns."""
+        left_out = set()
+        if "repeated rows" in self.changes:
+            left_out.add("freq_weights")
+        if "offset()" in self.changes and not self.from_arrays:
+            left_out.update(["exposure", "offset", "offset_infl"])
+        return {x: COLUMNS[x] for x in self.options if x in COLUMNS.keys() - left_out}
+
+    def designs(self, frame):
+        levels = {f"f[T.{x}]": (frame.f == x).where(frame.f.notna()) for x in self.levels[1:]}
+        main = pd.DataFrame({"Intercept": 1.0, **levels, "x": frame.x, "w": frame.w}).astype(float)
+        designs = {"exog": main}
+        if self.case.prefix:
+            designs["exog_infl"] = main[["Intercept", "x"]]
+        if self.has("dispersion"):
+            designs["exog_disp"] = main[["Intercept", "w"]]
+        return designs
+
+    def model(self):
+        data = self.data
+        arguments = {"trials": TRIALS} if TAKEN_BY["trials"](self.case) else {}
+        by_value = self.from_arrays or "arrays for names" in self.changes
+        for argument, column in self.columns().items():
+            arguments[argument] = data[column].to_numpy() if by_value else column
+        if self.has("link"):
+            arguments["inflation"] = self.link
+        if self.has("quasi"):
+            arguments["quasi"] = True
+        if self.has("p=1"):
+            arguments["p"] = 1
+        if self.from_arrays:
+            y = data.y.where(data.chosen) if self.has("subset") else data.y
+            return self.case.model(y, **self.designs(data), **arguments, missing="drop")
+        if self.has("dispersion"):
+            arguments["dispersion"] = "~ w"
+        if self.has("subset"):
+            arguments["subset"] = data.index[data.chosen] if by_value else data.chosen
+        return self.case.model.from_formula(self.formula(), data, **arguments)
+
+    # The fit
+
+    def covariance(self, option):
+        """``cov_type`` and ``cov_kwds``."""
+        kind, columns = COVARIANCES[option]
+        # A saved model keeps only the columns of its formula.
+        if {"arrays for names", "arrays for the formula", "pickled model"} & set(self.changes):
+            columns = {key: self.data[names].to_numpy() for key, names in columns.items()}
+        return kind, {"maxlags": 2} if option == "HAC" else columns
+
+    def fit(self):
+        model = self.model()
+        if "pickled model" in self.changes:
+            model = pickle.loads(pickle.dumps(model))
+
+        # Of two covariances the second replaces the first, or is asked for at once.
+        covariances = [option for option in self.options if option in COVARIANCES]
+        if "arrays for names" in self.changes:
+            covariances = covariances[-1:]
+        settings = {}
+        if covariances:
+            settings["cov_type"], settings["cov_kwds"] = self.covariance(covariances[0])
+            settings["use_t"] = self.has("survey", "cluster")
+
+        names = model.exog_names
+        matrix, _ = self.to_original(names)
+        x, w = matrix[[names.index("x"), names.index("w")]]
+        if self.has("constraints"):
+            settings["constraints"] = ((x + 2 * w)[None], np.array([-0.1]))
+        if self.has("penalty"):
+            # The second weight holds w at 0. A quasi-likelihood has the outcome's units.
+            alpha = (3 * x + 1000 * w) * (self.y_unit if self.has("quasi") else 1)
+            results = model.fit_regularized(alpha=alpha, **settings)
+        elif self.has("constraints"):
+            results = model.fit_constrained(**settings)
+        else:
+            results = model.fit(**settings)
+        if len(covariances) == 2:
+            kind, keywords = self.covariance(covariances[1])
+            results = results.get_robustcov_results(kind, **keywords)
+        return pickle.loads(pickle.dumps(results)) if "pickled results" in self.changes else results
+
+    def new_rows(self):
+        """The arguments of ``predict`` for a few rows, whatever was done to the data's order."""
+        frame = self.converted(self.original.iloc[::37].dropna())
+        arguments = self.designs(frame) if self.from_arrays else {"exog": frame}
+        if self.from_arrays or "arrays for names" in self.changes:
+            for argument, column in self.columns().items():
+                if not argument.endswith("weights"):
+                    arguments[argument] = frame[column].to_numpy()
+        return arguments
+
+
+PAIRS = list(rotated(itertools.combinations(OPTIONS, 2)))

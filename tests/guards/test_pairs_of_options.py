@@ -1,0 +1,130 @@
+"""Every pair of options has the right likelihood, and results that do not depend on the writing.
+
+A pair is fitted as it is, and once more with all changes together. If the two differ, each change
+is tried by itself to name the cause. Every pair compares its estimates, errors and Wald tests; the
+slower measures take turns. ``GUARD_ROUND=1`` and up run all measures, on other data and families.
+"""
+
+import numpy as np
+import pytest
+import slow_likelihood
+from cases import CASES
+from known_faults import FAULTS
+from measures import FURTHER, OF_EVERY_FIT, SEEDED, fitted, outcome
+from recipes import CHANGES, OPTIONS, PAIRS, RANDOM, ROUND, rotated, true_params
+
+# The pairs that cannot be fitted, and words of the reason.
+REFUSED = {
+    ("trials", "quasi"): "trials is for the binomial",
+    ("trials", "p=1"): "trials is for the binomial",
+    ("quasi", "p=1"): "p is for the negative binomial",
+    ("dispersion", "quasi"): "no shape for dispersion",
+    ("offset_infl", "quasi"): "no zero part",
+    ("random zero", "quasi"): "no zero part",
+    ("random intercept", "quasi"): "need a likelihood",
+    ("random slope", "quasi"): "need a likelihood",
+    ("constraints", "penalty"): "unexpected keyword 'constraints'",
+    **{(option, "HAC"): "only a whole id has a score" for option in RANDOM},
+}
+FITTED = [analysis for analysis in PAIRS if analysis.options not in REFUSED]
+SINGLES = list(rotated((option,) for option in OPTIONS))
+
+
+def differences(analysis, measures):
+    """Each measure that is not as it is without the changes, with its two values."""
+    original, _ = fitted(analysis.unchanged)
+    results, _ = outcome(analysis.fit)
+    if isinstance(results, str):
+        return {"fit": results}
+    found = {}
+    for measure in measures:
+        expected, _ = outcome(measure, analysis.unchanged, original)
+        actual, _ = outcome(measure, analysis, results)
+        if not agree(actual, expected):
+            found[measure.__name__] = (actual, expected)
+    return found
+
+
+def agree(actual, expected):
+    """Whether both are refused for one reason, or have the same numbers."""
+    if isinstance(actual, str) or isinstance(expected, str):
+        return str(actual) == str(expected)
+    # The numbers are of the order of 1, and searches stop within about 1e-6 of a maximum.
+    return all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-4, atol=1e-5, equal_nan=True)
+        for a, b in zip(actual, expected, strict=True)
+    )
+
+
+def assert_invariant(analysis, changes, measures):
+    faults = [fault for fault in FAULTS if fault.affects(analysis)]
+    changes = [x for x in changes if not any(x in fault.changes for fault in faults)]
+    measures = [x for x in measures if not any(x in fault.measures for fault in faults)]
+    changed = analysis.changed(*changes)
+    if together := differences(changed, measures):
+        alone = {x: list(differences(analysis.changed(x), measures)) for x in changed.changes}
+        causes = {change: names for change, names in alone.items() if names}
+        pytest.fail(f"{analysis} depends on {causes or changed.changes}:\n{together}")
+
+
+def in_turn(measures, turn, count):
+    return (
+        measures if ROUND else [measures[(turn * count + i) % len(measures)] for i in range(count)]
+    )
+
+
+def test_the_pairs_meet_every_family():
+    assert {analysis.case.name for analysis in FITTED} == {case.name for case in CASES}
+
+
+@pytest.mark.parametrize("analysis", [x for x in PAIRS if x.options in REFUSED], ids=str)
+def test_a_pair_is_refused_with_its_reason(analysis):
+    with pytest.raises((ValueError, TypeError), match=REFUSED[analysis.options]):
+        analysis.fit()
+
+
+def assert_right_likelihood(analysis):
+    results, _ = fitted(analysis)
+    assert not isinstance(results, str), results
+    assert results.converged
+    assert results.model.loglike(results.params) == pytest.approx(results.llf, abs=1e-6)
+
+    params = results.params
+    if results.boundary:
+        # Shapes near a limit are too large for scipy's densities.
+        truth = true_params(analysis.case, analysis.options)
+        params = params.index.to_series().map(truth)
+    rows = analysis.original[analysis.used(analysis.original)]
+    slow = slow_likelihood.loglike(analysis.case, analysis.options, analysis.link, params, rows)
+    # The manual promises 0.001 of the quadrature.
+    tolerance = 1e-3 if analysis.has(*RANDOM) else 1e-8
+    assert results.model.loglike(params) == pytest.approx(slow, abs=tolerance)
+
+    if not (results.boundary or analysis.has("constraints", "penalty")):
+        assert np.abs(results.model.score(params) * results.bse).max() < 1e-3
+
+
+@pytest.mark.parametrize(("turn", "analysis"), list(enumerate(FITTED)), ids=str)
+def test_a_pair_has_scipys_likelihood_however_it_is_written(turn, analysis):
+    assert_right_likelihood(analysis)
+    # Arrays leave no formula to change, so only every third pair takes them.
+    with_arrays = (turn + ROUND) % 3 == 0
+    changes = [x for x in CHANGES if with_arrays or x != "arrays for the formula"]
+    assert_invariant(analysis, changes, [*OF_EVERY_FIT, *in_turn(FURTHER, turn, 1)])
+
+
+@pytest.mark.parametrize(
+    ("turn", "analysis"), list(enumerate(FITTED if ROUND else SINGLES)), ids=str
+)
+def test_a_seed_fixes_a_result_however_it_is_written(turn, analysis):
+    changes = [x for x in CHANGES if x not in ("order of rows", "arrays for the formula")]
+    assert_invariant(analysis, changes, in_turn(SEEDED, turn, 2))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [pytest.param(x, marks=pytest.mark.xfail(reason=x.reason), id=str(x.example)) for x in FAULTS],
+)
+def test_known_faults(fault):
+    changed = fault.example.changed(*fault.example.changes, *fault.changes)
+    assert not differences(changed, fault.measures or OF_EVERY_FIT)

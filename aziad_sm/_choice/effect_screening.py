@@ -149,6 +149,11 @@ def screen_effects(
     -------
     EffectScreening
 
+    Raises
+    ------
+    ValueError
+        If the table is transposed, or holds shares in place of counts.
+
     Warns
     -----
     ModelWarning
@@ -163,24 +168,29 @@ def screen_effects(
     tasks = ((term, design, block, n_resamples, plan.seed) for block in table.blocks(width))
     blocks = plan.workers.map(_screen_block, tasks, -(-len(table.features) // width), "Features")
     found, described = zip(*blocks)
+    details = pd.concat(described, ignore_index=True)
+    if (details["status"] == "not counts").any() and (evidence := table.evidence_of_shares()):
+        raise ValueError(
+            f"The table holds shares and not counts: {evidence}. Pass the counts that they were "
+            'computed from, with exposure="total" to compare their shares.'
+        )
     frame, on_depth = _table(term, design, *map(np.concatenate, zip(*found)))
-    frame = frame.join(pd.concat(described, ignore_index=True))
+    frame = frame.join(details)
     frame.index = (
         table.features.set_names("feature") if table.features.nlevels == 1 else table.features
     )
-    cautions = [*design.notes, *_on_resolution(frame, term, n_resamples, alpha)]
-    for caution in cautions + [on_depth] * (term.adjustments == [False]):
+    cautions = [*design.notes, *_resolution_caution(frame, term, n_resamples, alpha)]
+    for caution in cautions:
         warn(caution)
-    within = ", within strata" * (strata is not None)
-    notes = [
-        f"{n_resamples} arrangements of {len(design.kept)} samples{within}.",
-        "No exposure was given, so the counts are taken as equally deep."
-        * (term.log_depth is None),
-        on_depth,
-    ]
-    return EffectScreening(
-        frame, design.name, alpha, n_resamples, [*filter(None, notes), *cautions]
-    )
+    if term.adjustments == [False]:
+        warn(on_depth)
+    within = "" if strata is None else ", within strata"
+    notes = [f"{n_resamples} arrangements of {len(design.kept)} samples{within}."]
+    if term.log_depth is None:
+        notes.append("No exposure was given, so the counts are taken as equally deep.")
+    if on_depth:
+        notes.append(on_depth)
+    return EffectScreening(frame, design.name, alpha, n_resamples, notes + cautions)
 
 
 def _screen_block(
@@ -214,24 +224,28 @@ def _table(
     (statistic, pvalue, note), (_, zero, _) = (settled(term, *x.T) for x in (of_means, of_zeros))
     tests = {
         "pvalue": pvalue,
-        "qvalue": _adjusted(pvalue),
+        "qvalue": _qvalues(pvalue),
         "pvalue_zero": zero,
-        "qvalue_zero": _adjusted(zero),
+        "qvalue_zero": _qvalues(zero),
     }
     return pd.DataFrame({"effect": largest, **each, "statistic": statistic, **tests}), note
 
 
-def _adjusted(pvalues: Array) -> Array:
-    """Features without a test do not count."""
-    found, tested = pvalues.copy(), ~np.isnan(pvalues)
+def _qvalues(pvalues: Array) -> Array:
+    """Benjamini and Hochberg's q-values, among the features that have a p-value."""
+    found = pvalues.copy()
+    tested = ~np.isnan(pvalues)
     if tested.any():
         found[tested] = multipletests(pvalues[tested], method="fdr_bh")[1]
     return found
 
 
-def _on_resolution(frame: pd.DataFrame, term: Term, n_resamples: int, alpha: float) -> list[str]:
-    """Once anything is found, the p-values have been fine enough."""
-    tested, least = frame["pvalue"].count(), max(1 / (n_resamples + 1), term.least_pvalue)
+def _resolution_caution(
+    frame: pd.DataFrame, term: Term, n_resamples: int, alpha: float
+) -> list[str]:
+    """A caution if nothing is found, and no p-value could be small enough for a lone discovery."""
+    tested = frame["pvalue"].count()
+    least = max(1 / (n_resamples + 1), term.least_pvalue)
     if not tested:
         return [f"No feature could be tested. The first: {frame['status'].iloc[0]}."]
     if least * tested <= alpha or (frame["qvalue"] <= alpha).any():

@@ -208,6 +208,15 @@ def screen(
         rows += [[feature, *row] for row in found]
         best.append(winner)
     frame = pd.DataFrame(rows, columns=["feature", "model", *COLUMNS, "status"])
+    notes = []
+    if named is None and frame["model"].eq("Poisson").any():
+        notes.append(guess_note(True, "a column held"))
+    if frame["llf"].isna().all() and (evidence := table.evidence_of_shares()):
+        notes.append(
+            f"Nothing could be fitted. The table holds shares and not counts: {evidence}. Pass the "
+            "counts that they were computed from, or choose continuous candidates."
+        )
+        warn(notes[-1])
     return Screening(
         frame,
         pd.Series(
@@ -216,8 +225,7 @@ def screen(
         alpha,
         method,
         n_resamples,
-        [guess_note(True, "a column held")]
-        * (named is None and frame["model"].eq("Poisson").any().item()),
+        notes,
     )
 
 

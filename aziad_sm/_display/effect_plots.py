@@ -9,15 +9,21 @@ import pandas as pd
 
 from . import plots
 
-_NAMED = 5
+_NAMED = 5  # the most features that get a label
 
 
 def volcano(table: pd.DataFrame, alpha: float, title: str, ax: Any) -> Any:
-    """An effect without a finite estimate is drawn as a triangle at the edge."""
-    table, ax = table.dropna(subset=["effect", "pvalue"]), plots.axes_for(ax)
-    unbounded, found = (table["boundary"] != "").to_numpy(), (table["qvalue"] <= alpha).to_numpy()
-    edge = 1.1 * np.abs(table["effect"].to_numpy()[~unbounded]).max(initial=0.1)
-    x, y = np.clip(table["effect"].to_numpy(), -edge, edge), -np.log10(table["pvalue"].to_numpy())
+    """Effects against p-values, with the strongest discoveries named.
+
+    An infinite effect is drawn as a triangle at the edge. One that is NaN is left out.
+    """
+    table = table.dropna(subset=["effect", "pvalue"])
+    ax = plots.axes_for(ax)
+    unbounded = (table["boundary"] != "").to_numpy()
+    found = (table["qvalue"] <= alpha).to_numpy()
+    edge = 1.1 * np.abs(table["effect"].to_numpy()[~unbounded]).max(initial=0) or 1.0
+    x = np.clip(table["effect"].to_numpy(), -edge, edge)
+    y = -np.log10(table["pvalue"].to_numpy())
     for rows, colour, label in ((~found, plots.MUTED, None), (found, plots.FIT, f"q <= {alpha:g}")):
         ax.plot(
             x[rows & ~unbounded],

@@ -50,8 +50,50 @@ class FeatureTable:
         table = self.table.iloc if isinstance(self.table, pd.DataFrame) else self.table
         return (table[:, i : i + width] for i in range(0, len(self.features), width))
 
+    def require_samples_in_rows(self, name: str, item: Any) -> None:
+        """Raise if ``item``, which has a row for each sample, fits the table's columns instead."""
+        n_rows, n_columns = self.table.shape
+        size = np.shape(item)[0] if np.ndim(item) else n_rows
+        if isinstance(item, (pd.Series, pd.DataFrame)) and self.index is not None:
+            labels, features = item.index.to_flat_index(), self.features.to_flat_index()
+            if self.index.to_flat_index().isin(labels).all():
+                # Default labels match by accident: 0 to 29 are among 0 to 79.
+                transposed = size != n_rows and labels.equals(features)
+            else:
+                transposed = features.isin(labels).mean() > 0.5 or n_rows != size == n_columns
+        else:
+            transposed = n_rows != size == n_columns
+        if transposed:
+            raise ValueError(
+                f"The table seems to be transposed: it has {n_rows} rows and {n_columns} columns, "
+                f"and the {size} samples of {name} match its columns. It must have samples in rows "
+                "and features in columns, so pass table.T."
+            )
+
+    def evidence_of_shares(self) -> str:
+        """What shows that the values are shares of a sample's total, or "" if nothing does."""
+        frame = isinstance(self.table, pd.DataFrame)
+        table = self.table.infer_objects().select_dtypes("number") if frame else self.table
+        if frame:
+            table = table.to_numpy(float, na_value=np.nan)
+        values = table.data if sparse.issparse(table) else np.ma.filled(table, 0)
+        if values.dtype.kind != "f":
+            return ""
+        values = values[np.isfinite(values) & (values != 0)]
+        if not values.size or values.min() < 0 or np.mean(snap_to_whole(values) % 1 > 0) < 0.5:
+            return ""
+        add = np.sum if sparse.issparse(table) else np.nansum
+        for axis, line in ((1, "row"), (0, "column")):
+            sums = np.ravel(add(table, axis=axis))
+            sums = sums[sums > 0]
+            # Shares that were rounded for a file add up only roughly.
+            if table.shape[axis] > 1 and sums.size > 1 and np.ptp(sums) < 0.02 * sums.max():
+                return f"each {line} adds up to {np.median(sums):.3g}"
+        return "all values lie between 0 and 1" if values.max() <= 1 else ""
+
     def aligned(self, name: str, item: Any) -> Any:
         """A pandas object in the order of the table's samples; anything else as it is."""
+        self.require_samples_in_rows(name, item)
         labelled = isinstance(item, (pd.Series, pd.DataFrame)) and self.index is not None
         if not labelled or item.index.equals(self.index):
             return item
@@ -96,7 +138,10 @@ class FeatureTable:
 
 
 def count_statuses(block: Any, samples: Ints) -> tuple[Array, Any]:
-    """Some features by these samples, and for each "ok" or why it is no count that varies."""
+    """A block's values as features by ``samples``, and each feature's status.
+
+    The status is "ok", or says why the feature cannot be tested as a count.
+    """
     block = block.toarray() if sparse.issparse(block) else block
     frame = pd.DataFrame(block).iloc[samples].infer_objects()
     numeric = np.array([pd.api.types.is_numeric_dtype(x) for x in frame.dtypes])

@@ -1,4 +1,4 @@
-"""A table's samples with a formula's columns, divided into one term's and the others."""
+"""The design matrix of a table's samples, split into the tested term's columns and the others."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ _OUTCOME = "_no_outcome"
 
 @dataclass(frozen=True)
 class TermDesign:
-    """Arrays by the samples that are ``kept``, which are the complete ones."""
+    """The tested term's ``columns`` and the ``others``, each as columns by samples.
+
+    Only complete samples are included. ``kept`` has their positions in the table.
+    """
 
     name: str
     labels: list[str]
@@ -81,6 +84,8 @@ def read_term(
     labelled = isinstance(data, pd.DataFrame) or (
         isinstance(data, Mapping) and any(isinstance(x, pd.Series) for x in data.values())
     )
+    if not labelled:
+        table.require_samples_in_rows("data", given.index.to_numpy())
     source = Source(table.aligned("data", given.frame)) if labelled else given
     for argument, item in (("exposure", exposure), ("strata", strata)):
         by_position = np.size(item) >= len(table) and not isinstance(
@@ -114,10 +119,8 @@ def read_term(
         text, source.frame, None, extras, "drop", ChainMap({_OUTCOME: np.zeros(len(table))}, names)
     )
     assert reading.formula is not None and reading.kept is not None
-    coding, arrays = (
-        reading.formula.designs["exog"],
-        {name: x.values for name, x in reading.arguments.items()},
-    )
+    coding = reading.formula.designs["exog"]
+    arrays = {name: x.values for name, x in reading.arguments.items()}
     terms = {x["name"]: coding.of_term(x) for x in coding.terms if x["factors"]}
     if len(terms) == len(coding.terms):
         raise ValueError("formula needs its intercept, against which effects are measured.")
@@ -133,7 +136,9 @@ def read_term(
     offsets = [
         f(arrays[x]) for x, f in (("exposure", np.log), ("offset", np.asarray)) if x in arrays
     ]
-    dropped = len(table) - len(reading.kept)
+    notes = list(reading.notes["exog"])
+    if dropped := len(table) - len(reading.kept):
+        notes.append(f"{dropped} samples with a missing value are left out.")
     return TermDesign(
         name,
         [coding.names[i] for i in terms[name]],
@@ -142,6 +147,5 @@ def read_term(
         np.unique(arrays.get("strata", 0 * reading.kept), return_inverse=True)[1],
         np.sum(offsets, axis=0) if offsets else None,
         reading.kept,
-        reading.notes["exog"]
-        + [f"{dropped} samples with a missing value are left out."] * bool(dropped),
+        notes,
     )

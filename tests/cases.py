@@ -1,5 +1,6 @@
 """Every model with typical parameters, and references written without the package's code."""
 
+import re
 from functools import cache, partial
 from pathlib import Path
 
@@ -249,6 +250,13 @@ CONTAINS_WITHOUT_COVARIATES = [
 def paper_sample(name):
     table = pd.read_csv(DATA / "paper_samples.csv").query("sample == @name")
     return {"endog": table["value"].to_numpy(), "freq_weights": table["count"].to_numpy()}
+
+
+def r_name(label):
+    """glmmTMB's name for one of our coefficients, as ``r_families.csv`` has it."""
+    part = {"inflate": "zi", "zero": "zi", "disp": "disp"}.get(label.partition("_")[0])
+    name = re.sub(r"\[T\.|\]", "", label.partition("_")[2] if part else label)
+    return f"{part or 'cond'}_{name.replace('Intercept', '(Intercept)')}"
 
 
 def derivative(function, x, step=1e-5):

@@ -8,13 +8,13 @@ import pandas as pd
 import polars
 import pytest
 import statsmodels.formula.api as smf
-from cases import DATA, Case, derivative, every_model
+from cases import DATA, Case, derivative, every_model, r_name
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from test_families import R, r_name
 
 import aziad_sm as az
 
+R = pd.read_csv(DATA / "r_families.csv", index_col=["case", "name"])  # from r_families.R
 SALAMANDERS = pd.read_csv(DATA / "salamanders.csv")
 SALAMANDERS["spp"] = pd.Categorical(SALAMANDERS.spp, sorted(set(SALAMANDERS.spp), key=str.lower))
 SITES = "count ~ spp + mined + (1 | site) | mined"

@@ -15,7 +15,7 @@ from speed_families import in_glmmtmb
 
 import aziad_sm as az
 from aziad_sm._fitting.record import fit_of
-from aziad_sm._inference.prediction.conditional import against_no_effects
+from aziad_sm._inference.comparison.large_sample import against_no_effects
 
 ZINB = az.ZeroInflatedNegativeBinomial.from_formula
 ONE = "y ~ x + d + (1 | id) | x"

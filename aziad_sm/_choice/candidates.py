@@ -17,7 +17,7 @@ from .._estimation.problem import Searches
 from .._estimation.tables.frequencies import all_whole
 from .._fitting.procedure import Settings, fit_model, twin_fit
 from .._fitting.record import Fit
-from .._inference.resampling.bootstrap import Bootstrap, Outcome, Plan
+from .._inference.resampling.bootstrap import Bootstrap, MonteCarloResult, Plan
 from .._inference.resampling.one_step import takes_one_step
 from .._input.arguments import as_counts
 from .._input.arrays import LARGEST_COUNT
@@ -198,7 +198,7 @@ def fit_candidates(
     )
 
 
-def ks_tests(fits: dict[str, Fit], plan: Plan) -> tuple[Bootstrap, dict[str, Outcome]]:
+def ks_tests(fits: dict[str, Fit], plan: Plan) -> tuple[Bootstrap, dict[str, MonteCarloResult]]:
     """The KS test of each fit. The bootstrap has those that are their own first twins."""
     twins = first_twins(fits)
     distinct = {name: fit for name, fit in fits.items() if twins[name] == name}
@@ -208,7 +208,7 @@ def ks_tests(fits: dict[str, Fit], plan: Plan) -> tuple[Bootstrap, dict[str, Out
     return tests, {name: found[twins[name]] for name in fits}
 
 
-def table_row(fit: Fit, test: Outcome) -> list[Any]:
+def table_row(fit: Fit, test: MonteCarloResult) -> list[Any]:
     """One model's entries under ``COLUMNS``."""
     criteria = [fit.estimates.llf, len(fit.params), fit.aic, np.nan if fit.pseudo else fit.bic]
     boundary = "; ".join(fit.estimates.notes)

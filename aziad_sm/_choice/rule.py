@@ -9,13 +9,13 @@ import pandas as pd
 
 from .._fitting.record import Fit
 from .._inference.comparison import large_sample
-from .._inference.resampling.bootstrap import Bootstrap, Outcome
+from .._inference.resampling.bootstrap import Bootstrap, MonteCarloResult
 from .candidates import TIE, first_twins, leading_group, lowest
 
 
 def compare(
     fits: dict[str, Fit], table: pd.DataFrame, tests: Bootstrap, alpha: float
-) -> tuple[pd.DataFrame, list[Outcome]]:
+) -> tuple[pd.DataFrame, list[MonteCarloResult]]:
     """The p-values of the passing models against their rivals, and the tests that resampled."""
     aic, twins = table["aic"], first_twins(fits)
     passing = list(table.index[table["ks_pvalue"] > alpha])
@@ -27,7 +27,7 @@ def compare(
     columns = list(dict.fromkeys([*passing, *(x for null in passing for x in rivals_of(null))]))
     numbers = {name: i for i, name in enumerate(x for x in fits if twins[x] == x)}
     pairs = [(a, b) for a in passing for b in rivals_of(a) if a != b and {a, b} <= numbers.keys()]
-    found, outcomes = {(name, name): 1.0 for name in passing}, list[Outcome]()
+    found, outcomes = {(name, name): 1.0 for name in passing}, list[MonteCarloResult]()
 
     def resample(some: list[tuple[str, str]], shortcut: bool) -> None:
         numbered = [(numbers[a], numbers[b]) for a, b in some]

@@ -17,7 +17,6 @@ from . import plots
 
 def _frequencies(fit: Fit) -> tuple[Array, Array, plots.Cdf]:
     """The distinct values, their counts, and the mean of the fitted cdfs as a function."""
-    fit.require_distribution("This plot")
     values, counts = (x[0] for x in fit.problem.tables.cells())
     order = np.argsort(values[counts > 0])
     cdf = partial(mean_cdf, fit.mixture(), fit.spec.weights / fit.layout.nobs)
@@ -25,12 +24,13 @@ def _frequencies(fit: Fit) -> tuple[Array, Array, plots.Cdf]:
 
 
 def rootogram(fit: Fit, outcome: str, ax: Any) -> Any:
+    fit.require("plot_rootogram")
     family = fit.family
     return plots.rootogram(*_frequencies(fit), family.baseline.discrete, outcome, family.name, ax)
 
 
 def cdfs(fit: Fit, outcome: str, ax: Any) -> Any:
-    fit.require_distribution("This plot")
+    fit.require("plot_cdf")
     family, shares = fit.family, fit.spec.weights / fit.layout.nobs
     with np.errstate(all="ignore"):
         gap = widest_gap(fit.problem.rows.y[0], shares, fit.mixture())[1]
@@ -38,6 +38,6 @@ def cdfs(fit: Fit, outcome: str, ax: Any) -> Any:
 
 
 def quantile_quantile(fit: Fit, alpha: float, rng: Any, ax: Any) -> Any:
-    fit.require_likelihood("The envelope of plot_qq", "Use plot_cdf or plot_rootogram.")
+    fit.require("plot_qq")
     residuals = quantile_residuals(fit, rng, repeated_rows(fit.spec.weights))
     return plots.quantile_quantile(residuals, alpha, fit.family.name, ax)

@@ -12,11 +12,12 @@ from scipy import stats
 from statsmodels.iolib import summary2
 
 from .._estimation.covariance.information import free_directions
+from .._estimation.model.parts import DISPERSION
 from .._fitting.procedure import quadrature_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
+from .._inference.comparison.large_sample import against_no_effects
 from .._inference.intervals.intervals import wald
-from .._inference.prediction.conditional import against_no_effects
 from .._numerics.types import Array
 from .report import Grid, Report, estimates_grid, number
 
@@ -78,9 +79,10 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
         criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
         right = {label: number(value, 3, 14) for label, value in criteria.items()}
     right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.df_model)})
-    if layout.grouping is not None:
-        sizes = layout.grouping["sizes"][layout.grouping["sizes"] > 0]
-        left["No. Groups:"] = f"{len(sizes)} ({layout.grouping['name']})"
+    for grouping in layout.groupings:
+        assert grouping.sizes is not None
+        sizes = grouping.sizes[grouping.sizes > 0]
+        left["No. Groups:"] = f"{len(sizes)} ({grouping.name})"
         right["Group sizes:"] = " to ".join(
             dict.fromkeys(f"{x:.0f}" for x in (sizes.min(), sizes.max()))
         )
@@ -109,15 +111,15 @@ def _notes(fit: Fit) -> list[str]:
             "the model at that boundary."
         )
     out += filter(None, [*fit.layout.notes, *found.cautions, fit.mean_caveat])
-    out += _on_effects(fit) if family.effects else []
+    out += _on_effects(fit) if family.terms else []
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"
         out.append(f"The {family.zeros.term}* coefficients model the probability of {kind}.")
-    if family.dispersed:
+    if part := family.part(DISPERSION):
         shape = family.baseline.shapes[-1]
-        link = "logit" if shape.upper == 1 else "log"
         out.append(
-            f"The disp_* coefficients model {link}({'1 + ' * bool(shape.lower)}{shape.name})."
+            f"The {part.prefix}* coefficients model "
+            f"{part.link}({'1 + ' * bool(shape.lower)}{shape.name})."
         )
     if fit.spec.is_weighted:
         out.append("Sampling weights, scaled to average 1. No. Zeros is not weighted.")
@@ -146,18 +148,18 @@ def _notes(fit: Fit) -> list[str]:
 
 
 def _on_effects(fit: Fit) -> list[str]:
-    effects, found = fit.family.effects, fit.estimates
-    assert effects is not None
-    rule = f"adaptive quadrature, {'up to ' * (effects.nodes is None)}{found.nodes} nodes an effect"
+    family, found = fit.family, fit.estimates
+    rule = f"adaptive quadrature, {'up to ' * (family.nodes is None)}{found.nodes} nodes an effect"
     out = [
         *quadrature_cautions(fit),
         f"Random effects: {'Laplace approximation' if found.nodes == 1 else rule}.",
     ]
     if found.llf_without_effects is not None and not fit.pseudo:
         statistic, pvalue = against_no_effects(fit)
+        relation = "=" if len(family.scales) == 1 else "<="
         out.append(
             f"Likelihood ratio against no random effects: {statistic:.2f}, "
-            f"p {'=' if effects.size == 1 else '<='} {pvalue:.3g} by a mixture of chi-squares. "
+            f"p {relation} {pvalue:.3g} by a mixture of chi-squares. "
             "An sd has no Wald test of 0."
         )
     return out

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._numerics.jets import Jet, compose, log_complement
 from .._numerics.types import Array, Mask, Real
-from .baselines import Baseline, CountBaseline, Jets
+from .baselines import Baseline, Jets
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Zeros:
         return self.log_weight(baseline, params, zero) + baseline.log_nonzero(*params)
 
     def log_zero(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
-        return baseline.log_zero(*params) if isinstance(baseline, CountBaseline) else Jet(-np.inf)
+        return baseline.log_zero(*params)
 
 
 class Hurdle(Zeros):
@@ -135,6 +135,17 @@ class Hurdle(Zeros):
         return zero.side(True)
 
 
+class Truncated(Zeros):
+    """The baseline given that it is not zero: the main part of a hurdle."""
+
+    truncates = True
+
+    def log_likelihood(
+        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
+    ) -> Jet:
+        return baseline.log_density(y, params) - baseline.log_nonzero(*params)
+
+
 class Inflated(Zeros):
     """``phi`` is the probability of a zero on top of the baseline's own."""
 
@@ -146,7 +157,7 @@ class Inflated(Zeros):
     def log_likelihood(
         self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
     ) -> Jet:
-        if not baseline.discrete:
+        if not baseline.mass_at_zero:
             return HURDLE.log_likelihood(baseline, y, params, zero)
         return _mix(y == 0, baseline.log_density(y, params), zero)
 
@@ -155,7 +166,7 @@ class Inflated(Zeros):
         return zero.side(False)
 
     def log_zero(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
-        if not isinstance(baseline, CountBaseline):
+        if not baseline.mass_at_zero:
             return HURDLE.log_zero(baseline, params, zero)
         return _mix(True, baseline.log_zero(*params), zero)
 
@@ -172,7 +183,7 @@ class Tilted(Zeros):
     def log_likelihood(
         self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
     ) -> Jet:
-        assert zero is not None and isinstance(baseline, CountBaseline)
+        assert zero is not None
         log_zero = baseline.log_zero(*params)
         odds = zero.predictor + log_zero - log_zero.log_complement()
         return HURDLE.log_likelihood(baseline, y, params, LINKS["logit"](odds))
@@ -203,5 +214,6 @@ def _mix(is_zero: Mask | bool, density: Jet, zero: ZeroPart | None) -> Jet:
 PLAIN = Zeros()
 INFLATED = Inflated()
 HURDLE = Hurdle()
+TRUNCATED = Truncated()
 TILTED = Tilted()
 TREATMENTS = {zeros.prefix: zeros for zeros in (PLAIN, INFLATED, HURDLE)}

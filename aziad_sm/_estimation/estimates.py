@@ -9,12 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from .._numerics.types import Array, Ints, Mask
-from .covariance.boundaries import find_boundary
 from .covariance.information import invert_information
 from .covariance.sandwich import Robustness, made_positive
-from .mixed.likelihood import GroupedLikelihood
-from .mixed.modes import modal_effects
-from .model.likelihood import Likelihood
 from .problem import Maximum, Problem
 
 
@@ -46,7 +42,7 @@ class Estimates:
     constraints: Array | None = None
     penalty: Array | None = None
     llf_without_effects: float | None = None
-    modes: Array | None = None  # groups by random effects
+    modes: list[Array] = field(default_factory=list)  # for each term, as (groups, effects)
     nodes: int = 0  # the most that a group's quadrature has for an effect
     quadrature_error: float = 0.0
     # What needs the data, kept when they are removed.
@@ -101,7 +97,8 @@ def examine(
     # Only with so few distinct values can a table fail to identify the parameters.
     doubtful = problem.solver_design is not None or problem.tables.lengths[0] <= len(point)
     with np.errstate(all="ignore"):
-        boundary = find_boundary(likelihood, point, problem.transform, names)
+        boundary = problem.integrator.boundary(likelihood, point, problem.transform, names)
+        of_integral = problem.integrator.findings(likelihood, point)
         bread = np.full((len(point), len(point)), np.nan)
         if information or doubtful:
             expected = information == "expected" or not (information or problem.solver_design)
@@ -126,20 +123,8 @@ def examine(
         constraints=maximum.constraints,
         penalty=maximum.penalty,
         llf_without_effects=maximum.llf_without_effects,
-        **_of_groups(likelihood, point),
+        **of_integral,
     )
-
-
-def _of_groups(likelihood: Likelihood, point: Array) -> dict[str, Any]:
-    if not isinstance(likelihood, GroupedLikelihood):
-        return {}
-    with np.errstate(all="ignore"):
-        counts, _, error = likelihood.at_params(point).rules
-        return {
-            "modes": modal_effects(likelihood.panel, point),
-            "nodes": int(counts.max()),
-            "quadrature_error": error,
-        }
 
 
 def with_covariance(

@@ -13,14 +13,17 @@ from .._distributions.baselines import Parameter
 from .._numerics.jets import constants, values
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array
-from .mixed.fit import fitter_for
-from .mixed.likelihood import likelihood_of
-from .model.design import Basis, Design
+from .integrators import integrator_of
+from .model.design import Basis, Design, PartDesign
 from .model.family import Family
 from .model.likelihood import Likelihood
+from .model.outcome import Outcome
+from .model.parts import MAIN, ZERO
 from .regression.fit import RegressionFitter
 from .tables.fit import TableFitter
 from .tables.frequencies import Tables
+
+_COVERED_BY_TABLES = {"weights"}
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,10 @@ class Problem:
     """``design`` has the user's columns, and ``bases`` standardise its parts."""
 
     def __init__(
-        self, family: Family, design: Design, y: Array, weights: Array | None, bases: list[Basis]
+        self, family: Family, design: Design, outcome: Outcome, bases: list[Basis]
     ) -> None:
-        self.family, self.bases = family, bases
-        self.rows = likelihood_of(
-            family, design, y[None], None if weights is None else weights[None]
-        )
+        self.family, self.bases, self.integrator = family, bases, integrator_of(family)
+        self.rows = self.integrator.likelihood(family, design, outcome)
         self.regression = self.rows.regression
         shapes = np.eye(len(self.rows.ranges) - sum(len(basis.transform) for basis in bases))
         self.transform = _block_diagonal([*(basis.transform for basis in bases), shapes])
@@ -67,24 +68,24 @@ class Problem:
         """The standardised design, or None if frequency tables hold all that matters."""
         design = self.rows.design
         if self.regression:
-            parts: dict[str, Any] = {}
-            for name, basis in zip(self.rows.fields, self.bases):
-                parts[name] = basis.columns(getattr(design, name)[0].T)
-                parts[f"{name}_constant"] = basis.has_constant
-            return replace(design, **parts)
-        if design.trials is None:
+            parts = {}
+            for predictor, basis in zip(self.rows.parts, self.bases):
+                matrix = basis.columns(design[predictor.name].matrix[0].T)
+                parts[predictor.name] = PartDesign(matrix, predictor.offset, basis.has_constant)
+            return replace(design, parts=parts)
+        if self.rows.features <= _COVERED_BY_TABLES:
             return None
-        ones = np.ones((1, *self.rows.y.shape))
-        return Design(ones, ones, None, design.trials, True, True)
+        constant = PartDesign(np.ones((1, *self.rows.y.shape)), None, True)
+        return replace(design, parts={ZERO: constant, MAIN: constant})
 
     @cached_property
     def standard(self) -> Likelihood:
         """The likelihood in the quickest and best-conditioned form: see ``standardize``."""
         if self.solver_design is None:
-            return Likelihood(self.family, Design(), *self.tables.cells())
+            return Likelihood(self.family, Design(), Outcome(*self.tables.cells()))
         if not self.regression:
             return self.rows
-        return likelihood_of(self.family, self.solver_design, self.rows.y, self.rows.weights)
+        return self.integrator.likelihood(self.family, self.solver_design, self.rows.outcome)
 
     @property
     def summed(self) -> Likelihood:
@@ -107,7 +108,7 @@ class Problem:
         """Public parameters from each row of the regression solver's."""
         if self.regression:
             return x @ self.transform.T
-        family, first = self.family, self.rows.main_index
+        family, first = self.family, self.rows.main.params.start
         canonical = values(family.baseline.from_regression(*constants(x.T[first:])))
         columns = list(family.baseline.to_natural(*canonical))
         if family.zeros.has_part:
@@ -126,10 +127,10 @@ class Problem:
         fitter = shared.for_design(self, self.solver_design, maxiter)
         found = fitter.fit(self.family)
         params, llf, without = self.publish(found.x)[0], found.value[0], None
-        if self.family.effects and np.isfinite(llf):
+        if self.family.terms and np.isfinite(llf):
             with np.errstate(all="ignore"):
                 llf = self.standard.value(self.point(params)[None])[0]
-            without = float(fitter.fit(replace(self.family, effects=None)).value[0])
+            without = float(fitter.fit(self.family.without_terms()).value[0])
         return Maximum(
             params, llf, found.converged[0], found.iterations[0], llf_without_effects=without
         )
@@ -139,7 +140,8 @@ class Problem:
         rows = self.rows
         if self.solver_design is None:
             return TableFitter(self.tables).local_maxima(self.family)
-        x, value = fitter_for(self.solver_design, rows.y, rows.weights).local_maxima(self.family)
+        fitter = self.integrator.fitter(self.solver_design, rows.outcome)
+        x, value = fitter.local_maxima(self.family)
         return self.publish(x), value
 
 
@@ -151,17 +153,17 @@ class Searches:
 
     def __init__(self) -> None:
         self._table: TableFitter | None = None
-        self._regressions: dict[tuple[bool, ...], RegressionFitter] = {}
+        self._regressions: dict[tuple[object, ...], RegressionFitter] = {}
 
     def for_table(self, problem: Problem, maxiter: int) -> TableFitter:
         self._table = self._table or TableFitter(problem.tables, maxiter)
         return self._table
 
     def for_design(self, problem: Problem, design: Design, maxiter: int) -> RegressionFitter:
-        for key in (*design.kind, True), (*design.kind, design.zero is not None):
+        for key in (*design.kind, True), (*design.kind, ZERO in design.parts):
             if key in self._regressions:
                 return self._regressions[key]
-        fitter = fitter_for(design, problem.rows.y, problem.rows.weights, maxiter)
+        fitter = problem.integrator.fitter(design, problem.rows.outcome, maxiter)
         return self._regressions.setdefault(key, fitter)
 
 
@@ -176,6 +178,6 @@ def _block_diagonal(blocks: list[Array]) -> Array:
 
 def usable(params: Array, ranges: Sequence[Parameter]) -> Array:
     """``params`` with a stand-in for the baseline's, which are NaN when ``phi`` is 1."""
-    if params[0] != 1:
+    if not params.size or params[0] != 1:
         return params
     return np.where(np.isnan(params), [0.5 if p.upper == 1 else 3.0 for p in ranges], params)

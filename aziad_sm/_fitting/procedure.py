@@ -11,7 +11,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import BoundaryWarning, warn
 from .._estimation.covariance.sandwich import Robustness
 from .._estimation.estimates import examine, with_covariance
-from .._estimation.mixed.likelihood import GroupedLikelihood
 from .._estimation.optimize.from_start import refine
 from .._estimation.problem import Maximum, Searches, usable
 from .._input.specification import Specification
@@ -75,7 +74,7 @@ def valid_point(spec: Specification, params: Array) -> Array:
     outside = any(x < limits.lower or x > limits.upper for x, limits in zip(point, rows.ranges))
     if spec.family.baseline.bounded:
         # The formula runs on smoothly just below max(y), so that derivatives exist there.
-        outside |= point[rows.main_index] < spec.layout.largest - 0.5
+        outside |= point[rows.main.params.start] < spec.layout.largest - 0.5
     return point[None] * (np.nan if outside else 1)
 
 
@@ -87,13 +86,8 @@ def loglike(spec: Specification, params: Array) -> float:
 
 def loglike_by_row(spec: Specification, params: Array) -> Array:
     """Unweighted. A group with random effects shares its own out among its rows."""
-    if isinstance(rows := spec.problem.rows, GroupedLikelihood):
-        with np.errstate(all="ignore"):
-            own = rows.by_group(valid_point(spec, params)[0]) / np.maximum(rows.panel.counts, 1)
-        return np.where(np.isnan(own), -np.inf, own)[rows.panel.codes]
-    pieces, point = spec.problem.rows.pieces(1), valid_point(spec, params)
     with np.errstate(all="ignore"):
-        terms = np.concatenate([piece.terms(point, False).value[0] for _, piece in pieces])
+        terms = spec.problem.rows.by_row(valid_point(spec, params)[0])
     return np.where(np.isnan(terms), -np.inf, terms)
 
 
@@ -156,7 +150,7 @@ def announce(fit: Fit, convergence: bool = True) -> None:
                 f"{wide[-1]} may have no finite estimate, as when whole groups are all zeros or "
                 "have none. Drop that effect."
             )
-        elif fit.family.effects and fit.family.effects.nodes is not None:
+        elif fit.family.nodes is not None:
             advice += " With few nodes the approximation may have none: leave n_nodes out."
         warn(f"The {name} fit did not converge to the maximum. {advice}", ConvergenceWarning)
     if found.notes:

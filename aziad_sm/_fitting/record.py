@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import linalg, stats
 
-from .._checks import NotValid
 from .._distributions.mixture import Mixture
 from .._estimation.covariance.information import free_directions
 from .._estimation.estimates import Estimates
-from .._estimation.mixed.averaging import mixture_of
 from .._estimation.model.family import Family
 from .._estimation.model.gaussian_terms import SD
 from .._estimation.problem import Problem, usable
 from .._input.arguments import PARTS
-from .._input.specification import Layout, Specification
+from .._input.layout import Layout
+from .._input.specification import Specification
 from .._numerics.types import Array, Ints, Mask
+from . import capabilities
 from .mean_check import mean_caveat
 from .uncertainty import Uncertainty
 
@@ -93,36 +93,16 @@ class Fit:
         return self.spec.groups if clusters is None else clusters[:, 0]
 
     @property
-    def pseudo(self) -> str:
-        """Why ``llf`` is not the log-likelihood of the data, if it is not."""
-        if self.spec.is_weighted or self.estimates.cov_type == "survey":
-            return "a survey's rows are not independent draws of equal weight"
-        return "a quasi-Poisson model describes the mean alone" * self.family.quasi
+    def pseudo(self) -> bool:
+        """Whether ``llf`` is a pseudo-likelihood, and not that of the data."""
+        return not self.can("llr")
 
-    def require_likelihood(self, what: str, way_out: str = "Use Wald tests.") -> None:
-        if self.pseudo:
-            raise NotValid(f"{what} is not valid here: {self.pseudo}. {way_out}")
+    def can(self, operation: str) -> bool:
+        """Whether the table of capabilities allows this."""
+        return not capabilities.refusal(operation, self.spec, self.estimates)
 
-    def require_unrestricted(self, what: str) -> None:
-        if self.estimates.constraints is not None:
-            kind = "constraints" if self.estimates.penalty is None else "penalty"
-            raise NotValid(
-                f"{what} would refit the model without its {kind}. Use fit(), with fewer terms or "
-                "an offset in their place."
-            )
-
-    def require_independent_rows(self, what: str, way_out: str) -> None:
-        if self.family.effects:
-            raise NotValid(
-                f"{what} needs independent rows, and this model has random effects. {way_out}"
-            )
-
-    def require_distribution(self, what: str) -> None:
-        if self.family.quasi:
-            raise NotValid(
-                f"{what} needs a distribution, and a quasi-Poisson model describes the mean "
-                "alone. Fit HurdleGamma or another full model."
-            )
+    def require(self, operation: str) -> None:
+        capabilities.require(operation, self.spec, self.estimates)
 
     @property
     def df(self) -> float | None:
@@ -135,8 +115,7 @@ class Fit:
     def aic(self) -> float:
         """For a survey, each parameter counts by its design effect (Lumley and Scott 2015)."""
         found, size = self.estimates, float(self.k_params)
-        if self.family.quasi:
-            self.require_likelihood("AIC")
+        self.require("aic")
         if self.pseudo:
             whitening = free_directions(found.bread, inverse=True)
             size += np.trace(whitening.T @ found.standard_cov @ whitening) - whitening.shape[1]
@@ -144,7 +123,7 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        self.require_likelihood("BIC", "Use Wald tests" + " or aic" * (not self.family.quasi) + ".")
+        self.require("bic")
         return np.log(self.layout.nobs) * self.k_params - 2 * self.estimates.llf
 
     @property
@@ -160,7 +139,7 @@ class Fit:
         """The fitted distribution of each row."""
         rows = self.problem.rows
         with np.errstate(all="ignore"):
-            return mixture_of(rows, usable(self.params, rows.ranges)[None])
+            return self.problem.integrator.mixture(rows, usable(self.params, rows.ranges)[None])
 
     @cached_property
     def llnull(self) -> float:
@@ -174,7 +153,7 @@ class Fit:
 
     @property
     def llr(self) -> float:
-        self.require_likelihood("A likelihood ratio")
+        self.require("llr")
         return 2 * (self.estimates.llf - self.llnull)
 
     @property

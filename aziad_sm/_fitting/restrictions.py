@@ -10,7 +10,7 @@ import patsy
 from scipy import linalg
 
 from .._checks import choose, no_effect
-from .._estimation.model.likelihood import COEFFICIENT
+from .._estimation.model.predictors import COEFFICIENT
 from .._estimation.optimize import restricted
 from .._input.arrays import as_floats, in_order_of
 from .._input.specification import Specification

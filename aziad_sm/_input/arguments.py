@@ -1,6 +1,6 @@
 """The arguments that have a value for each row, and the values that they may take.
 
-A new predictor is an entry in ``PARTS``, and a new column an entry in ``RULES``.
+``PARTS`` says which arguments feed each part of a model, and ``RULES`` what a column may hold.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from .._checks import choose
 from .._estimation.model.family import Family
+from .._estimation.model.parts import DISPERSION, MAIN, ZERO
 from .._estimation.tables.frequencies import all_whole
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array, Mask
@@ -22,24 +23,28 @@ Arguments = dict[str, Labelled]
 
 
 @dataclass(frozen=True)
-class Part:
-    """A predictor with a design of its own."""
+class PartArguments:
+    """The ``name`` of a part, and the argument that is added to its predictor."""
 
-    field: str  # of a Design
-    exists: Callable[[Family], bool]
-    prefix: Callable[[Family], str]  # of its coefficients' names
-    label: str
-    offset: str | None  # the argument that is added to it
+    name: str
+    offset: str | None
+
+    def exists(self, family: Family) -> bool:
+        return family.part(self.name) is not None
+
+    def prefix(self, family: Family) -> str:
+        """Of its coefficients' names."""
+        part = family.part(self.name)
+        return "" if part is None else part.prefix
 
 
-# By the argument that holds the design, in the order of the parameters.
+# By the argument that holds the design.
 PARTS = {
-    "exog_infl": Part(
-        "zero", lambda f: f.zeros.has_part, lambda f: f.zeros.term, "zero", "offset_infl"
-    ),
-    "exog": Part("main", lambda f: True, lambda f: "", "main", "offset"),
-    "exog_disp": Part("disp", lambda f: f.dispersed, lambda f: "disp_", "dispersion", None),
+    "exog_infl": PartArguments(ZERO, "offset_infl"),
+    "exog": PartArguments(MAIN, "offset"),
+    "exog_disp": PartArguments(DISPERSION, None),
 }
+DESIGN_ARGUMENTS = {part.name: argument for argument, part in PARTS.items()}
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,12 @@ def read_covariance(
     options = dict(cov_kwds or {})
     allowed = (*_KEYWORDS[kind], "scaling_factor")
     check_keywords(f"cov_kwds for cov_type={kind!r}", options, allowed)
-    if kind in ("cluster", "HAC") and allowed[0] not in options and not spec.family.effects:
+    if kind in ("cluster", "HAC") and allowed[0] not in options and not spec.family.terms:
         raise ValueError(f"cov_type={kind!r} needs cov_kwds={{{allowed[0]!r}: ...}}.")
     factor = options.get("scaling_factor")
     if factor is not None and not (is_number(factor) and 0 < factor < np.inf):
         raise ValueError(f"scaling_factor must be a positive number, not {factor!r}.")
-    if kind == "HAC" and not spec.family.effects:
+    if kind == "HAC" and not spec.family.terms:
         whole_number("maxlags", options["maxlags"], 0)
         if "kernel" in options and "weights_func" in options:
             raise ValueError("kernel and weights_func are one option. Give either.")
@@ -64,8 +64,8 @@ def _by_whole_groups(
     spec: Specification, kind: str, options: dict[str, Any]
 ) -> tuple[Specification, Robustness]:
     """With random effects the groups are the independent units, unless clusters of them are."""
-    assert spec.groups is not None and spec.layout.grouping is not None
-    name = spec.layout.grouping["name"]
+    assert spec.groups is not None
+    name = spec.layout.groupings[0].name
     if kind == "HAC":
         raise ValueError(
             f"With random effects only a whole {name} has a score. Use cov_type='cluster'."

@@ -12,7 +12,10 @@ import pandas as pd
 import patsy
 
 from .._checks import choose
-from .._estimation.model.design import Basis, Collinear
+from .._estimation.model.design import (
+    Basis,
+    Collinear,
+)
 from .._numerics.types import Array
 from .arguments import PARTS, Arguments, check_rows, convert, incomplete_rows
 from .arrays import Labelled, as_column, common_rows, from_polars, is_polars
@@ -30,7 +33,8 @@ from .formula_text import (
     split_offsets,
 )
 from .frames import Source, describe_column, tidy
-from .grouping import Grouping, take_random_terms
+from .grouping import take_random_terms
+from .random_design import block_key, read_groupings
 from .reading import Reading, fixed_trials, used_rows
 
 
@@ -71,13 +75,13 @@ def read_formula(
     for code in (outcome, *parts.values()):
         check_r_habits(code, names.get, source.__contains__)
     terms = _terms_by_argument(parts, extras, names)
-    if random is not None and random.main:
-        check_r_habits(
-            " + ".join(x for term in random.main for x in term), names.get, source.__contains__
-        )
-        terms["exog_re"] = random.main
+    blocks = {block_key(x, k): block for x in random for k, block in enumerate(x.main)}
+    for block in blocks.values():
+        code = " + ".join(x for term in block for x in term)
+        check_r_habits(code, names.get, source.__contains__)
+    terms.update(blocks)
     codes = [outcome, *(x for own in terms.values() for term in own for x in term)]
-    codes += [random.group] if random else []
+    codes += [x.group for x in random]
     variables, namespace = _gather(codes, source, names)
     trials = fixed_trials(extras)
     others = convert({name: source.column_or(name, item) for name, item in extras.items()})
@@ -98,6 +102,7 @@ def read_formula(
         columns = {name: tidy(column.iloc[kept]) for name, column in variables.items()}
         frame = pd.DataFrame(columns, index=source.index[kept], copy=False)
         formula, arguments, notes = _learn(text, terms, frame, namespace)
+        groupings = read_groupings(random, formula, arguments, notes["exog"])
         arguments["endog"] = _outcome(outcome, frame, namespace)
         # A function in the formula may itself give NaN, as the log of a negative number does.
         incomplete = incomplete_rows(arguments, missing, len(kept))
@@ -116,21 +121,19 @@ def read_formula(
     for part, unwanted in (removed or {}).items():
         _remove(formula, part, arguments, unwanted)
     bases = {part: _drop_collinear(formula, part, arguments, notes[part]) for part in parts}
-    drops, grouping = missing == "drop", None
-    if random is not None:
-        grouping, arguments["groups"] = Grouping.read(random, frame)
+
     return Reading(
         arguments,
         frame.index,
         kept,
         len(source),
-        drops,
+        missing == "drop",
         trials,
         formula,
         source,
         notes,
         bases,
-        grouping,
+        groupings,
     )
 
 
@@ -144,7 +147,7 @@ def _terms_by_argument(
         if offset is not None:
             argument = PARTS[part].offset
             if argument is None:
-                raise ValueError(f"The {PARTS[part].label} part takes no offset.")
+                raise ValueError(f"The {PARTS[part].name} part takes no offset.")
             if extras.get(argument) is not None:
                 raise ValueError(f"Give offset() in the formula or {argument}=, not both.")
             terms[argument] = ((offset,),)
@@ -213,7 +216,9 @@ def _learn(
     formula.namespace = namespace
     formula.states = {code: known[code].state for code in learners}
     arguments = {
-        part: labelled(part, coding.build(values, len(frame)), frame.index, coding.columns)
+        part: labelled(
+            part.partition(" ")[0], coding.build(values, len(frame)), frame.index, coding.columns
+        )
         for part, coding in designs.items()
     }
     caveats = {code: guess_caveat(code, factors[code], x.value) for code, x in learners.items()}
@@ -237,7 +242,7 @@ def _outcome(code: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> Label
 
 def _remove(formula: Formula, part: str, arguments: Arguments, names: list[str]) -> None:
     if part not in formula.designs:
-        raise ValueError(f"drop_cols names the {PARTS[part].label} part, which has no formula.")
+        raise ValueError(f"drop_cols names the {PARTS[part].name} part, which has no formula.")
     coding = formula.designs[part]
     places = sorted({coding.columns.index(choose("drop_cols", x, coding.columns)) for x in names})
     if places:
@@ -268,7 +273,7 @@ def _drop_collinear(formula: Formula, part: str, arguments: Arguments, notes: li
         f"{coding.columns[column]} ({'collinear' if weights.any() else 'empty'})"
         for column, weights in zip(dropped, aliases)
     ]
-    notes.append(f"Dropped from the {PARTS[part].label} part: {', '.join(reasons)}.")
+    notes.append(f"Dropped from the {PARTS[part].name} part: {', '.join(reasons)}.")
     return Basis.of(rows[:, kept])
 
 

@@ -1,58 +1,65 @@
-"""Random effects in a formula: their terms in brackets, and the variable that makes the groups."""
+"""Random effects in a formula: the terms in brackets, and the variables that make the groups.
+
+The syntax is lme4's. The effects of one bracket may be correlated, and different brackets are
+independent. ``(1 + x || id)`` is short for one bracket a term, ``(1 | id) + (0 + x | id)``, so the
+levels of a factor stay correlated.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Container
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from .._estimation.model.gaussian_terms import MOST_EFFECTS, Effects
-from .._numerics.types import Array
+from .._estimation.model.gaussian_terms import MOST_EFFECTS, GaussianTerm
+from .._estimation.model.parts import MAIN, ZERO
+from .._numerics.types import Array, Ints
 from .arrays import Labelled, require
 from .formula_text import Terms, is_bare, split_brackets, terms_of
 
 
 @dataclass(frozen=True)
 class RandomTerms:
-    """``main`` has the terms of the main part's effects, and ``group`` is a factor's code."""
+    """The brackets of one grouping, whose variable has the code ``group``.
+
+    ``main`` has the terms of each independent block of the main part. If the zero part has an
+    intercept (``zero``), ``joined`` says whether it is correlated with the main part's one block.
+    """
 
     group: str
-    main: Terms
+    main: list[Terms]
     zero: bool
-    independent: bool
+    joined: bool
 
 
-def take_random_terms(parts: dict[str, str]) -> RandomTerms | None:
-    """Remove the terms such as ``(1 + x | id)`` from a formula's parts."""
-    found = {}
+def take_random_terms(parts: dict[str, str]) -> list[RandomTerms]:
+    """Remove the terms such as ``(1 + x | id)`` from a formula's parts, and list them by group."""
+    brackets = []
     for part in parts:
-        parts[part], found[part] = split_brackets(parts[part])
-    brackets = [x for own in found.values() for x in own]
-    if not brackets:
-        return None
-    groups = list(dict.fromkeys(_group_code(group) for _, group, _ in brackets))
+        parts[part], found = split_brackets(parts[part])
+        brackets += [(_group_code(group), part, terms_of(x), double) for x, group, double in found]
+    groups = list(dict.fromkeys(group for group, *_ in brackets))
     if len(groups) > 1:
         raise ValueError(
             f"The random effects are grouped by {' and by '.join(groups)}. Crossed or nested "
             "groupings are not supported: keep one, and enter the other as C(...) or as a cluster."
         )
-    if [terms_of(x) for x, _, _ in found.get("exog_infl", [])] not in ([], [((),)]):
-        raise ValueError(f"The zero part takes a random intercept only: write (1 | {groups[0]}).")
-    main = [terms_of(x) for x, _, _ in found["exog"]]
-    terms = tuple(term for own in main for term in own)
-    if (
-        not all(main)
-        or len(set(terms)) < len(terms)
-        or len(max(main, key=len, default=())) > 1 < len(main)
-    ):
-        raise ValueError(
-            f"Write the main part's random effects as one term: (1 + x | {groups[0]}), or "
-            f"(1 + x || {groups[0]}) to make them independent."
-        )
-    independent = len(main) > 1 or any(double for _, _, double in brackets)
-    return RandomTerms(groups[0], terms, bool(found.get("exog_infl")), independent)
+    return [_of_group(group, [x[1:] for x in brackets if x[0] == group]) for group in groups]
+
+
+def _of_group(group: str, brackets: list[tuple[str, Terms, bool]]) -> RandomTerms:
+    zero = [terms for part, terms, _ in brackets if part == "exog_infl"]
+    if zero not in ([], [((),)]):
+        raise ValueError(f"The zero part takes a random intercept only: write (1 | {group}).")
+    main: list[Terms] = []
+    for terms, double in (x[1:] for x in brackets if x[0] == "exog"):
+        if not terms:
+            raise ValueError(f"A bracket has no random effect in it. Write (1 | {group}).")
+        main += [(term,) for term in terms] if double else [terms]
+    joined = len(main) == 1 and not any(double for *_, double in brackets)
+    return RandomTerms(group, main, bool(zero), joined)
 
 
 def _group_code(text: str) -> str:
@@ -69,15 +76,24 @@ def _group_code(text: str) -> str:
 
 @dataclass(frozen=True)
 class Grouping:
-    """The groups of a reading, whose argument ``groups`` has each row's place among ``labels``."""
+    """One grouping variable and its random effects. It is saved field by field.
+
+    ``effects`` names the column of each effect, and ``parts`` and ``blocks`` are those of its
+    ``GaussianTerm``. ``sizes`` counts the rows of each group in ``labels``.
+    """
 
     name: str
     labels: pd.Index
-    zero: bool
-    independent: bool
+    effects: list[str]
+    parts: tuple[str, ...]
+    blocks: tuple[int, ...]
+    sizes: Array | None = None
 
     @classmethod
-    def read(cls, terms: RandomTerms, frame: pd.DataFrame) -> tuple[Grouping, Labelled]:
+    def read(
+        cls, terms: RandomTerms, columns: list[list[str]], frame: pd.DataFrame
+    ) -> tuple[Grouping, Ints]:
+        """The grouping and each row's group. ``columns`` has those of each main block."""
         name = terms.group if terms.group.isidentifier() else terms.group[3:-2]
         if name not in frame:
             raise ValueError(f"The random effects' grouping {name!r} is not a column of the data.")
@@ -85,34 +101,43 @@ class Grouping:
             codes, labels = pd.factorize(frame[name], sort=True)
         except TypeError:  # numbers and text together have no order
             codes, labels = pd.factorize(frame[name])
-        index = pd.Index(np.asarray(labels), name=name)
-        return cls(name, index, terms.zero, terms.independent), Labelled(
-            codes.astype(float), frame.index
-        )
+        effects = [column for block in columns for column in block]
+        parts = (MAIN,) * len(effects)
+        blocks = tuple(number for number, block in enumerate(columns) for _ in block)
+        if terms.zero:
+            effects.append("Intercept")
+            parts += (ZERO,)
+            blocks += (0 if terms.joined else len(columns),)
+        return cls(name, pd.Index(np.asarray(labels), name=name), effects, parts, blocks), codes
 
-    def effects(self, main: list[str], has_zero_part: bool, nodes: int | None) -> Effects | None:
-        """Of a model that has these columns for the effects of its main part."""
-        found = Effects(len(main), self.zero and has_zero_part, self.independent, nodes)
-        if found.size > MOST_EFFECTS:
-            listed = ", ".join(main + ["the zero part's intercept"] * found.zero)
-            raise ValueError(
-                f"A group may have at most three random effects, and this has {found.size}: "
-                f"{listed}."
+    @property
+    def term(self) -> GaussianTerm:
+        return GaussianTerm(self.parts, self.blocks)
+
+    def within(self, parts: Container[str]) -> Grouping:
+        """For a model that has only these parts."""
+        term = self.term.within(parts)
+        effects = [name for name, part in zip(self.effects, self.parts) if part in parts]
+        return replace(self, effects=effects, parts=term.parts, blocks=term.blocks)
+
+    def checked(self, codes: Ints, copies: Array | None, weights: Array | None) -> Grouping:
+        """With its ``sizes``, if these rows can be fitted. ``weights`` are sampling weights."""
+        if len(self.effects) > MOST_EFFECTS:
+            listed = ", ".join(
+                name if part == MAIN else f"the {part} part's intercept"
+                for name, part in zip(self.effects, self.parts)
             )
-        return found if found.size else None
-
-    def described(
-        self, main: list[str], arrays: dict[str, Array], copies: Array | None
-    ) -> dict[str, Any]:
-        """What a layout keeps."""
-        codes = arrays["groups"].astype(np.intp)
-        sizes = np.bincount(codes, copies)
+            raise ValueError(
+                f"A group may have at most three random effects, and this has "
+                f"{len(self.effects)}: {listed}."
+            )
+        sizes = np.bincount(codes, copies).astype(float)
         if np.count_nonzero(sizes) < 2:
             raise ValueError(
                 f"Random effects need at least two groups, and {self.name!r} makes one."
             )
-        if "sample_weights" in arrays:
-            weights, largest = arrays["sample_weights"], np.zeros(len(sizes))
+        if weights is not None:
+            largest = np.zeros(len(sizes))
             np.maximum.at(largest, codes, weights)
             require(
                 "sample_weights",
@@ -121,8 +146,4 @@ class Grouping:
                 f"must be the same within each {self.name} of a model with random effects",
                 "Weight whole groups, or drop the effects and use cov_type='survey'.",
             )
-        return {**vars(self), "columns": main, "sizes": sizes}
-
-    @classmethod
-    def of(cls, described: dict[str, Any]) -> Grouping:
-        return cls(**{name: described[name] for name in cls.__annotations__})
+        return replace(self, sizes=sizes)

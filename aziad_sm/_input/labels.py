@@ -20,5 +20,5 @@ def variable_labels(spec: Specification) -> dict[str, str]:
                 [code] if code in labels else names_in(code)[::-1] if code.startswith("C(") else []
             )
             for name in labels.keys() & names:
-                found[prefix + code] = f"{labels[name]} ({PARTS[part].label} part)"
+                found[prefix + code] = f"{labels[name]} ({PARTS[part].name} part)"
     return found

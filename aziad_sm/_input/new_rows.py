@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.model.family import Family
-from .._estimation.model.likelihood import Predictors
-from .._numerics.types import Array, Ints, Mask, Real
+from .._estimation.model.predictors import Predictors
+from .._numerics.types import Array, Mask, Real
 from .arguments import FOR_NEW_ROWS, PARTS, check_rows, convert, incomplete_rows
 from .arrays import Labelled, as_floats, common_rows, from_polars, is_polars, is_scalar
 from .frames import Source
@@ -29,8 +29,7 @@ class Rows:
     index: pd.Index | None = None
     no_trials: Mask | None = None
     weights: Array | None = None
-    groups: Ints | None = None  # each row's place among the fitted groups, or -1
-    conditioned: Array | None = None  # the columns of effects that are held at their modes
+    conditioned: tuple[Array, ...] = ()  # each term's columns, if its effects are at their modes
 
     def __len__(self) -> int:
         return len(self.incomplete)
@@ -50,14 +49,7 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     if not given:
         data = spec.data
         complete = np.zeros(len(data), dtype=bool)
-        return Rows(
-            spec.problem.rows,
-            complete,
-            data.index,
-            _no_trials(data.arrays),
-            spec.weights,
-            spec.groups,
-        )
+        return Rows(spec.problem.rows, complete, data.index, _no_trials(data.arrays), spec.weights)
     if not layout.regression and set(given) != {"trials"}:
         raise ValueError(
             f"This model has no covariates, so it cannot use {min(set(given) - {'trials'})}."
@@ -75,8 +67,10 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     new = "exog" in given or "exog" not in layout.given
     if "exog" in given and transform and spec.formula is not None:
         source = Source(given.pop("exog"), "exog, for a model with a formula,")
-        if layout.grouping is not None and layout.grouping["name"] in source:
-            groups = layout.grouping["labels"].get_indexer(source[layout.grouping["name"]])
+        if layout.groupings and all(x.name in source for x in layout.groupings):
+            groups = np.column_stack(
+                [x.labels.get_indexer(source[x.name]) for x in layout.groupings]
+            )
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
         if listed := {x: source[name] for x, name in named.items() if x.endswith("_weights")}:
             weights = _weights(listed)
@@ -89,7 +83,7 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     arguments = convert(given)
     if not (new and arguments):
         own = {name: Labelled(x, spec.data.index) for name, x in spec.data.arrays.items()}
-        arguments, weights, groups = {**own, **arguments}, spec.weights, spec.groups
+        arguments, weights, groups = {**own, **arguments}, spec.weights, None
     index = common_rows(arguments)
     rows = len(next(iter(arguments.values())).values)
     arguments.update(convert({x: np.full(rows, as_floats(x, item)) for x, item in scalars.items()}))
@@ -100,8 +94,10 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     check_rows(arguments)
     incomplete = incomplete_rows(arguments, "drop", rows)
     arrays = {name: np.nan_to_num(item.values, nan=1.0) for name, item in arguments.items()}
+    if groups is not None:
+        arrays["groups"] = groups.astype(float)
     predictors = Predictors(family, layout.design(arrays, rows))
-    return Rows(predictors, incomplete, index, _no_trials(arrays), weights, groups)
+    return Rows(predictors, incomplete, index, _no_trials(arrays), weights)
 
 
 def _weights(columns: dict[str, pd.Series]) -> Array:
@@ -117,9 +113,7 @@ def _no_trials(arrays: dict[str, Array]) -> Mask | None:
 def _is_ones(spec: Specification, name: str) -> bool:
     """Whether this is a part, besides the main one, that is all ones and may be left out."""
     if name == "exog_re":
-        if spec.effect_names[:1] != ["Intercept"] or (
-            spec.family.effects and spec.family.effects.main > 1
-        ):
+        if any(name != "Intercept" for x in spec.layout.groupings for name in x.effects):
             raise ValueError(
                 "Random slopes need their variables: pass a data frame for the formula."
             )

@@ -34,7 +34,7 @@ class Reading:
     source: Source | None = None
     notes: dict[str, list[str]] = field(default_factory=dict)
     bases: dict[str, Basis] = field(default_factory=dict)
-    grouping: Grouping | None = None
+    groupings: tuple[Grouping, ...] = ()  # each has a column in the argument "groups"
 
     @property
     def has_trials(self) -> bool:

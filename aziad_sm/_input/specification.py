@@ -8,17 +8,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._checks import DataRemoved
 from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline
 from .._distributions.zeros import LINKS, Zeros
-from .._estimation.model.design import Basis, Design
+from .._estimation.integrators import integrator_of
+from .._estimation.model.design import Basis
 from .._estimation.model.family import Family
-from .._estimation.model.gaussian_terms import Effects
+from .._estimation.model.outcome import Outcome
 from .._estimation.problem import Problem
 from .._numerics.types import Array, Ints, Mask
 from .arguments import (
+    DESIGN_ARGUMENTS,
     PARTS,
     checked_outcome,
     offset_caveat,
@@ -32,67 +33,8 @@ from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
 from .grouping import Grouping
+from .layout import Layout, Observations
 from .reading import Reading, basis_of, column_names, read_arrays, used_rows
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What a model knows of its data even after ``remove_data``. It is saved field by field."""
-
-    endog_name: str
-    columns: dict[
-        str, list[str]
-    ]  # by part, in the order of the parameters; none without covariates
-    given: list[str]  # the arguments that had a value for each row
-    labelled: bool
-    drops_missing: bool
-    nobs: int
-    n_zeros: int
-    largest: float
-    constants: list[bool]  # whether each part's columns span one
-    notes: list[str]
-    grouping: dict[str, Any] | None = None  # as ``Grouping.described``
-
-    @property
-    def regression(self) -> bool:
-        return bool(self.columns)
-
-    def design(self, arrays: dict[str, Array], rows: int) -> Design:
-        """The design of these rows, in the user's columns."""
-        parts: dict[str, Any] = {
-            PARTS[part].field: arrays[part].T[None] if part in arrays else np.ones((1, 1, rows))
-            for part in self.columns
-        }
-        offsets = [arrays["offset"]] if "offset" in arrays else []
-        offsets += [np.log(arrays["exposure"])] if "exposure" in arrays else []
-        if self.grouping is not None:
-            main = arrays.get("exog_re", np.ones((rows, len(self.grouping["columns"]))))
-            parts["random"] = np.vstack([main.T, np.ones((int(self.grouping["zero"]), rows))])[None]
-            if "groups" in arrays:
-                copies = row_copies(arrays)
-                parts.update(
-                    groups=arrays["groups"][None], copies=None if copies is None else copies[None]
-                )
-        return Design(
-            offset=np.sum(offsets, axis=0)[None] if offsets else None,
-            zero_offset=arrays["offset_infl"][None] if "offset_infl" in arrays else None,
-            # A row without trials has no weight, and its predictions are set apart.
-            trials=np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None,
-            **parts,
-        )
-
-
-@dataclass(frozen=True)
-class Observations:
-    """Arrays under their arguments' names. ``kept`` are the rows' positions in the user's data."""
-
-    arrays: dict[str, Array]
-    index: pd.Index | None
-    kept: Ints | None
-    n_source_rows: int
-
-    def __len__(self) -> int:
-        return len(self.arrays["endog"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +62,9 @@ class Specification:
             for part, names in self.layout.columns.items()
         ]
         design = self.layout.design(arrays, len(self.data))
-        return Problem(self.family, design, arrays["endog"], row_weights(arrays), bases)
+        weights = row_weights(arrays)
+        outcome = Outcome(arrays["endog"][None], None if weights is None else weights[None])
+        return Problem(self.family, design, outcome, bases)
 
     @cached_property
     def weights(self) -> Array:
@@ -150,10 +94,9 @@ class Specification:
             raise ValueError(
                 f"The column {clash!r} has the name of another part's coefficient. Rename it."
             )
-        effects, own = family.effects, self.effect_names
-        scales = [f"sd_{x}" for x in own] + [
-            f"corr_{own[a]}_{own[b]}" for a, b in (effects.pairs if effects else ())
-        ]
+        scales = []
+        for term, own in zip(family.terms, self.effect_names):
+            scales += [f"sd_{x}" for x in own] + [f"corr_{own[a]}_{own[b]}" for a, b in term.pairs]
         for name in [x.name for x in family.shapes] + scales:
             while name in names:
                 name += "_"
@@ -161,30 +104,32 @@ class Specification:
         return names
 
     @property
-    def effect_names(self) -> list[str]:
-        """Of the random effects."""
-        effects, grouping = self.family.effects, self.layout.grouping
-        if effects is None or grouping is None:
-            return []
-        return grouping["columns"] + [f"{self.family.zeros.term}Intercept"] * effects.zero
+    def effect_names(self) -> list[list[str]]:
+        """Of each grouping's random effects."""
+        prefixes = {part.name: part.prefix for part in self.family.parts}
+        return [
+            [prefixes[part] + name for name, part in zip(grouping.effects, grouping.parts)]
+            for grouping in self.layout.groupings
+        ]
 
     @property
     def groups(self) -> Ints | None:
-        """The number of each row's group, if there are random effects."""
-        return self.data.arrays["groups"].astype(np.intp) if self.family.effects else None
+        """The number of each row's independent unit, unless the rows themselves are independent."""
+        groups = self.data.arrays["groups"] if self.family.terms else None
+        return integrator_of(self.family).units(groups)
 
     def with_nodes(self, nodes: int | None) -> Specification:
         """The same model under another quadrature."""
-        effects = self.family.effects
-        if effects is None and nodes is not None:
-            raise ValueError("n_nodes is for models with random effects, and this has none.")
-        if effects is None or effects.nodes == nodes:
+        if nodes == self.family.nodes:
             return self
-        if (nodes is not None and nodes**effects.size > 200_000) or (nodes or 0) > 500:
+        size = sum(term.size for term in self.family.terms)
+        if not size:
+            raise ValueError("n_nodes is for models with random effects, and this has none.")
+        if nodes is not None and (nodes**size > 200_000 or nodes > 500):
             raise ValueError(
-                f"n_nodes={nodes} is too many for {effects.size} random effect(s). Leave it out."
+                f"n_nodes={nodes} is too many for {size} random effect(s). Leave it out."
             )
-        return replace(self, family=replace(self.family, effects=replace(effects, nodes=nodes)))
+        return replace(self, family=replace(self.family, nodes=nodes))
 
     def place_of(self, name: str) -> int | None:
         """The position of a shape, or without covariates of any parameter, if it is one."""
@@ -215,10 +160,7 @@ class Specification:
         """A model of the same rows without some arguments, perhaps with another kind of zeros."""
         data, layout = self.data, self.layout
         names = {"endog": [layout.endog_name], **layout.columns}
-        grouping = None if layout.grouping is None else Grouping.of(layout.grouping)
-        names["exog_re"] = self.effect_names[
-            : self.family.effects.main if self.family.effects else 0
-        ]
+        names["exog_re"] = _random_columns(layout.groupings)
         given = {
             name: Labelled(x, data.index, names.get(name) if layout.labelled else None)
             for name, x in data.arrays.items()
@@ -231,7 +173,7 @@ class Specification:
             data.n_source_rows,
             False,
             self.family.trials,
-            grouping=grouping,
+            groupings=layout.groupings,
         )
         return specify(replace(self.family, zeros=zeros or self.family.zeros), reading)
 
@@ -272,11 +214,11 @@ class Specification:
             "trials": family.trials,
             "quasi": family.quasi,
             "p": family.p,
-            "effects": family.effects and vars(family.effects),
+            "nodes": family.nodes,
         }
         return {
             "options": options,
-            "layout": vars(self.layout),
+            "layout": self.layout.saved(),
             "observations": self.rows and vars(self.rows),
             "formula": formula and formula.saved(),
             "frame": formula and formula.frame,
@@ -284,7 +226,7 @@ class Specification:
 
     @classmethod
     def restored(cls, baseline: Baseline, zeros: Zeros, saved: dict[str, Any]) -> Specification:
-        layout, options = Layout(**saved["layout"]), saved["options"]
+        layout, options = Layout.restored(saved["layout"]), saved["options"]
         if baseline.bounded and ("trials" in layout.given or options["trials"] is not None):
             baseline = KNOWN_TRIALS
         baseline = QUASI_POISSON if options["quasi"] else baseline
@@ -298,12 +240,32 @@ class Specification:
                 options["integer"],
                 options["trials"],
                 dispersed,
-                options["effects"] and Effects(**options["effects"]),
+                tuple(grouping.term for grouping in layout.groupings),
+                options["nodes"],
             ),
             layout,
             saved["observations"] and Observations(**saved["observations"]),
             saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
         )
+
+
+def _random_columns(groupings: tuple[Grouping, ...]) -> list[str]:
+    """The names of the columns of ``exog_re``."""
+    return [name for x in groupings for name in x.effects[: x.term.in_main]]
+
+
+def _groupings_of(
+    family: Family, reading: Reading, arrays: dict[str, Array]
+) -> tuple[Grouping, ...]:
+    """Those with an effect in a part that this family has, checked against the rows."""
+    parts, found = [part.name for part in family.parts], []
+    for i, whole in enumerate(reading.groupings):
+        if (grouping := whole.within(parts)).effects:
+            codes = arrays["groups"][:, i].astype(np.intp)
+            found.append(grouping.checked(codes, row_copies(arrays), arrays.get("sample_weights")))
+    if "exog_re" in arrays:
+        basis_of("exog_re", arrays, _random_columns(reading.groupings))
+    return tuple(found)
 
 
 def is_regression(reading: Reading) -> bool:
@@ -327,7 +289,7 @@ def specify(family: Family, reading: Reading) -> Specification:
             f"{family.name} has no shape for dispersion= or exog_disp to act on. Use "
             f"{family.zeros.prefix}{wider}."
         )
-    if family.quasi and reading.grouping is not None:
+    if family.quasi and reading.groupings:
         raise ValueError(
             "Random effects need a likelihood, and quasi=True has none. Use cov_type='cluster'."
         )
@@ -336,7 +298,7 @@ def specify(family: Family, reading: Reading) -> Specification:
     arrays = {name: item.values for name, item in arguments.items()}
     arrays["endog"] = y = checked_outcome(family, arguments).values
     used, weights = used_rows(arrays, "endog"), row_copies(arrays)
-    parts = [part for part in PARTS if PARTS[part].exists(family) and is_regression(reading)]
+    parts = [DESIGN_ARGUMENTS[part.name] for part in family.parts if is_regression(reading)]
     if parts and family.baseline.bounded:
         raise ValueError("Beta-binomial regression needs the number of trials: pass trials=.")
     if parts and family.integer:
@@ -348,24 +310,8 @@ def specify(family: Family, reading: Reading) -> Specification:
         notes += filter(None, [offset_caveat(arrays["offset"])])
     if "offset_infl" in arrays and family.truncated:
         notes += filter(None, [zero_offset_caveat(arrays["offset_infl"], y)])
-    grouping, random = (
-        reading.grouping,
-        column_names("exog_re", arguments) if "exog_re" in arrays else [],
-    )
-    nodes = family.effects.nodes if family.effects else None
-    family = replace(
-        family,
-        effects=None
-        if grouping is None
-        else grouping.effects(random, family.zeros.has_part, nodes),
-    )
-    if random:
-        basis_of("exog_re", arrays, random)
-    described = (
-        None
-        if grouping is None or family.effects is None
-        else grouping.described(random, arrays, weights)
-    )
+    groupings = _groupings_of(family, reading, arrays)
+    family = replace(family, terms=tuple(grouping.term for grouping in groupings))
     layout = Layout(
         endog_name=(arguments["endog"].names or ["y"])[0],
         columns=columns,
@@ -377,7 +323,7 @@ def specify(family: Family, reading: Reading) -> Specification:
         largest=float(used.max()),
         constants=[basis.has_constant for basis in bases.values()],
         notes=list(dict.fromkeys(notes)),
-        grouping=described,
+        groupings=groupings,
     )
     rows = Observations(arrays, reading.index, reading.kept, reading.n_source_rows)
     return Specification(family, layout, rows, reading.formula, reading.source, bases)

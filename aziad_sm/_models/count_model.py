@@ -11,7 +11,6 @@ from statsmodels.genmod import families
 
 from .._checks import NotValid
 from .._distributions.mixture import Mixture
-from .._estimation.model.collapsed import collapsed
 from .._fitting.procedure import valid_point
 from .._input.arrays import as_floats
 from .._input.specification import Specification
@@ -29,7 +28,7 @@ class CountModelNames:
         spec, rows = self._spec, self._spec.problem.rows
         if not spec.layout.regression:
             raise ValueError("This model has no linear predictor. Use get_distribution(params).")
-        if spec.family.effects:
+        if spec.family.terms:
             raise NotValid("With random effects, use the results' get_distribution(effects=...).")
         if params is None and len(rows.slices) > 1:
             raise ValueError(
@@ -38,8 +37,8 @@ class CountModelNames:
         linear = rows.linear(
             (np.zeros(len(spec.names)) if params is None else self._vector(params))[None]
         )
-        linear[rows.main_index] = as_floats("X", predictor) + np.zeros(rows.y.shape)
-        predictors, point = collapsed(rows, linear)
+        linear[rows.main.position] = as_floats("X", predictor) + np.zeros(rows.y.shape)
+        predictors, point = rows.with_values(linear)
         return predictors.mixture(point[None])
 
     def pdf(self, X: ArrayLike, params: ArrayLike | None = None) -> Array:
@@ -55,7 +54,8 @@ class CountModelNames:
     def _by_predictor(self, params: ArrayLike, endog: ArrayLike | None = None) -> tuple[Jet, int]:
         rows = self._spec.problem.rows
         if endog is not None:
-            rows = replace(rows, y=as_floats("endog", endog).ravel() + 0 * rows.y)
+            values = as_floats("endog", endog).ravel() + 0 * rows.y
+            rows = replace(rows, outcome=replace(rows.outcome, values=values))
         with np.errstate(all="ignore"):
             terms = rows.terms(valid_point(self._spec, self._vector(params)), True)
         return terms.map(lambda x: np.ravel(x) * self._spec.weights), len(rows.slices)

@@ -325,7 +325,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         self._relabel(state["labels"])
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        if self._spec.family.effects:
+        if self._spec.family.terms:
             raise NotValid("A model with random effects can be made by from_formula only.")
         names = [x for x in (*PARTS, *RULES) if x != "exog" and x in self._spec.layout.given]
         return {

@@ -120,6 +120,7 @@ def of_combinations(fit: Fit, left: Any, right: Any) -> Any:
 
 
 def fisher_information(fit: Fit) -> Array:
+    fit.require("fisher_information")
     problem, unknown = fit.problem, np.isnan(fit.params)
     with np.errstate(all="ignore"):
         information = problem.summed.information(usable(fit.params, problem.rows.ranges))
@@ -127,7 +128,7 @@ def fisher_information(fit: Fit) -> Array:
 
 
 def outer_product(fit: Fit) -> Array:
-    fit.require_likelihood("The outer product of the scores", "Use cov_params().")
+    fit.require("covjac")
     found = fit.estimates
     free = free_directions(found.bread)
     scores = standard_scores(fit.problem, found) @ free

@@ -17,6 +17,7 @@ from .._checks import choose, no_effect, whole_number
 from .._estimation.covariance.information import free_directions
 from .._estimation.estimates import standard_scores
 from .._estimation.model.design import repeated_rows
+from .._estimation.model.parts import MAIN
 from .._fitting.record import fit_of
 from .._inference.goodness_of_fit import chi_square
 from .._input.arrays import as_matrix
@@ -28,12 +29,7 @@ class Diagnostic(CountDiagnostic):
 
     def __init__(self, results: Any, y_max: int | None) -> None:
         self._source, self._fit = results, fit_of(results)
-        if not self._fit.family.baseline.discrete:
-            raise ValueError(
-                "get_diagnostic is for count models. Use quantile_residuals, plot_qq or ks_test."
-            )
-        self._fit.require_likelihood("get_diagnostic")
-        self._fit.require_independent_rows("get_diagnostic", "Use check_fit.")
+        self._fit.require("get_diagnostic")
         self._copies = repeated_rows(self._fit.spec.weights)
         y_max = None if y_max is None else whole_number("y_max", y_max, 0)
         super().__init__(self._view(results.endog, results.predict), y_max)
@@ -55,13 +51,9 @@ class Diagnostic(CountDiagnostic):
         fit, copies = self._fit, self._copies
         if fit.family.name != "Poisson":
             raise ValueError(f"{name} is for the plain Poisson model. Use zero_test or check_fit.")
-        fit.require_unrestricted(name)
+        fit.require("get_diagnostic's Poisson tests")
         design = fit.problem.solver_design
-        x = (
-            np.ones((len(copies), 1))
-            if design is None or design.main is None
-            else design.main[0].T[copies]
-        )
+        x = np.ones((len(copies), 1)) if design is None else design[MAIN].matrix[0].T[copies]
         offset = np.log(np.asarray(self._source.fittedvalues)[copies])
         model = Poisson(self._source.endog[copies], x, offset=offset)
         return model.fit(

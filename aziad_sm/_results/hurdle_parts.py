@@ -36,7 +36,7 @@ class PartResults(LikelihoodModelResults):
         fit: Fit = fit_of(results)
         if not (fit.family.zeros.has_part and fit.family.truncated):
             raise NotValid(f"results_{part} is for hurdles, whose two parts share no parameter.")
-        fit.require_independent_rows(f"results_{part}", "Read its estimates from the whole fit.")
+        fit.require("results_zero and results_count")
         size = len(fit.layout.columns.get("exog_infl", ["phi"]))
         own = slice(size) if part == "zero" else slice(size, None)
         names = [x.removeprefix(fit.family.zeros.term) for x in results.model.exog_names[own]]
@@ -77,7 +77,7 @@ class PartResults(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        fit_of(self._whole).require_likelihood("A part's AIC")
+        fit_of(self._whole).require("a hurdle part's aic")
         return 2 * self._n_free - 2 * self.llf
 
     @property

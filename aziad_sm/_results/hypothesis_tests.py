@@ -15,7 +15,7 @@ from .._fitting.record import Fit
 from .._inference.comparison.vuong import require_comparable, vuong_statistics
 from .._inference.goodness_of_fit.excess_zeros import compare_zeros
 from .._inference.resampling import bootstrap
-from .._inference.resampling.bootstrap import Bootstrap, Outcome, Plan
+from .._inference.resampling.bootstrap import Bootstrap, MonteCarloResult, Plan
 from .._inference.resampling.one_step import takes_one_step
 from .._numerics.types import Array
 from .._saving import Saved
@@ -146,7 +146,9 @@ class VuongTest(Saved, public=True):
         )
 
 
-def _as_test(found: Outcome, plan: Plan, title: str, one_step: bool = False) -> BootstrapTest:
+def _as_test(
+    found: MonteCarloResult, plan: Plan, title: str, one_step: bool = False
+) -> BootstrapTest:
     bootstrap.report_failures(found.n_failed, plan.n_resamples)
     return BootstrapTest(
         found.statistic,
@@ -177,14 +179,8 @@ def lr_test(fit: Fit, other: Fit, plan: Plan) -> BootstrapTest:
 
 def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:
     direction = _DIRECTIONS[choose("alternative", alternative, _DIRECTIONS)]
-    fit.require_likelihood("zero_test")
-    fit.require_unrestricted("zero_test")
+    fit.require("zero_test")
     baseline, nobs = fit.family.baseline, fit.layout.nobs
-    if not baseline.discrete:
-        raise ValueError(
-            f"zero_test is for count models. The {baseline.label} baseline is continuous and "
-            "gives zero no probability, so a single exact zero refutes it."
-        )
     phi = fit.layout.n_zeros / nobs
     half = stats.norm.isf(alpha / 2) * np.sqrt(phi * (1 - phi) / nobs)
     with np.errstate(all="ignore"):

@@ -39,9 +39,7 @@ class Influence(Saved, MLEInfluence, public=True):
         self.model_class = type(results.model)
         self.scale = 1.0
         self._fit = fit_of(results)
-        self._fit.require_independent_rows(
-            "get_influence", "See random_effects and quantile_residuals."
-        )
+        self._fit.require("get_influence")
         problem = self._fit.problem
         self.endog = results.endog
         self.exog = results.exog
@@ -88,7 +86,7 @@ class Influence(Saved, MLEInfluence, public=True):
     @cached_property
     def hat_matrix_diag(self) -> Array:
         likelihood = self._likelihood
-        parts = likelihood.main_index + 1 if likelihood.regression else len(likelihood.slices)
+        parts = likelihood.main.position + 1 if likelihood.regression else len(likelihood.slices)
         with np.errstate(all="ignore"):
             rows = self._by_predictor(Jet(0.0, None, likelihood.row_information(self._point)))[1]
         loadings = self._loadings[:, :parts]

@@ -81,7 +81,7 @@ def with_errors(
     if row_labels is not None and len(row_labels) != size:
         raise ValueError(f"row_labels must have {size} entries, not {len(row_labels)}.")
     with np.errstate(all="ignore"):
-        modes = None if rows.conditioned is None else ModeErrors.of(fit)
+        modes = ModeErrors.of(fit) if rows.conditioned else None
     linear, linear_variance = predict_with_variance(fit, rows, "linear", None, shares, modes)
     fit, which = for_quantity(fit, which)
     rows = rows.under(fit.family)

@@ -30,7 +30,7 @@ def _result(statistic: Any, pvalue: Any, df: int | None, design: float | None = 
 def _extras(fit: Fit, given: Any) -> list[Array | None]:
     rows = fit.problem.rows
     if not isinstance(given, tuple):
-        given = (None,) * rows.main_index + (given,)
+        given = (None,) * rows.main.position + (given,)
     if len(given) > len(rows.slices):
         raise ValueError(f"exog_extra has {len(given)} entries for {len(rows.slices)} predictors.")
     found = [
@@ -55,12 +55,9 @@ def score_test(
     k_constraints: int | None,
     observed: bool,
 ) -> Any:
-    fit.require_independent_rows(
-        "score_test", "Fit the wider model, and use a Wald test or lr_test."
-    )
+    fit.require("score_test")
     found, extras = fit.estimates, _extras(fit, exog_extra)
-    if found.penalty is not None:
-        raise ValueError("A score test is not valid at penalised estimates. Use fit().")
+
     robustness = found.robustness
     if covariance != (None, None):
         spec, robustness = read_covariance(fit.spec, covariance[0] or found.cov_type, covariance[1])

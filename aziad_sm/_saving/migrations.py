@@ -63,8 +63,30 @@ def _choice_1(state: State) -> State:
     return {**state, "notes": []}
 
 
+def _model_2(state: State) -> State:
+    """One grouping, whose effects were all correlated or all independent, becomes a list."""
+    effects, grouping = state["options"].pop("effects"), state["layout"].pop("grouping", None)
+    state["options"]["nodes"] = effects and effects["nodes"]
+    state["layout"]["groupings"] = []
+    if effects:
+        parts = ("main",) * effects["main"] + ("zero",) * effects["zero"]
+        state["layout"]["groupings"].append(
+            {
+                **{key: grouping[key] for key in ("name", "labels", "sizes")},
+                "effects": grouping["columns"] + ["Intercept"] * effects["zero"],
+                "parts": parts,
+                "blocks": tuple(range(len(parts))) if effects["independent"] else (0,) * len(parts),
+            }
+        )
+    if state["observations"] and "groups" in (arrays := state["observations"]["arrays"]):
+        arrays["groups"] = arrays["groups"][:, None]
+    return state
+
+
 def _results_2(state: State) -> State:
-    state["record"]["standard_cov"] = state["record"].pop("core")
+    record = state["record"]
+    record["standard_cov"] = record.pop("core")
+    record["modes"] = [] if record.get("modes") is None else [record["modes"]]
     return state
 
 
@@ -79,5 +101,5 @@ _STEPS = [
         "ModelChoice": _choice_1,
         "Screening": _choice_1,
     },
-    {"FitResults": _results_2},
+    {"Model": _model_2, "FitResults": _results_2},
 ]

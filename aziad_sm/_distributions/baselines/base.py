@@ -92,6 +92,7 @@ class Baseline(ABC):
     shapes: tuple[Parameter, ...] = ()
     ratio_of: str | None = "mean"  # what the exponential of a slope is a ratio of
     discrete = False
+    mass_at_zero = False  # zero has a probability of its own, and not a density
     allows_zero = True
     allows_negative = False
     upper = np.inf  # every value lies below it
@@ -134,6 +135,10 @@ class Baseline(ABC):
     def in_support(self, y: Array, *params: Array) -> Mask:
         above = self.allows_negative | (y > 0) | (self.allows_zero & (y == 0))
         return np.isfinite(y) & above & (y < self.upper)
+
+    def log_zero(self, *params: Jet) -> Jet:
+        """The log of the probability of zero."""
+        return Jet(-np.inf)
 
     @abstractmethod
     def log_nonzero(self, *params: Jet) -> Jet:

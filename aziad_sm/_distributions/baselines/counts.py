@@ -48,7 +48,7 @@ class CountBaseline(Baseline):
     shape going to zero or infinity while the rest stay finite.
     """
 
-    discrete = True
+    discrete = mass_at_zero = True
     ratio_of = "rate"
     simpler: CountBaseline | None = None  # its fit, in search parameters, is passed to `starts`
     whole: int | None = None  # which search parameter `integer=True` restricts

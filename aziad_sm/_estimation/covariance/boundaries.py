@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..._distributions.baselines import COEFFICIENTS, INTERCEPT, Limit
 from ..._numerics.jets import values
 from ..._numerics.types import Array, Ints, Mask
-from ..mixed.modes import modal_effects
-from ..mixed.panel import Panel
 from ..model.likelihood import Likelihood
+from ..model.parts import DISPERSION, ZERO
 from ..regression.local_search import extent
 from .saturation import along_ridge, informative_rows, uninformed
 
@@ -35,8 +34,7 @@ def find_boundary(
     likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
 ) -> Boundary:
     """Examine one estimate. ``transform`` takes its parameters to the public ones, ``names``."""
-    if likelihood.family.effects:
-        return _with_effects(likelihood, params, transform, names)
+
     boundary = Boundary(np.zeros(len(params), dtype=bool))
     family = likelihood.family
     usable = None
@@ -66,57 +64,14 @@ def find_boundary(
     return boundary
 
 
-def _with_effects(
-    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
-) -> Boundary:
-    """The edges of the rows given their groups' modes, and those of the effects' covariance."""
-    panel = Panel(likelihood)
-    effects, identity = panel.effects, np.eye(len(params))
-    k = len(params) - len(effects.ranges)
-    rows = replace(panel.given(modal_effects(panel, params)), weights=likelihood.weights)
-    inner = find_boundary(rows, params[:k], transform[:k, :k], names[:k])
-    affected, notes = np.append(inner.affected, np.zeros(len(params) - k, dtype=bool)), inner.notes
-    involved, surplus = panel.confounded()
-    involved = involved + k  # sigma, if it is one of them, comes just before the scales
-    if surplus:
-        notes[f"not identified: {', '.join(names[i] for i in involved)}"] = (
-            "The groups cannot tell these apart. A slope needs a variable that varies within "
-            "groups, and a normal model needs groups of several rows. For a variance for each kind "
-            "of group, write (0 + kind || id)."
-        )
-    absent = np.flatnonzero(params[k : k + effects.size] == 0)
-    affected[k + absent] = True
-    for effect in np.setdiff1d(absent, involved - k).tolist():
-        notes[f"{names[k + effect]} = 0"] = (
-            "The groups differ by no more than chance in this respect: drop this random effect."
-        )
-    places = {pair: k + effects.size + i for i, pair in enumerate(effects.pairs)}
-    perfect = [place for place in places.values() if abs(params[place]) == 1]
-    for place in perfect:
-        notes[f"{names[place]} = {params[place]:g}"] = _FEWER_DIMENSIONS
-    affected[perfect + [place for pair, place in places.items() if set(pair) & set(absent)]] = True
-    if effects.size == 3 and places and not absent.size:
-        first, second, third = params[-3:]
-        if 1 + 2 * first * second * third - first**2 - second**2 - third**2 < 1e-14:
-            affected[-3:] = True
-            notes.update({} if perfect else {"the random effects are collinear": _FEWER_DIMENSIONS})
-    held, runaway = ([x @ identity[:k] for x in own] for own in (inner.held, inner.runaway))
-    fixed = [*np.flatnonzero(affected[k:]) + k]
-    fixed += [i for i in involved[::-1] if i not in fixed][
-        : max(surplus - len({*fixed} & {*involved}), 0)
-    ]
-    affected[involved] = True
-    return Boundary(affected, notes, [*held, *identity[fixed]], runaway)
-
-
 def _constants(likelihood: Likelihood) -> dict[str, int]:
     """The standardised constant of each part, under the name that a limit has for it."""
-    design, family, found = likelihood.design, likelihood.family, {}
-    if design.main_constant:
-        found[INTERCEPT] = likelihood.slices[likelihood.main_index].start
+    family, found = likelihood.family, {}
+    if likelihood.main.has_constant:
+        found[INTERCEPT] = likelihood.main.params.start
     # The limits of a count's dispersion are reached row by row, and found as separation is.
-    if family.dispersed and design.disp_constant and not family.baseline.discrete:
-        found[family.baseline.shapes[-1].name] = likelihood.slices[likelihood.main_index + 1].start
+    if family.dispersed and likelihood[DISPERSION].has_constant and not family.baseline.discrete:
+        found[family.baseline.shapes[-1].name] = likelihood[DISPERSION].params.start
     return found
 
 
@@ -126,7 +81,7 @@ def parameter_places(likelihood: Likelihood, transform: Array) -> dict[str, Ints
     for name, column in _constants(likelihood).items():
         places[name] = np.flatnonzero(loads_on(transform, np.eye(len(transform))[:, [column]]))
     if likelihood.regression:
-        places[COEFFICIENTS] = np.arange(len(transform))[likelihood.slices[likelihood.main_index]]
+        places[COEFFICIENTS] = np.arange(len(transform))[likelihood.main.params]
     return places
 
 
@@ -154,16 +109,13 @@ _DISPERSION_LIMIT = (
     "Some rows have no overdispersion, or say nothing about it, so these coefficients have no "
     "finite estimate. Those rows are fitted by the baseline's limit, such as the Poisson."
 )
-_FEWER_DIMENSIONS = (
-    "One random effect is a combination of the others. Drop one, or make them independent with ||."
-)
 _ONLY_ZEROS = {"phi = 1": "Every value is zero, so the baseline cannot be estimated."}
 
 
 def _no_extra_zeros(likelihood: Likelihood) -> dict[str, str]:
     family = likelihood.family
     name = family.baseline.name
-    if not family.baseline.discrete:
+    if not family.baseline.mass_at_zero:
         return {"phi = 0": f"There are no zeros: use {name}."}
     if family.truncated:
         return {"phi = 0": "There are no zeros: this is the zero-truncated baseline."}
@@ -182,7 +134,7 @@ def _note_separation(
 ) -> Mask:
     """Find the coefficients that only saturated rows inform. Return the main part's other rows."""
     informative, ridge = informative_rows(likelihood, params)
-    main, size = likelihood.main_index, len(params)
+    main, size = likelihood.main.position, len(params)
 
     def note(runaway: Array) -> str:
         involved = loads_on(transform, runaway / np.linalg.norm(runaway, axis=0))
@@ -191,16 +143,17 @@ def _note_separation(
         boundary.runaway.extend(runaway.T)
         return ", ".join(name for name, hit in zip(names, involved) if hit)
 
-    for i, (part, rows) in enumerate(zip(likelihood.fields, informative)):
-        matrix = getattr(likelihood.design, part)[0]
+    for predictor, rows in zip(likelihood.parts, informative):
+        part = predictor.name
+        matrix = likelihood.design[part].matrix[0]
         if rows.all() or not (free := uninformed(matrix * rows)).size:
             continue
         runaway = np.zeros((size, free.shape[1]))
-        runaway[likelihood.slices[i]] = free / np.abs(free.T @ matrix).max(axis=1)
+        runaway[predictor.params] = free / np.abs(free.T @ matrix).max(axis=1)
         terms = note(runaway)
-        if part == "zero" and not rows.any() and _phi_vanishes(likelihood, params):
+        if part == ZERO and not rows.any() and _phi_vanishes(likelihood, params):
             boundary.notes.update(_no_extra_zeros(likelihood))
-        elif part == "disp":
+        elif part == DISPERSION:
             boundary.notes[f"limit of the dispersion: {terms}"] = _DISPERSION_LIMIT
         else:
             boundary.notes[f"separation in the {part} part: {terms}"] = (
@@ -214,7 +167,7 @@ def _note_separation(
         boundary.notes[f"log-series limit in some rows: {note(runaway)}"] = (
             "Their mean and their dispersion run off together. The fitted probabilities hold."
         )
-    for i in range(len(likelihood.fields), len(informative)):
+    for i in range(len(likelihood.parts), len(informative)):
         if not (informative[main].any() or informative[i].any()):
             boundary.affected[likelihood.slices[i]] = True
             boundary.held.extend(np.eye(size)[likelihood.slices[i]])

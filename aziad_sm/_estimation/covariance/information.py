@@ -82,7 +82,7 @@ def _units(likelihood: Likelihood, params: Array) -> Array:
     """A sizeable change in each parameter, so that little information means the same for all."""
     units = Unconstrained(likelihood.ranges).slope(params)
     units[[parameter.name == "phi" for parameter in likelihood.ranges]] = 1
-    units[likelihood.slices[likelihood.main_index]] *= predictor_unit(likelihood, params)
+    units[likelihood.main.params] *= predictor_unit(likelihood, params)
     return units
 
 

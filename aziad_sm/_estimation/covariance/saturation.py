@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._numerics.types import Array, Mask
 from ..model.likelihood import Likelihood
+from ..model.parts import DISPERSION
 from ..transforms.unconstrained import Unconstrained
 
 _SATURATED = 1e-6  # a row with smaller derivatives no longer depends on the predictor
@@ -21,13 +22,14 @@ def along_ridge(
     likelihood: Likelihood, informative: list[Mask], ridge: Array, known: list[Array]
 ) -> Array:
     """Further directions in which the main and the dispersion part run off together."""
-    main, rows = likelihood.main_index, len(ridge)
+    main, dispersion = likelihood.main.position, likelihood[DISPERSION].position
+    rows = len(ridge)
     slopes = [
-        {main: informative[main] * 1.0, main + 1: ridge},
-        {main + 1: 1.0 * (informative[main + 1] & (ridge == 0))},
+        {main: informative[main] * 1.0, dispersion: ridge},
+        {dispersion: 1.0 * (informative[dispersion] & (ridge == 0))},
     ]
     loadings = np.vstack([*(likelihood.by_parameter(x, rows) for x in slopes), *known])
-    own = slice(likelihood.slices[main].start, likelihood.slices[main + 1].stop)
+    own = slice(likelihood.slices[main].start, likelihood.slices[dispersion].stop)
     free = uninformed(loadings[:, own].T)
     return (
         np.eye(loadings.shape[1])[:, own]
@@ -44,8 +46,8 @@ def informative_rows(likelihood: Likelihood, params: Array) -> tuple[list[Mask],
     Also 1 or -1 for a row that depends only on the sum or difference of the main and the
     dispersion predictor, and 0 for the others.
     """
-    family, main = likelihood.family, likelihood.main_index
-    units = [1.0] * len(likelihood.fields) + list(
+    family, main = likelihood.family, likelihood.main.position
+    units = [1.0] * len(likelihood.parts) + list(
         Unconstrained(family.shapes).slope(params[likelihood.n_coefficients :])
     )
     found, ridges = [], []
@@ -61,10 +63,11 @@ def informative_rows(likelihood: Likelihood, params: Array) -> tuple[list[Mask],
         found.append(sizes > floors)
         ridges.append(np.zeros(sizes.shape[1]))
         for sign in (1, -1) if family.dispersed and family.baseline.discrete else ():
+            dispersion = likelihood[DISPERSION].position
             pairs = [
-                (first[main], first[main + 1]),
-                (second[main, main], second[main + 1, main + 1] * sign),
-                (second[main, main], second[main, main + 1]),
+                (first[main], first[dispersion]),
+                (second[main, main], second[dispersion, dispersion] * sign),
+                (second[main, main], second[main, dispersion]),
             ]
             gap = sum(np.abs(a - sign * b) for a, b in pairs)
             ridges[-1] += sign * (np.ravel(gap < _SATURATED) & found[-1][main])

@@ -16,7 +16,8 @@ from ..._distributions.zeros import ZeroPart
 from ..._numerics.jets import Jet, compose, constants, values, variables
 from ..._numerics.quadrature import even_nodes, smooth_rule
 from ..._numerics.types import Array
-from ..model.likelihood import Predictors
+from ..model.parts import ZERO
+from ..model.predictors import Predictors
 
 _CELLS = 30_000
 _POOLED_CELLS, _LEAST_POOLED = 12_000, 14
@@ -25,15 +26,16 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class RowScales:
-    """How far the effects move each row's two predictors: see ``Effects.spreads``."""
+    """How far the effects move each row's predictors: see ``GaussianTerm.row_scales``."""
 
     def __init__(self, predictors: Predictors, params: Array, derivatives: bool = False) -> None:
-        effects, columns = predictors.family.effects, predictors.design.random
-        assert effects is not None and columns is not None
-        linear, size = predictors.linear(params), len(effects.ranges)
-        self.predictors, self.linear, self.main = predictors, linear[:-size], predictors.main_index
+        (term,), (design,) = predictors.family.terms, predictors.design.terms
+        linear, size = predictors.linear(params), len(term.ranges)
+        self.predictors, self.linear = predictors, linear[:-size]
+        self.main = predictors.main.position
+        self.zero = predictors[ZERO].position if ZERO in predictors.named else None
         jets = variables(linear, derivatives)
-        self.inputs = jets[:-size] + effects.spreads(jets[-size:], columns)
+        self.inputs = jets[:-size] + term.row_scales(jets[-size:], design.columns)
         self.main_sd, self.zero_shared, self.zero_own = values(self.inputs[-3:])
         unit = 1.0 if predictors.family.baseline.ratio_of else predictors.predictor_unit(params[0])
         self.reach = float(
@@ -46,8 +48,8 @@ class RowScales:
     def moved(self, u: Array | float, v: Array | float = 0.0) -> list[Array]:
         linear = list(self.linear)
         linear[self.main] = linear[self.main] + self.main_sd * u
-        if self.main:
-            linear[0] = linear[0] + self.zero_shared * u + self.zero_own * v
+        if self.zero is not None:
+            linear[self.zero] = linear[self.zero] + self.zero_shared * u + self.zero_own * v
         return linear
 
     def information(self) -> float:
@@ -92,11 +94,11 @@ class RowScales:
         return canonical, zero
 
 
-def average(spread: RowScales, function: Callable[[list[Array]], Jet], sharp: bool) -> Jet:
+def average(scales: RowScales, function: Callable[[list[Array]], Jet], sharp: bool) -> Jet:
     """The mean of a function of the predictors. It lacks second derivatives by two scales."""
     (first, by_first), (second, by_second) = (
-        spread.sharp_rule(_MOST_NODES) if sharp else smooth_rule(spread.reach),
-        smooth_rule(float(spread.zero_own.max())),
+        scales.sharp_rule(_MOST_NODES) if sharp else smooth_rule(scales.reach),
+        smooth_rule(float(scales.zero_own.max())),
     )
     u, v, weights = (
         np.repeat(first, len(second)),
@@ -104,24 +106,26 @@ def average(spread: RowScales, function: Callable[[list[Array]], Jet], sharp: bo
         np.outer(by_first, by_second).ravel(),
     )
     # Far nodes count where an exponential makes up for their weight.
-    kept = np.log(weights) + 2 * spread.reach * np.abs(u) > -28
-    u, v, weights, size = u[kept], v[kept], weights[kept], len(spread.linear)
-    rows, total = max(x.shape[1] for x in spread.moved(0.0)), Jet(0.0)
+    kept = np.log(weights) + 2 * scales.reach * np.abs(u) > -28
+    u, v, weights, size = u[kept], v[kept], weights[kept], len(scales.linear)
+    rows, total = max(x.shape[1] for x in scales.moved(0.0)), Jet(0.0)
     for some in _slices(len(u), max(_CELLS // rows, 1)):
-        found, own = function(spread.moved(u[some, None], v[some, None])), weights[some]
+        found, own = function(scales.moved(u[some, None], v[some, None])), weights[some]
 
         def mean(part: Array, factor: Array = own) -> Array:
             return (factor @ np.broadcast_to(part, (len(factor), rows)))[None]
 
         jet = found.map(mean)
-        movers = [(spread.main, u), (0, u), (0, v)][: 3 if spread.main else 1]
+        movers = [(scales.main, u)]
+        if scales.zero is not None:
+            movers += [(scales.zero, u), (scales.zero, v)]
         for k, (i, nodes) in enumerate(movers if found.first else (), size):
             jet.first[k] = mean(found.first.get(i, np.zeros(())), own * nodes[some])
             for j in range(size):
                 if (part := found.second.get((min(i, j), max(i, j)))) is not None:
                     jet.second[j, k] = mean(part, own * nodes[some])
         total = total + jet
-    return compose(total, spread.inputs)
+    return compose(total, scales.inputs)
 
 
 def _slices(total: int, step: int) -> Iterator[slice]:
@@ -136,36 +140,35 @@ class Simulator:
     params: Array
 
     def __call__(self, rng: np.random.Generator, size: int, rows: Array) -> Array:
-        predictors, picked = self.predictors, rows.astype(np.intp)
-        effects, design = predictors.family.effects, predictors.design.at_rows(picked[None])
-        assert effects is not None and design.groups is not None and design.random is not None
-        own, codes = Predictors(predictors.family, design), design.groups[0].astype(np.intp)
-        loading, linear = (
-            effects.loading(self.params[-len(effects.ranges) :]),
-            own.linear(self.params[None]),
-        )
-        drawn = np.tensordot(loading, rng.standard_normal((effects.size, size, codes.max() + 1)), 1)
-        for a, target in enumerate(effects.targets(own.main_index)):
-            linear[target] = linear[target] + design.random[:, a] * drawn[a][:, codes]
-        return own.mixture_of(*own.for_prediction(linear, False, finite=True)).sample(
-            rng, (size, len(codes))
-        )
+        design = self.predictors.design.at_rows(rows.astype(np.intp)[None])
+        own = Predictors(self.predictors.family, design)
+        linear = own.linear(self.params[None])
+        terms = own.family.scale_slices(own.n_params)
+        for (term, scales), (columns, groups) in zip(terms, design.terms):
+            assert groups is not None
+            codes = groups[0].astype(np.intp)
+            normal = rng.standard_normal((term.size, size, codes.max() + 1))
+            drawn = np.tensordot(term.loading(self.params[scales]), normal, 1)
+            for effect, name in enumerate(term.parts):
+                position = own[name].position
+                linear[position] = linear[position] + columns[:, effect] * drawn[effect][:, codes]
+        mixture = own.mixture_of(*own.for_prediction(linear, False, finite=True))
+        return mixture.sample(rng, (size, len(rows)))
 
 
-def mixture_of(predictors: Predictors, params: Array) -> Mixture:
+def averaged_mixture(predictors: Predictors, params: Array) -> Mixture:
     """The rows' distributions, for their mean cdf and for simulation.
 
-    With effects, each row has a few nodes, staggered so that together they leave no gaps.
+    Each row has a few nodes, staggered so that together they leave no gaps.
     """
-    if predictors.family.effects is None:
-        return predictors.mixture(params)
-    spread = RowScales(predictors, params)
-    rows = np.arange(spread.linear[spread.main].shape[1], dtype=float)[None]
+
+    scales = RowScales(predictors, params)
+    rows = np.arange(scales.linear[scales.main].shape[1], dtype=float)[None]
     line = even_nodes(
-        spread.reach, spread.information(), max(_POOLED_CELLS // rows.size, _LEAST_POOLED), 4.5
+        scales.reach, scales.information(), max(_POOLED_CELLS // rows.size, _LEAST_POOLED), 4.5
     )
     nodes = line[:, None, None] + (rows * _GOLDEN % 1 - 0.5) * np.ptp(line[:2])
     shares = np.exp(-(nodes**2) / 2)
-    parts = (predictors.mixture_of(*spread.given(u)) for u in nodes)
+    parts = (predictors.mixture_of(*scales.given(u)) for u in nodes)
     found = Averaged.of(parts, shares / shares.sum(axis=0))
     return replace(found, draw=Simulator(predictors, params[0]), rows=rows)

@@ -8,14 +8,18 @@ import numpy as np
 from scipy import linalg
 
 from ..._distributions.zeros import INFLATED
-from ..._numerics.newton import MAXITER, Optimum
+from ..._numerics.newton import (
+    Optimum,
+    Stopping,
+    best_starts,
+    maximize,
+)
 from ..._numerics.types import Array, Ints
-from ..model.design import Basis, Design, of_samples
+from ..model.design import Basis, of_samples
 from ..model.family import Family
 from ..model.likelihood import Likelihood
-from ..race import Rules, race
+from ..model.parts import ZERO
 from ..regression.fit import RegressionFitter
-from ..regression.starts import Starts
 from ..transforms.unconstrained import Unconstrained
 from .integral import LADDER, Integrand
 from .likelihood import GroupedLikelihood, point_units, with_fixed_rule
@@ -24,32 +28,26 @@ from .panel import Panel
 
 _SMALL = 60_000  # up to so many rows times coarse nodes, more starts are tried
 _COARSE_STEPS = 40
+_SMALL_SD = 0.02  # of a standardised effect, below which its absence is tried
 _NOTHING = 1e-6  # a loss of log-likelihood for which an effect is taken to the boundary
-
-
-def fitter_for(
-    design: Design, y: Array, weights: Array | None, maxiter: int = MAXITER
-) -> RegressionFitter:
-    return (RegressionFitter if design.groups is None else GroupedFitter)(
-        design, y, weights, maxiter
-    )
 
 
 def away_from_limits(likelihood: Likelihood, params: Array) -> Array:
     """A start with a slope toward the inside, if the estimates lie on a boundary."""
     panel, inside = Panel(likelihood), params.copy()
-    size, rows, k = panel.effects.size, panel.rows, len(panel.rows.ranges)
-    fresh = RegressionFitter(rows.design, rows.y, rows.weights).starts(rows.family)[0][0][0]
+    size, rows, k = panel.term.size, panel.rows, len(panel.rows.ranges)
+    fresh = RegressionFitter(rows.design, rows.outcome).starts(rows.family)[0][0][0]
     space = Unconstrained(rows.ranges)
-    for own in rows.slices if rows.family.baseline.discrete else rows.slices[: rows.main_index]:
+    # A continuous baseline has no limits, and its parameters have the units of the data.
+    limited = [x for x in rows.named.values() if rows.family.baseline.discrete or x.name == ZERO]
+    for own in (x.params for x in limited):
         if np.abs(space.free(params[:k]) - space.free(fresh))[own].max() > 6:
             inside[own] = fresh[own]
     least = 0.05 * point_units(panel, panel.point(params))[k::size]
     inside[k:] = np.append(np.maximum(params[k : k + size], least), params[k + size :])
     if (
-        panel.effects.pairs
-        and np.linalg.cond(panel.effects.loading(np.append(np.ones(size), params[k + size :])))
-        > 1e6
+        panel.term.pairs
+        and np.linalg.cond(panel.term.loading(np.append(np.ones(size), params[k + size :]))) > 1e6
     ):
         inside[k + size :] /= 2
     return inside
@@ -59,36 +57,36 @@ class GroupedFitter(RegressionFitter):
     """A family without effects is fitted as ever. With them, each sample has its own search."""
 
     def fit(self, family: Family) -> Optimum:
-        if family.effects is None:
+        if not family.terms:
             return super().fit(family)
         if family not in self._reported:
             self._reported[family] = self._each(family, None)
         return self._reported[family]
 
     def refit(self, family: Family, start: Array) -> Optimum:
-        if family.effects is None:
+        if not family.terms:
             return super().refit(family, start)
         return self._each(family, np.atleast_2d(start) + np.zeros((self.batch, 1)))
 
     def local_maxima(self, family: Family) -> tuple[Array, Array]:
-        if family.effects is None:
+        if not family.terms:
             return super().local_maxima(family)
         return self.fit(family).x, self.fit(family).value
 
     def _each(self, family: Family, known: Array | None) -> Optimum:
-        plain, ends = replace(family, effects=None), []
+        plain, ends = family.without_terms(), []
         without, fresh = self.fit(plain), self.starts(plain)[0][0]
         starts = [without.x, fresh]
         if family.zeros == INFLATED and family.baseline.discrete:
-            little = Starts(self.design, self.y, self.weights, self.batch).constant(plain, 0.03)
+            little = self._starts.constant(plain, 0.03)
             starts.append(np.hstack([little, without.x[:, little.shape[1] :]]))
         for i in range(self.batch):
             one = np.array([i])
-            weights = None if self.weights is None else of_samples(self.weights, one)
+
             design = self.design.map(lambda x: of_samples(x, one))  # noqa: B023
             with np.errstate(all="ignore"):
                 search = _Search(
-                    Panel(Likelihood(family, design, of_samples(self.y, one), weights)),
+                    Panel(Likelihood(family, design, self.outcome.of_samples(one))),
                     without.x[i],
                 )
                 ends.append(
@@ -109,18 +107,16 @@ class _Search:
     """
 
     def __init__(self, panel: Panel, typical: Array) -> None:
-        self.panel, self.effects, rows = panel, panel.effects, panel.rows
-        size, main, unit = self.effects.size, self.effects.main, rows.predictor_unit(typical)
+        self.panel, self.term, rows = panel, panel.term, panel.rows
+        size, main, unit = self.term.size, self.term.in_main, rows.predictor_unit(typical)
         self.space, self.units = Unconstrained(rows.ranges), np.ones(len(typical))
-        self.units[rows.slices[rows.main_index]] = unit
-        self.turn, columns = np.eye(size), panel.columns[:main]
-        if self.effects.independent or main < 2:
-            self.turn[:main, :main] = unit * np.diag((columns**2).mean(axis=1) ** -0.5)
-        else:
-            self.turn[:main, :main] = unit * Basis.of(columns.T).transform
-        self.free = (
-            np.eye(size, dtype=bool) if self.effects.independent else np.tri(size, dtype=bool)
-        )
+        self.units[rows.main.params] = unit
+        self.turn = np.eye(size)
+        for block in self.term.members:
+            if (own := block[block < main]).size:
+                transform = Basis.of(panel.columns[own].T).transform
+                self.turn[np.ix_(own, own)] = unit * transform
+        self.free = np.tri(size, dtype=bool) & np.equal.outer(self.term.blocks, self.term.blocks)
         self.to_loading = np.kron(self.turn, np.eye(size))[:, self.free.ravel()]
         endless = np.full(self.free.sum(), np.inf)
         self.lower, self.upper = (
@@ -147,13 +143,13 @@ class _Search:
     ) -> tuple[float, Array, Array]:
         """By the user's rule, or with these ``counts``, or else with the coarse rule."""
         panel, point, k = self.panel, self.point(x), len(self.units)
-        if self.effects.nodes is not None:
+        if self.panel.nodes is not None:
             found, self.near[start] = with_fixed_rule(
                 panel, point, order, self.near.get(start), rough=True
             )
         else:
             integrand = self._integrand(x, start)
-            coarse = integrand.least(LADDER[int(self.effects.size == 1)])
+            coarse = integrand.least(LADDER[int(self.term.size == 1)])
             found = integrand.integrate(
                 (coarse if counts is None else counts) * (panel.weights > 0), order
             )
@@ -170,24 +166,24 @@ class _Search:
         hessian[:k, :k] += np.diag(gradient[:k] * self.space.relative_curvature(point[:k]))
         return value, gradient, hessian
 
-    def maximize_from(self, starts: Array, counts: Ints | None, rules: Rules) -> Optimum:
+    def maximize_from(self, starts: Array, counts: Ints | None, stopping: Stopping) -> Optimum:
         def objective(x: Array, numbers: Ints) -> tuple[Array, Array, Array]:
             found = [self.evaluate(at, counts, 2, i) for at, i in zip(x, numbers)]
             value, gradient, hessian = map(np.array, zip(*found))
             return value, gradient, hessian
 
-        ends = race(objective, starts, self.lower, self.upper, rules)
-        best = int(np.argmax(np.nan_to_num(ends.value, nan=-np.inf)))
+        ends = maximize(objective, starts, self.lower, self.upper, stopping)
+        best = int(best_starts(ends.merit)[0])
         self.near = {0: self.near[best]}
         return ends.take(np.array([best]))
 
     def _starts(self, fixed: list[Array], known: Array | None) -> Array:
         """Away from every limit, where no slope would lead back."""
-        size, rows = self.effects.size, self.panel.rows
+        size, rows = self.term.size, self.panel.rows
         loading, shapes = 0.5 * np.eye(size), slice(rows.n_coefficients, len(self.units))
         found = np.array([self.locate(x, loading) for x in fixed])
         if known is not None:
-            own = np.linalg.solve(self.turn, self.effects.loading(known[len(self.units) :]))
+            own = np.linalg.solve(self.turn, self.term.loading(known[len(self.units) :]))
             warm = self.locate(
                 known[: len(self.units)],
                 linalg.cholesky(own @ own.T + 0.01 * np.eye(size), lower=True),
@@ -203,22 +199,22 @@ class _Search:
         self, without: Optimum, fixed: list[Array], known: Array | None, maxiter: int
     ) -> Optimum:
         """The optimum in parameters. ``without`` is that of the model without effects."""
-        none = np.append(without.x[0], np.zeros(len(self.effects.ranges)))[None]
+        none = np.append(without.x[0], np.zeros(len(self.term.ranges)))[None]
         plain = replace(without, x=none, gradient=0 * none)
         if np.isnan(without.value[0]):
             return plain
         starts, counts = self._starts(fixed, known), None
-        rules = Rules(np.zeros(len(starts), np.intp), np.full(1, -np.inf), maxiter, slack=1e-7)
-        if self.effects.nodes is not None:
-            best = self.maximize_from(starts, None, rules)
+        stopping = Stopping(maxiter, slack=1e-7, sample=np.zeros(len(starts), np.intp))
+        if self.panel.nodes is not None:
+            best = self.maximize_from(starts, None, stopping)
         else:
             rough = 0.01 + 1e-3 * self.panel.weights.sum()
             best = self.maximize_from(
                 starts,
                 None,
-                replace(rules, maxiter=min(maxiter, _COARSE_STEPS), tolerance=0.02, slack=rough),
+                replace(stopping, maxiter=min(maxiter, _COARSE_STEPS), tolerance=0.02, slack=rough),
             )
-            fine = replace(rules.take(slice(1)), tolerance=1e-5, slack=GroupedLikelihood.slack)
+            fine = replace(stopping.take(slice(1)), tolerance=1e-5, slack=GroupedLikelihood.slack)
             for _ in range(3):
                 before, counts = best.x.copy(), self._integrand(best.x[0]).refined()[0]
                 best.put(slice(None), self.maximize_from(best.x, counts, fine))
@@ -230,33 +226,36 @@ class _Search:
                 plain,
                 converged=plain.converged & (best.converged | (best.value > without.value - 1e-3)),
             )
-        size, point = self.effects.size, self.point(best.x[0])
+        size, point = self.term.size, self.point(best.x[0])
         loading = self._at_boundary(best.x[0], counts)
-        x = np.append(point[: -size * size], self.effects.scales(loading))[None]
+        x = np.append(point[: -size * size], self.term.scales(loading))[None]
         return replace(best, x=x, gradient=0 * x)
 
     def _at_boundary(self, x: Array, counts: Ints | None) -> Array:
         """The loading, without an effect or a dimension that is as good as absent."""
-        size, k = self.effects.size, len(self.units)
+        size, k = self.term.size, len(self.units)
         loading = self.point(x)[k:].reshape(size, size)
-        left, sizes, right = np.linalg.svd(np.linalg.solve(self.turn, loading))
-        if size == 1 or sizes[-1] > 0.02:
+        if size == 1 or np.linalg.svd(np.linalg.solve(self.turn, loading))[1][-1] > _SMALL_SD:
             return loading
-
-        near = self.near
+        near, blocks = self.near, [np.ix_(own, own) for own in self.term.members]
 
         def value(trial: Array) -> float:
             self.near = dict(near)
-            upper = linalg.qr(np.linalg.solve(self.turn, trial).T)[1]
-            own = np.diag(np.linalg.norm(upper, axis=0)) if self.effects.independent else upper.T
-            return self.evaluate(np.append(x[:k], own[self.free]), counts, 0)[0]
+            standard = np.linalg.solve(self.turn, trial)
+            for block in blocks:
+                standard[block] = linalg.qr(standard[block].T)[1].T
+            return self.evaluate(np.append(x[:k], standard[self.free]), counts, 0)[0]
 
         least = value(loading) - _NOTHING
-        for rank in () if self.effects.independent else range(size - 1, 0, -1):
-            trial = self.turn @ (left[:, :rank] * sizes[:rank]) @ right[:rank]
-            loading = trial if sizes[rank] < 0.02 and value(trial) > least else loading
+        for block in blocks:
+            left, sizes, right = np.linalg.svd(np.linalg.solve(self.turn, loading)[block])
+            for rank in range(len(sizes) - 1, 0, -1):
+                trial = loading.copy()
+                trial[block] = self.turn[block] @ (left[:, :rank] * sizes[:rank]) @ right[:rank]
+                if sizes[rank] < _SMALL_SD and value(trial) > least:
+                    loading = trial
         for effect in range(size):
             trial = loading * (np.arange(size) != effect)[:, None]
-            small = np.linalg.norm(np.linalg.solve(self.turn, loading - trial)) < 0.02
+            small = np.linalg.norm(np.linalg.solve(self.turn, loading - trial)) < _SMALL_SD
             loading = trial if small and value(trial) > least else loading
         return loading

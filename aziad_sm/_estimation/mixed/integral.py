@@ -51,14 +51,14 @@ class Integrand:
             np.zeros(len(panel)), np.zeros((len(panel), size * bool(order))), np.zeros((size, size))
         )
         for count in np.unique(counts[counts > 0]).tolist():
-            rule = hermite_rule(count, panel.effects.size)
+            rule = hermite_rule(count, panel.term.size)
             for block in panel.blocks(np.flatnonzero(counts == count), len(rule[1])):
                 self._add(found, block, *rule, order)
         return found
 
     def refined(self) -> tuple[Ints, Array, float]:
         """Node counts that suffice, each group's value with more still, and what those changed."""
-        panel, size = self.panel, self.panel.effects.size
+        panel, size = self.panel, self.panel.term.size
         counts = self.least(LADDER[int(size == 1)])
         counts[panel.all_zeros & (counts < 9)] = 9
         # Rules that step over a logistic curve's rise could agree by chance.

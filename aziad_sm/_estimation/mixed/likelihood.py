@@ -11,8 +11,6 @@ from scipy import linalg
 from ..._checks import NotValid
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Ints
-from ..model.design import Design
-from ..model.family import Family
 from ..model.likelihood import Likelihood
 from ..transforms.unconstrained import Unconstrained
 from .integral import TOLERANCE, Integral, Integrand
@@ -22,19 +20,15 @@ from .panel import Panel
 _ENOUGH_FOR_HESSIAN = 12
 
 
-def likelihood_of(family: Family, design: Design, y: Array, weights: Array | None) -> Likelihood:
-    return (GroupedLikelihood if family.effects else Likelihood)(family, design, y, weights)
-
-
 def point_units(panel: Panel, point: Array) -> Array:
     """A sizeable change in each entry of a point."""
-    rows, size = panel.rows, panel.effects.size
+    rows, size = panel.rows, panel.term.size
     fixed = point[: -size * size]
     units, unit = Unconstrained(rows.ranges).slope(fixed), rows.predictor_unit(fixed)
     for matrix, own in zip(rows.matrices, rows.slices):
         units[own] /= 1 if matrix is None else np.sqrt((matrix[0] ** 2).mean(axis=1))
-    units[rows.slices[rows.main_index]] *= unit
-    of_effects = np.where(np.arange(size) < panel.effects.main, unit, 1) / np.sqrt(
+    units[rows.main.params] *= unit
+    of_effects = np.where(np.arange(size) < panel.term.in_main, unit, 1) / np.sqrt(
         (panel.columns**2).mean(axis=1)
     )
     return np.append(units, np.repeat(of_effects, size))
@@ -48,7 +42,7 @@ def with_fixed_rule(
     A small rule's Hessian is a difference of its scores, or if ``rough`` that of another rule.
     """
     counts, modes = (
-        np.full(len(panel), panel.effects.nodes) * (panel.weights > 0),
+        np.full(len(panel), panel.nodes) * (panel.weights > 0),
         find_modes(panel, point, near, True),
     )
     differenced = order > 1 and counts.max() < _ENOUGH_FOR_HESSIAN
@@ -82,19 +76,19 @@ class _At:
     @cached_property
     def rules(self) -> tuple[Ints, Array, float]:
         """As ``Integrand.refined``."""
-        if (nodes := self.panel.effects.nodes) is None:
+        if (nodes := self.panel.nodes) is None:
             return self._integrand.refined()
         return np.full(1, nodes), with_fixed_rule(self.panel, self.point, 0)[0].values, 0.0
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """Each group's score, and the Hessian."""
-        panel, size = self.panel, len(self.panel.effects.ranges)
-        if panel.effects.nodes is None:
+        panel, size = self.panel, len(self.panel.term.ranges)
+        if panel.nodes is None:
             found = self._integrand.integrate(self.rules[0], 2)
         else:
             found = with_fixed_rule(panel, self.point, 2)[0]
-        slopes, curvatures = panel.effects.loading_derivatives(self.params[-size:])
+        slopes, curvatures = panel.term.loading_derivatives(self.params[-size:])
         jacobian = linalg.block_diag(np.eye(len(self.params) - size), slopes)
         hessian = jacobian.T @ found.hessian @ jacobian
         hessian[-size:, -size:] += np.tensordot(
@@ -128,6 +122,10 @@ class GroupedLikelihood(Likelihood):
         if not np.isfinite(self.panel.point(params)).all():
             return np.full(len(self.panel), np.nan)
         return self.at_params(params).rules[1]
+
+    def by_row(self, params: Array) -> Array:
+        """Each group's, shared out equally among its rows."""
+        return (self.by_group(params) / np.maximum(self.panel.counts, 1))[self.panel.codes]
 
     def value(self, params: Array) -> Array:
         return np.array([self.panel.weights @ self.by_group(x) for x in params])

@@ -144,20 +144,20 @@ def _find_modes_from(
 
 def find_modes(panel: Panel, point: Array, near: Modes | None = None, exact: bool = False) -> Modes:
     """``near`` are those of a point close by."""
-    size, tolerance = panel.effects.size, 1e-15 if exact else 1e-3
+    size, tolerance = panel.term.size, 1e-15 if exact else 1e-3
     start = np.zeros((len(panel), size)) if near is None else near.mode
     found = _find_modes_from(panel, None, point, start, tolerance)
     if near is not None and not np.isfinite(found.height).all():
         return find_modes(panel, point, None, exact)
     family = panel.rows.family
-    if family.zeros == INFLATED and family.baseline.discrete and panel.effects.main:
+    if family.zeros == INFLATED and family.baseline.mass_at_zero and panel.term.in_main:
         _add_second_modes(panel, point, found, tolerance)
     return found
 
 
 def _add_second_modes(panel: Panel, point: Array, found: Modes, tolerance: float) -> None:
     """A group of zeros may have been inflated in every row, or have had a low mean."""
-    main, size = panel.effects.main, panel.effects.size
+    main, size = panel.term.in_main, panel.term.size
     groups = np.flatnonzero(panel.all_zeros)
     if not groups.size:
         return
@@ -167,7 +167,9 @@ def _add_second_modes(panel: Panel, point: Array, found: Modes, tolerance: float
         :main
     ]
     reach = np.linalg.norm(pull, axis=1) + 1e-300
-    way = np.minimum((np.maximum.reduceat(linear[1][0], block.starts) + 1) / reach, 8)
+    way = np.minimum(
+        (np.maximum.reduceat(linear[panel.rows.main.position][0], block.starts) + 1) / reach, 8
+    )
     # With a gentle slope, or a near cliff, the two explanations merge.
     doubtful = (way > 1.5) & (reach > 0.4)
     if not doubtful.any():
@@ -192,9 +194,23 @@ def modal_effects(panel: Panel, params: Array, modes: Modes | None = None) -> Ar
     return (modes or find_modes(panel, point, exact=True)).mode @ panel.loading(point).T
 
 
+def mode_errors(panel: Panel, params: Array, directions: Array) -> tuple[Array, Array]:
+    """The slopes of the modes along the columns of ``directions``, and each group's covariance."""
+    point, step = panel.point(params), 1e-4
+    modes = find_modes(panel, point, exact=True)
+    here = modal_effects(panel, params, modes)
+    moved = [
+        modal_effects(panel, x, find_modes(panel, panel.point(x), modes, True))
+        for x in params + step * directions.T
+    ]
+    slopes = np.moveaxis(np.reshape(moved, (-1, *here.shape)) - here, 0, -1) / step
+    root = panel.loading(point) @ modes.frames(True)[1]
+    return slopes, root @ root.transpose(0, 2, 1)
+
+
 def drawn_effects(panel: Panel, params: Array, rng: np.random.Generator) -> Array:
     """One draw for each group given its data, by a Metropolis chain of independent t proposals."""
-    point, size = panel.point(params), panel.effects.size
+    point, size = panel.point(params), panel.term.size
     centre, root = find_modes(panel, point).frames(False)
     out = np.empty(centre.shape)
     for block in panel.blocks(None, _DRAW_STEPS):

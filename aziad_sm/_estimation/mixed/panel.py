@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
+from ..model.parts import MAIN
 
 CELLS = 24_000  # rows times nodes that are evaluated at once
 
@@ -102,38 +103,37 @@ class Panel:
 
     def __init__(self, likelihood: Likelihood) -> None:
         family, design = likelihood.family, likelihood.design
-        assert (
-            family.effects is not None and design.groups is not None and design.random is not None
-        )
-        self.effects, self.codes = family.effects, design.groups[0].astype(np.intp)
+        (self.term,), self.nodes = family.terms, family.nodes
+        columns, groups = design.terms[0]
+        assert groups is not None
+        self.codes = groups[0].astype(np.intp)
         self.order, self.sizes = np.argsort(self.codes, kind="stable"), np.bincount(self.codes)
-        self.starts, self.columns = (
-            self.sizes.cumsum() - self.sizes,
-            design.random[0, : self.effects.size],
-        )
-        self.targets = self.effects.targets(likelihood.main_index)
-        # The effects whose predictor has no units, and a likelihood that bends within a few.
-        self.unitless = (
-            np.arange(self.effects.size) >= self.effects.main
-        ) | family.baseline.discrete
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.columns = columns[0, : self.term.size]
+        self.targets = tuple(likelihood[name].position for name in self.term.parts)
+        # The effects on a log or logit scale, along which the likelihood curves within a few units.
+        self.unitless = (np.array(self.term.parts) != MAIN) | family.baseline.discrete
         copies = np.ones(len(self.codes)) if design.copies is None else design.copies[0]
         self.counts = np.bincount(self.codes, copies)
         weights = copies if likelihood.weights is None else likelihood.weights[0]
         self.weights = np.bincount(self.codes, weights) / np.maximum(self.counts, 1)
         self.all_zeros = np.bincount(self.codes, copies * (likelihood.y[0] != 0)) == 0
-        plain = replace(design, random=None, groups=None, copies=None)
-        self.rows = Likelihood(replace(family, effects=None), plain, likelihood.y, design.copies)
+        self.rows = Likelihood(
+            family.without_terms(),
+            replace(design, terms=(), copies=None),
+            replace(likelihood.outcome, weights=design.copies),
+        )
         self._whole: dict[int, list[Block]] = {}
 
     def __len__(self) -> int:
         return len(self.sizes)
 
     def point(self, params: Array) -> Array:
-        size = len(self.effects.ranges)
-        return np.append(params[:-size], self.effects.loading(params[-size:]))
+        size = len(self.term.ranges)
+        return np.append(params[:-size], self.term.loading(params[-size:]))
 
     def loading(self, point: Array) -> Array:
-        size = self.effects.size
+        size = self.term.size
         return point[-size * size :].reshape(size, size)
 
     def block(self, groups: Ints) -> Block:
@@ -161,7 +161,7 @@ class Panel:
 
         The place -1 is a normal model's ``sigma``.
         """
-        effects, family, main = self.effects, self.rows.family, self.effects.main
+        effects, family, main = self.term, self.rows.family, self.term.in_main
         pairs = [(a, a) for a in range(main)] + [x for x in effects.pairs if x[1] < main]
         places = [
             *range(main),
@@ -196,4 +196,4 @@ class Panel:
     def given(self, effects: Array) -> Likelihood:
         """The rows with each group's ``effects`` among their offsets."""
         moves = self.columns * effects[self.codes].T
-        return replace(self.rows, design=self.rows.design.moved_by(moves, self.effects.main))
+        return replace(self.rows, design=self.rows.design.shifted(self.term.parts, moves))

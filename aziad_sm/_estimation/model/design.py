@@ -1,61 +1,95 @@
-"""Covariates, and the change of basis that makes their scale irrelevant."""
+"""The covariates of each row, and the change of basis that makes their scale irrelevant.
+
+Every array has the samples of a batch on its first axis and the rows on its last. An array that
+all samples share has a first axis of length 1.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
 from ..._numerics.types import Array, Ints, Selection
+from .parts import ZERO
 
 _COLLINEAR = 1e-11
 _ROWS_AT_ONCE = 8192
-_WILD = 15.0
+_WIDE_OFFSET = 15.0
 
 _Cell = TypeVar("_Cell", bound=np.generic)
+
+
+class PartDesign(NamedTuple):
+    """One part's ``matrix``, as (samples, columns, rows), and its ``offset``, as (samples, rows).
+
+    In a standardised design, ``has_constant`` says that the first column is all ones.
+    """
+
+    matrix: Array
+    offset: Array | None = None
+    has_constant: bool = False
+
+    @property
+    def wide_offset(self) -> bool:
+        """Whether the offset spans more than any exposure would, as when its log is forgotten."""
+        return self.offset is not None and bool(np.ptp(self.offset) > _WIDE_OFFSET)
+
+
+class GroupedColumns(NamedTuple):
+    """The sparse design of a Gaussian term: a row has entries only for its own group's effects.
+
+    ``columns`` has those entries, as (samples, effects, rows). ``groups`` has each row's group,
+    numbered from 0. For new rows it is -1 where the fit has not seen the group, or else None.
+    """
+
+    columns: Array
+    groups: Array | None = None
 
 
 @dataclass(frozen=True)
 class Design:
     """What a model knows of each row besides the outcome.
 
-    Every array has the samples of a batch on its first axis, of length 1 where they share it,
-    and the rows on its last. Without ``main`` the model has its natural parameters. In a
-    standardised design, ``*_constant`` says that the first column is all ones.
+    Without ``parts`` the model has no covariates, and is fitted in its natural parameters. A design
+    may have more parts than a family uses, so that several families can share it.
     """
 
-    main: Array | None = None
-    zero: Array | None = None
-    offset: Array | None = None
+    parts: Mapping[str, PartDesign] = field(default_factory=dict)
     trials: Array | None = None
-    main_constant: bool = False
-    zero_constant: bool = False
-    zero_offset: Array | None = None
-    disp: Array | None = None
-    disp_constant: bool = False
-    random: Array | None = None  # the columns of the random effects, the zero part's last
-    groups: Array | None = None  # each row's number, from 0
-    copies: Array | None = None  # of each row within its group
+    terms: tuple[GroupedColumns, ...] = ()  # in the order of ``Family.terms``
+    copies: Array | None = None  # how often each row occurs within its group
+
+    def __getitem__(self, name: str) -> PartDesign:
+        return self.parts[name]
 
     @property
-    def wild_offset(self) -> bool:
-        """Whether the offset spans more than any exposure would, as when its log is forgotten."""
-        return self.offset is not None and bool(self.offset.max() - self.offset.min() > _WILD)
-
-    @property
-    def kind(self) -> tuple[bool, ...]:
+    def kind(self) -> tuple[object, ...]:
         """Among the designs of one choice, those of a kind differ in their zero part alone."""
-        return self.trials is None, self.disp is None, self.groups is None
+        return self.trials is None, frozenset(self.parts.keys() - {ZERO}), len(self.terms)
 
     def map(self, change: Callable[[Array], Array]) -> Design:
-        fields: dict[str, Any] = {
-            name: change(x) if isinstance(x, np.ndarray) else x for name, x in vars(self).items()
+        """The design with ``change`` applied to each of its arrays."""
+
+        def optional(x: Array | None) -> Array | None:
+            return None if x is None else change(x)
+
+        parts = {
+            name: PartDesign(change(part.matrix), optional(part.offset), part.has_constant)
+            for name, part in self.parts.items()
         }
-        return Design(**fields)
+        terms = tuple(GroupedColumns(change(x.columns), optional(x.groups)) for x in self.terms)
+        return Design(parts, optional(self.trials), terms, optional(self.copies))
+
+    def with_part(self, name: str, part: PartDesign) -> Design:
+        return replace(self, parts={**self.parts, name: part})
+
+    def without_part(self, name: str) -> Design:
+        return replace(self, parts={key: x for key, x in self.parts.items() if key != name})
 
     def at_rows(self, index: Ints | None) -> Design:
         """A shared design at the rows that each sample of a batch has drawn."""
@@ -64,14 +98,15 @@ class Design:
         once = replace(self, copies=None)
         return once.map(lambda x: np.moveaxis(x[0].take(index, axis=-1), -2, 0))
 
-    def moved_by(self, moves: Array, main: int) -> Design:
-        """With ``moves`` added: the first ``main`` to the offset, the rest to the zero part's."""
-        offset, zero = (0 if x is None else x for x in (self.offset, self.zero_offset))
-        return replace(
-            self,
-            offset=offset + moves[None, :main].sum(axis=1),
-            zero_offset=zero + moves[None, main:].sum(axis=1),
-        )
+    def shifted(self, names: Sequence[str], shifts: Array) -> Design:
+        """With each row of ``shifts`` added to the offset of the part that ``names`` gives."""
+        parts = dict(self.parts)
+        for name, shift in zip(names, shifts):
+            offset = parts[name].offset
+            parts[name] = parts[name]._replace(
+                offset=shift[None] + (0 if offset is None else offset)
+            )
+        return replace(self, parts=parts)
 
 
 def of_samples(x: NDArray[_Cell], samples: Selection) -> NDArray[_Cell]:
@@ -124,6 +159,24 @@ class Basis:
     def columns(self, matrix: Array) -> Array:
         """The standardised columns, laid out for a ``Design``."""
         return (self.transform.T @ matrix.T)[None]
+
+
+def orthonormal_span(columns: Array) -> Array:
+    """An orthonormal basis, as (rows, rank), for ``columns``, which are (columns, rows).
+
+    Each column is scaled first, so the rank does not depend on their units.
+    """
+    norms = np.linalg.norm(columns, axis=1)
+    scaled = columns[norms > 0] / norms[norms > 0, None]
+    directions, sizes, _ = np.linalg.svd(scaled.T, full_matrices=False)
+    return directions[:, sizes > _COLLINEAR / 10]
+
+
+def spans(basis: Array, columns: Array) -> bool:
+    """Whether each of ``columns`` is a combination of ``basis``. Both are (columns, rows)."""
+    span = orthonormal_span(basis)
+    residuals = np.linalg.norm(columns - (columns @ span) @ span.T, axis=1)
+    return bool(np.all(residuals <= 1e-8 * np.linalg.norm(columns, axis=1)))
 
 
 def _check_rank(upper: Array) -> None:

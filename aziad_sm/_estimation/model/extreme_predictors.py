@@ -16,6 +16,7 @@ from ..._distributions.zeros import LINKS, PLAIN, TILTED, ZeroPart
 from ..._numerics.jets import Jet, compose, variables
 from ..._numerics.types import Array, Mask
 from .family import Family
+from .parts import MAIN, ZERO
 
 _SPAN = 20.0  # between the two points that fix a line
 _EXTREME_SHAPES = 100.0
@@ -23,14 +24,14 @@ _EXPLODED = 1e40  # no straight log-density is this steep
 
 
 def extreme_terms(
-    family: Family, y: Array, linear: list[Array], trials: Array | None, derivatives: bool
+    family: Family, y: Array, linear: dict[str, Array], trials: Array | None, derivatives: bool
 ) -> Jet:
     """Each row's log-likelihood, with derivatives by predictor. All arrays are flat."""
     baseline, zeros = family.baseline, family.zeros
-    jets = variables(linear, True)  # the slope tells a line from an exponential
-    main, *rest = jets[zeros.has_part :]
-    shapes = family.baseline_shapes(rest)
-    predictor, index, is_zero = linear[zeros.has_part], int(zeros.has_part), y == 0
+    # The slope tells a line from an exponential, so derivatives are always needed.
+    jets = dict(zip(linear, variables(linear.values(), True)))
+    main, shapes = jets[MAIN], family.baseline_shapes(jets)
+    predictor, index, is_zero = linear[MAIN], list(linear).index(MAIN), y == 0
 
     def canonical(at: Array) -> Jets:
         params = baseline.from_regression(Jet(at, main.first), *shapes)
@@ -49,21 +50,21 @@ def extreme_terms(
 
     if zeros == PLAIN:
         terms = density
-    elif not baseline.discrete:
-        terms = family.link(jets[0]).side(is_zero) + density.where(~is_zero)
+    elif not baseline.mass_at_zero:
+        terms = family.link(jets[ZERO]).side(is_zero) + density.where(~is_zero)
     elif zeros.truncates or zeros == TILTED:
         log_zero = continued(lambda params: baseline.log_density(0 * y, params))
         rare = continued(lambda params: baseline.log_nonzero(*params))
         log_nonzero = _either(predictor < 0, rare, log_zero.log_complement())
         terms = (density - log_nonzero).where(~is_zero)
         if zeros == TILTED:
-            terms = terms + LINKS["logit"](jets[0] + log_zero - log_nonzero).side(is_zero)
+            terms = terms + LINKS["logit"](jets[ZERO] + log_zero - log_nonzero).side(is_zero)
         elif zeros.has_part:
-            terms = terms + family.link(jets[0]).side(is_zero)
+            terms = terms + family.link(jets[ZERO]).side(is_zero)
     else:
-        terms = _inflate(is_zero, density, family.link(jets[0]))
+        terms = _inflate(is_zero, density, family.link(jets[ZERO]))
     if baseline.discrete and shapes:
-        # Shapes that rival the exponential of the bound put a bend beyond it.
+        # Shapes that rival the exponential of the bound make it curve beyond the bound.
         extreme = sum(np.abs(np.log(np.abs(shape.value))) for shape in shapes) > _EXTREME_SHAPES
         terms = terms + np.where(extreme, np.nan, 0.0)
     return terms if derivatives else Jet(terms.value)

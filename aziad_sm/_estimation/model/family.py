@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from ..._distributions.baselines import (
 )
 from ..._distributions.zeros import LINKS, Link, Zeros
 from ..._numerics.jets import Jet
-from .gaussian_terms import Effects
+from .gaussian_terms import GaussianTerm
+from .parts import DISPERSION, MAIN, ZERO, Part
 
 PHI = Parameter("phi", upper=1.0)
+_MAIN_LINKS = {"odds": "logit", None: "identity"}  # by what a slope is the log of a ratio of
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,27 @@ class Family:
     link: Link = LINKS["logit"]
     integer: bool = False
     trials: float | None = None
-    dispersed: bool = False  # the last shape has a predictor, which follows the main one
-    effects: Effects | None = None
+    dispersed: bool = False  # the last shape has covariates
+    terms: tuple[GaussianTerm, ...] = ()
+    nodes: int | None = None  # of the quadrature, if the user has fixed them
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """The predictors that a regression gives covariates, in the order of the parameters."""
+        parts = []
+        if self.zeros.has_part:
+            parts.append(Part(ZERO, self.zeros.term, self.link.name))
+        parts.append(Part(MAIN, "", _MAIN_LINKS.get(self.baseline.ratio_of, "log")))
+        if self.dispersed:
+            link = "logit" if self.baseline.shapes[-1].upper == 1 else "log"
+            parts.append(Part(DISPERSION, "disp_", link))
+        return tuple(parts)
+
+    def part(self, name: str) -> Part | None:
+        return next((part for part in self.parts if part.name == name), None)
+
+    def without_terms(self) -> Family:
+        return replace(self, terms=(), nodes=None)
 
     @property
     def quasi(self) -> bool:
@@ -60,7 +82,8 @@ class Family:
         """Likelihoods can be compared within a group only."""
         if self.baseline.discrete:
             return "counts"
-        return "continuous with a mass at zero" if self.zeros.has_part else "continuous"
+        mass = self.zeros.has_part or self.baseline.mass_at_zero
+        return "continuous with a mass at zero" if mass else "continuous"
 
     @property
     def natural(self) -> tuple[Parameter, ...]:
@@ -73,23 +96,37 @@ class Family:
         return self.baseline.shapes[: -1 if self.dispersed else None]
 
     @property
+    def scales(self) -> tuple[Parameter, ...]:
+        """The standard deviations and correlations of all Gaussian terms."""
+        return tuple(scale for term in self.terms for scale in term.ranges)
+
+    def scale_slices(self, n_params: int) -> list[tuple[GaussianTerm, slice]]:
+        """Each Gaussian term, and the slice of the parameters that holds its scales."""
+        start, found = n_params - len(self.scales), []
+        for term in self.terms:
+            found.append((term, slice(start, start + len(term.ranges))))
+            start += len(term.ranges)
+        return found
+
+    @property
     def scalar_parameters(self) -> tuple[Parameter, ...]:
         """A regression's parameters after its coefficients."""
-        return self.shapes + (self.effects.ranges if self.effects else ())
+        return self.shapes + self.scales
 
-    def baseline_shapes(self, predictors: Sequence[Jet]) -> Jets:
-        """The baseline's shapes, from the predictors that follow the main one."""
+    def baseline_shapes(self, predictors: Mapping[str, Jet]) -> Jets:
+        """The baseline's shapes in a regression, from its predictors by name."""
+        constant = tuple(predictors[shape.name] for shape in self.shapes)
         if not self.dispersed:
-            return tuple(predictors[: len(self.shapes)])
-        (linear, *others), shape = predictors, self.baseline.shapes[-1]
+            return constant
+        linear, shape = predictors[DISPERSION], self.baseline.shapes[-1]
         # Beyond these a row is at its limit, and the formulas would lose their last digits.
         reach = 69.0 if self.baseline.discrete else 150.0
         held = np.clip(
             linear.value, -12 if shape.lower else -reach, 30 if shape.upper == 1 else reach
         )
-        return (*others[: len(self.shapes)], shape.from_link(Jet(held, linear.first)))
+        return (*constant, shape.from_link(Jet(held, linear.first)))
 
     @property
     def truncated(self) -> bool:
         """Whether only the non-zero values inform the baseline."""
-        return self.zeros.truncates or (self.zeros.has_part and not self.baseline.discrete)
+        return self.zeros.truncates or (self.zeros.has_part and not self.baseline.mass_at_zero)

@@ -1,48 +1,67 @@
-"""Which random effects a model has, and what their standard deviations and correlations imply."""
+"""The covariance structure of a Gaussian term, such as the random effects of one grouping.
+
+Each group of a term has a vector of normal effects. Their *scales* are the parameters: the
+standard deviation of each effect, then the correlation of each pair that may be correlated. The
+*loading* is a matrix ``L`` with covariance ``L @ L.T``, so the effects are ``L @ u`` for standard
+normal ``u``. The term's data are a ``GroupedColumns``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._distributions.baselines import Parameter
 from ..._numerics.jets import Jet, constants, dense, variables
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Ints
+from .parts import MAIN, ZERO
 
 MOST_EFFECTS = 3
 SD, CORRELATION = Parameter("sd"), Parameter("corr", -1.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Effects:
-    """A group has ``main`` effects in the main part, and then perhaps one in the zero part.
+class GaussianTerm:
+    """``parts`` names the predictor that each effect is added to, the main part's first.
 
-    They are ``loading @ u`` for standard normal ``u``. ``nodes`` fixes the size of the quadrature.
+    Effects with the same number in ``blocks`` may be correlated, and the others are independent.
     """
 
-    main: int
-    zero: bool
-    independent: bool = False
-    nodes: int | None = None
+    parts: tuple[str, ...]
+    blocks: tuple[int, ...]
 
     @property
     def size(self) -> int:
-        return self.main + self.zero
+        """The number of effects in a group."""
+        return len(self.parts)
+
+    @property
+    def in_main(self) -> int:
+        """How many of them are the main part's."""
+        return self.parts.count(MAIN)
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        return [(a, b) for b in range(self.size) for a in range(b) if not self.independent]
+        """The effects that have a correlation, in the order of the scales."""
+        blocks = self.blocks
+        return [(a, b) for b in range(self.size) for a in range(b) if blocks[a] == blocks[b]]
+
+    @property
+    def members(self) -> list[Ints]:
+        """The effects of each block."""
+        return [np.flatnonzero(np.equal(self.blocks, x)) for x in dict.fromkeys(self.blocks)]
+
+    def within(self, parts: Container[str]) -> GaussianTerm:
+        """The term of a model that has only these parts."""
+        kept = [i for i, part in enumerate(self.parts) if part in parts]
+        return GaussianTerm(*(tuple(x[i] for i in kept) for x in (self.parts, self.blocks)))  # type: ignore[arg-type]
 
     @property
     def ranges(self) -> tuple[Parameter, ...]:
-        """Of the *scales*: each effect's sd, then each pair's correlation."""
+        """The range of each scale."""
         return (SD,) * self.size + (CORRELATION,) * len(self.pairs)
-
-    def targets(self, main_index: int) -> tuple[int, ...]:
-        """The predictor that each effect moves."""
-        return (main_index,) * self.main + (0,) * self.zero
 
     def factor(self, scales: Sequence[Jet]) -> list[list[Jet]]:
         """The loading as Cholesky's factor, by rows. NaN if the correlations are impossible."""
@@ -73,20 +92,28 @@ class Effects:
         found = np.array([units[a] @ units[b] for a, b in self.pairs])
         return np.append(sds, np.where(np.abs(found) > 1 - 1e-15, np.sign(found), found))
 
-    def spreads(self, scales: Sequence[Jet], columns: Array) -> tuple[Jet, Jet, Jet]:
-        """Each row's ``a, c, d``: its main predictor moves by ``a u``, the other by ``c u + d v``.
+    def row_scales(self, scales: Sequence[Jet], columns: Array) -> tuple[Jet, Jet, Jet]:
+        """How the effects move each row's predictors, in two standard normal variates u and v.
 
-        ``columns`` are the effects', as a design has them.
+        The main predictor moves by ``main_sd * u``, and the zero part's by ``zero_shared * u +
+        zero_own * v``. Those three are returned. ``columns`` are (samples, effects, rows).
         """
         factor, nothing = self.factor(scales), Jet(np.zeros((1, 1)))
-        main = [
-            sum((factor[a][b] * columns[:, a] for a in range(self.main)), nothing)
-            for b in range(self.size)
-        ]
-        zero = [x * columns[:, self.main] for x in factor[-1]] if self.zero else []
-        a = _root(sum((x * x for x in main), nothing), 1e-200)
-        c = sum((x * y for x, y in zip(main, zero)), nothing) / a
-        return a, c, _root(sum((x * x for x in zero), nothing) - c * c, 1e-30)
+
+        def loadings(part: str) -> list[Jet]:
+            own = [a for a, name in enumerate(self.parts) if name == part]
+            return [
+                sum((factor[a][b] * columns[:, a] for a in own), nothing) for b in range(self.size)
+            ]
+
+        def product(left: list[Jet], right: list[Jet]) -> Jet:
+            return sum((x * y for x, y in zip(left, right)), nothing)
+
+        main = loadings(MAIN)
+        zero = loadings(ZERO) if ZERO in self.parts else []
+        main_sd = _root(product(main, main), 1e-200)
+        zero_shared = product(main, zero) / main_sd
+        return main_sd, zero_shared, _root(product(zero, zero) - zero_shared * zero_shared, 1e-30)
 
 
 def _root(square: Jet, least: float = 1e-16) -> Jet:

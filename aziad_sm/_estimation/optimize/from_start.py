@@ -9,7 +9,10 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from ..._checks import no_effect
-from ..._numerics.newton import maximize
+from ..._numerics.newton import (
+    Stopping,
+    maximize,
+)
 from ..._numerics.types import Array, Mask
 from ..problem import Maximum, Problem
 from ..transforms.unconstrained import Unconstrained
@@ -106,7 +109,7 @@ def refine(
     moving = np.ones(len(best.params), dtype=bool)
     # No gradient method can move a whole number, or the end of the support below the data.
     if problem.family.integer or problem.family.baseline.bounded:
-        first = problem.rows.main_index
+        first = problem.rows.main.params.start
         moving[first], begin[first] = False, best.params[first]
     free, path = _FreeLikelihood(problem, begin, moving), [begin]
     tuning = {name: x for name, x in options.items() if name not in _OF_THE_PATH}
@@ -121,14 +124,8 @@ def refine(
         return free.evaluate(x[0])
 
     if method == "newton":
-        open_ends = np.full(1, -np.inf), np.full(1, np.inf)
-        found = maximize(
-            objective,
-            free.start[moving][None],
-            *open_ends,
-            maxiter,
-            rounding=np.full(1, problem.standard.slack),
-        )
+        stopping = Stopping(maxiter, slack=problem.standard.slack)
+        found = maximize(objective, free.start[moving][None], stopping=stopping)
         x, converged, iterations = found.x[0], found.converged[0], found.iterations[0]
     else:
         quiet = {"disp": False, "skip_hessian": True, "warn_convergence": False}

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    Stopping,
+    best_starts,
+    maximize,
+)
 from ..._numerics.types import Array, Ints, Mask
-from ..mixed.fit import away_from_limits
-from ..model.likelihood import COEFFICIENT
+from ..model.predictors import COEFFICIENT
 from ..problem import Maximum, Problem
-from ..race import Rules, race
-from ..regression.fit import RegressionFitter
 from ..transforms.unconstrained import Unconstrained
 
 _SIGN_CHANGES = 100
@@ -41,28 +42,16 @@ class _Space:
 def _starts(problem: Problem, start: Array | None) -> Array:
     """The unrestricted peaks, and points from which no limit has lost its slope."""
     found, rows, design = [problem.local_maxima()[0]], problem.rows, problem.solver_design
-    if problem.family.effects:
-        found.append(
-            problem.publish(away_from_limits(problem.standard, problem.point(found[0][0]))[None])
-        )
-    elif design is not None:
-        fresh = RegressionFitter(design, rows.y, rows.weights).starts(problem.family)[0]
-        found += [problem.publish(x) for x in fresh]
+    if design is not None:
+        standard = problem.integrator.likelihood(problem.family, design, rows.outcome)
+        inside = problem.integrator.interior_starts(standard, problem.point(found[0][0]))
+        found.append(problem.publish(inside))
     if not problem.regression:
         unit = np.array([x.upper == 1 for x in rows.ranges])
         positive = np.array([x.lower == 0 for x in rows.ranges])
         tame = np.where(positive, np.clip(found[0], 0.1, 100), found[0])
         found.append(np.where(unit, np.clip(found[0], 0.1, 0.9), tame))
     return np.vstack(found + ([] if start is None else [start]))
-
-
-def _rules(problem: Problem, count: int, maxiter: int) -> Rules:
-    """Each start runs to its own end."""
-    return Rules(np.arange(count), np.full(count, -np.inf), maxiter, slack=problem.standard.slack)
-
-
-def _best(ends: Optimum) -> int:
-    return int(np.argmax(np.nan_to_num(ends.value, nan=-np.inf) - 1e-6 * ~ends.converged))
 
 
 def constrained(problem: Problem, constraints: Array, start: Array | None, maxiter: int) -> Maximum:
@@ -78,14 +67,10 @@ def constrained(problem: Problem, constraints: Array, start: Array | None, maxit
         return value, gradient @ basis, basis.T @ hessian @ basis
 
     begin = space.free(_starts(problem, start)) @ basis
-    if not basis.size:
-        x, value, converged, steps = origin, objective(begin[:1], np.zeros(1, int))[0][0], True, 0
-    else:
-        everywhere = np.full(basis.shape[1], np.inf)
-        ends = race(objective, begin, -everywhere, everywhere, _rules(problem, len(begin), maxiter))
-        best = _best(ends)
-        x, value = origin + basis @ ends.x[best], ends.value[best]
-        converged, steps = ends.converged[best], ends.iterations[best]
+    ends = maximize(objective, begin, stopping=Stopping(maxiter, slack=problem.standard.slack))
+    (best,) = best_starts(ends.merit)
+    x, value = origin + basis @ ends.x[best], ends.value[best]
+    converged, steps = ends.converged[best], ends.iterations[best]
     params, weights = space.public(x), constraints[:, :-1]
     # A parameter that was set to a value should show that value, not its rounding error.
     for row, value_held in zip(weights, constraints[:, -1]):
@@ -116,15 +101,15 @@ def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: in
     for _ in range(_SIGN_CHANGES):
         lower = np.where(kinked & (signs > 0), 0, space.map.lower)
         upper = np.where(signs < 0, 0, space.map.upper)
-        rules = _rules(problem, len(x), maxiter)
-        ends = race(lambda at, rows: evaluate(at, signs[rows]), x, lower, upper, rules)
+        stopping = Stopping(maxiter, slack=problem.standard.slack)
+        ends = maximize(lambda at, rows: evaluate(at, signs[rows]), x, lower, upper, stopping)
         x, steps = ends.x, steps + ends.iterations
         turning = kinked & (x == 0) & (-signs * evaluate(x, signs)[1] > 2 * weights + 1e-6)
         ends.converged &= ~turning.any(axis=1)
         if not turning.any():
             break
         signs[turning] *= -1
-    best = _best(ends)
+    (best,) = best_starts(ends.merit)
     params = space.map.params(x[best] * scale)
     llf = problem.standard.value(problem.standardize(params)[None])[0]
     held = np.eye(len(params), len(params) + 1)[kinked & (params == 0)]

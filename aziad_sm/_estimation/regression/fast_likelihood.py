@@ -14,17 +14,19 @@ import numpy as np
 from scipy import special
 
 from ..._distributions.baselines import BASELINES
-from ..._distributions.zeros import INFLATED, PLAIN
+from ..._distributions.zeros import INFLATED, PLAIN, TRUNCATED
 from ..._numerics.gamma import stirling
 from ..._numerics.types import Array, Ints
 from ..model.design import of_samples
-from ..model.likelihood import Likelihood, cross_products, predictor_of, sum_against
+from ..model.likelihood import Likelihood
+from ..model.parts import MAIN, ZERO
+from ..model.predictors import cross_products, predictor_of, sum_against
 from ..tables.frequencies import Tables
 from ..transforms.shapes import ShapeCoordinates
-from .hurdle import TRUNCATED
 
 # The value of r where it is no parameter. At 1e25 no count below 1e8 can tell it from infinity.
 _FIXED_R = {BASELINES["Poisson"]: 1e25, BASELINES["Geometric"]: 1.0}
+_COVERED = {MAIN, ZERO, f"{MAIN} offset", f"{ZERO} offset", "weights", "trials"}
 _TABULATED = 200  # counts up to here are summed term by term
 _HEAD = 24  # if there are larger ones, Stirling's series takes over from here
 _STRAIGHT = 200.0  # beyond this log(u), all is linear in it
@@ -38,7 +40,8 @@ def has_fast_objective(likelihood: Likelihood) -> bool:
     return (
         (family.baseline in _FIXED_R or family.baseline == BASELINES["NegativeBinomial"])
         and (family.zeros in (PLAIN, TRUNCATED) or logit_inflation)
-        and likelihood.design.main_constant
+        and likelihood.features <= _COVERED
+        and likelihood.main.has_constant
         and bool(((y - 300) * weights).sum(axis=1).max() < 1e6)
     )
 
@@ -52,7 +55,7 @@ class FastObjective:
     def __init__(self, likelihood: Likelihood, coordinates: ShapeCoordinates) -> None:
         self.likelihood, self.coordinates = likelihood, coordinates
         self.fixed_r = _FIXED_R.get(likelihood.family.baseline)
-        self.main = likelihood.slices[likelihood.main_index]
+        self.main = likelihood.main.params
         self.lowest_count = coordinates.extent.lowest_count if self.fixed_r is None else 0.0
         self.binomial_sums = _LogBinomialSums(likelihood.y, likelihood.weights)
         self.small = coordinates.extent.small
@@ -111,16 +114,16 @@ class FastObjective:
         self, piece: Likelihood, x: Array, r: Array, gradient: Array, hessian: Array
     ) -> Array:
         """The rows' sum. Their derivatives by the coefficients and ``log(r)`` are added on."""
-        y, design, zeros, main = piece.y, piece.design, piece.family.zeros, self.main
+        y, zeros, main = piece.y, piece.family.zeros, self.main
+        main_matrix, offset, _ = piece.design[MAIN]
         weights, free = piece.weights, self.fixed_r is None
-        assert design.main is not None
 
         def weighted(part: Array) -> Array:
             return part if weights is None else part * weights
 
-        predictor = predictor_of(design.main, x[:, main])
-        if design.offset is not None:
-            predictor += design.offset
+        predictor = predictor_of(main_matrix, x[:, main])
+        if offset is not None:
+            predictor += offset
         log_u = predictor - np.log(r + self.lowest_count)
         far = not np.abs(log_u).max() < _STRAIGHT
         within = np.clip(log_u, -_STRAIGHT, _STRAIGHT) if far else log_u
@@ -134,11 +137,11 @@ class FastObjective:
         first: Array | float = 1.0
         second = None
         if zeros.has_part:
-            assert design.zero is not None
-            zero = slice(main.start)
-            odds = predictor_of(design.zero, x[:, zero])
-            if design.zero_offset is not None:
-                odds += design.zero_offset
+            zero = self.likelihood[ZERO].params
+            zero_matrix, zero_offset, _ = piece.design[ZERO]
+            odds = predictor_of(zero_matrix, x[:, zero])
+            if zero_offset is not None:
+                odds += zero_offset
             value, first, second, by_odds, by_odds_odds = _inflate(y, odds, log_zero)
         elif zeros.truncates:
             odds = 1 / np.expm1(np.minimum(-log_zero, 300))
@@ -156,15 +159,14 @@ class FastObjective:
         if second is not None:
             via_zero = second * fall
             curvature += via_zero * fall
-        gradient[:, main] += sum_against(design.main, weighted(y - pull))
-        hessian[:, main, main] += cross_products(design.main, weighted(curvature), design.main)
+        gradient[:, main] += sum_against(main_matrix, weighted(y - pull))
+        hessian[:, main, main] += cross_products(main_matrix, weighted(curvature), main_matrix)
         if zeros.has_part:
-            assert design.zero is not None
-            gradient[:, zero] += sum_against(design.zero, weighted(by_odds))
+            gradient[:, zero] += sum_against(zero_matrix, weighted(by_odds))
             hessian[:, zero, zero] += cross_products(
-                design.zero, weighted(by_odds_odds), design.zero
+                zero_matrix, weighted(by_odds_odds), zero_matrix
             )
-            mixed = cross_products(design.zero, weighted(via_zero), design.main)
+            mixed = cross_products(zero_matrix, weighted(via_zero), main_matrix)
             hessian[:, zero, main] += mixed
             hessian[:, main, zero] += mixed.transpose(0, 2, 1)
 
@@ -185,9 +187,9 @@ class FastObjective:
                 by_r_r += through * zero_by_r
                 by_main_r -= via_zero * zero_by_r
                 if zeros.has_part:
-                    hessian[:, zero, -1] -= sum_against(design.zero, weighted(through))
+                    hessian[:, zero, -1] -= sum_against(zero_matrix, weighted(through))
             gradient[:, -1] += weighted(scaled + pull).sum(axis=1)
-            hessian[:, main, -1] += sum_against(design.main, weighted(by_main_r))
+            hessian[:, main, -1] += sum_against(main_matrix, weighted(by_main_r))
             hessian[:, -1, -1] += weighted(by_r_r).sum(axis=1)
         return weighted(value + y * (predictor - log_total)).sum(axis=1)
 

@@ -7,17 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._distributions.zeros import INFLATED, PLAIN, TILTED, Link
+from ..._distributions.zeros import INFLATED, PLAIN, TILTED, TRUNCATED, Link
 from ..._numerics.jets import constants, values
-from ..._numerics.newton import MAXITER, Optimum
+from ..._numerics.newton import (
+    MAXITER,
+    ROUGH_TOLERANCE,
+    Optimum,
+    Stopping,
+)
 from ..._numerics.types import Array, Mask
 from ..model.design import Design
 from ..model.family import Family
 from ..model.likelihood import Likelihood
-from ..race import Rules
+from ..model.outcome import Outcome
+from ..model.parts import MAIN, ZERO
 from ..transforms.inflation_levels import NO_INFLATION
 from ..transforms.unconstrained import Unconstrained
-from .hurdle import TRUNCATED, fit_binary, nonzero_rows
+from .hurdle import fit_binary, nonzero_rows
 from .local_search import LocalSearch
 from .multistart import Multistart
 from .restarts import add_start_off_plateau, add_swapped_starts, spread_vanishes, zero_part_ran_off
@@ -27,7 +33,6 @@ from .starts import Starts
 _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
 _SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
 _TINY = 80  # and up to this many, a main part may single out a few of them
-_ROUGH = 1e-3  # a refit's last step is taken unseen from here, and errs by a hundredth of that
 
 
 class RegressionFitter:
@@ -36,15 +41,12 @@ class RegressionFitter:
     An optimum's ``x`` holds parameters for that design. Its value is NaN if there is no maximum.
     """
 
-    def __init__(
-        self, design: Design, y: Array, weights: Array | None, maxiter: int = MAXITER
-    ) -> None:
+    def __init__(self, design: Design, outcome: Outcome, maxiter: int = MAXITER) -> None:
         self.design = design
-        self.y = y
-        self.weights = weights
+        self.outcome = outcome
         self.maxiter = maxiter
-        self.batch = max(len(y), 1 if weights is None else len(weights))
-        self._starts = Starts(design, y, weights, self.batch)
+        self.batch = outcome.batch
+        self._starts = Starts(design, outcome)
         self._found: dict[Family, Optimum] = {}
         self._reported: dict[Family, Optimum] = {}
         self._binary: dict[Link, Optimum] = {}
@@ -64,7 +66,8 @@ class RegressionFitter:
     def _without_units(self, family: Family) -> Optimum:
         """Tolerances are in units of log-likelihood, which a quasi-likelihood's must be given."""
         unit = self._likelihood(family).unit
-        scaled = RegressionFitter(self.design, self.y, self._starts.weights / unit, self.maxiter)
+        outcome = replace(self.outcome, weights=self._starts.weights / unit)
+        scaled = RegressionFitter(self.design, outcome, self.maxiter)
         best = scaled._checked(family, scaled._fit(family))
         return replace(best, value=best.value * unit)
 
@@ -76,9 +79,11 @@ class RegressionFitter:
         start = np.atleast_2d(start) + np.zeros((self.batch, 1))
         with np.errstate(all="ignore"):
             if family.truncated and family.zeros.has_part:
-                main = start[:, self._likelihood(family).slices[0].stop :]
+                main = start[:, self._likelihood(family)[ZERO].params.stop :]
                 return self._joined(family, self._nonzero.refit(_main_part(family), main))
-            multistart = Multistart(self._likelihood(family), self.batch, self.maxiter, 0.0, _ROUGH)
+            multistart = Multistart(
+                self._likelihood(family), self.batch, self.maxiter, 0.0, ROUGH_TOLERANCE
+            )
             if self._needs_full_search(multistart):
                 return self.fit(family)
             multistart.add_start(start)
@@ -89,12 +94,12 @@ class RegressionFitter:
             add_swapped_starts(multistart)
             add_start_off_plateau(multistart, starts[0])
             multistart.run()
-            return self._checked(family, multistart.best, 3 * _ROUGH)
+            return self._checked(family, multistart.best, 3 * ROUGH_TOLERANCE)
 
     def _needs_full_search(self, multistart: Multistart) -> bool:
         """Whether one climb could neither leave a boundary nor find a steep peak."""
         family, local_search = multistart.likelihood.family, multistart.local_search
-        if local_search.reparametrised is None or self.design.wild_offset:
+        if local_search.reparametrised is None or self.design[MAIN].wide_offset:
             return True
         if family.zeros.has_part:
             return local_search.levels is None
@@ -121,24 +126,24 @@ class RegressionFitter:
 
     @cached_property
     def _nonzero(self) -> RegressionFitter:
-        return RegressionFitter(*nonzero_rows(self.design, self.y, self.weights), self.maxiter)
+        return RegressionFitter(*nonzero_rows(self.design, self.outcome), self.maxiter)
 
     @cached_property
     def _nonzeros(self) -> Array:
-        return ((self.y != 0) * self._starts.weights).sum(axis=1)
+        return ((self.outcome.values != 0) * self._starts.weights).sum(axis=1)
 
     @property
     def _small(self) -> Mask:
         return self._nonzeros <= _SMALL
 
     def _likelihood(self, family: Family) -> Likelihood:
-        return Likelihood(family, self.design, self.y, self.weights)
+        return Likelihood(family, self.design, self.outcome)
 
     def _zero_part(self, family: Family) -> Optimum:
         if family.link not in self._binary:
             start = self._starts.zero(family, 1.0)
             self._binary[family.link] = fit_binary(
-                family.link, self.design, self.y, self.weights, start, self.maxiter
+                family.link, self.design[ZERO], self.outcome, start, self.maxiter
             )
         return self._binary[family.link]
 
@@ -201,16 +206,14 @@ class RegressionFitter:
 
     def _add_simpler_baselines(self, multistart: Multistart, first: Array) -> None:
         family = multistart.likelihood.family
-        k = multistart.likelihood.slices[multistart.likelihood.main_index].stop
+        k = multistart.likelihood.main.params.stop
         if family.dispersed:
             self._add_constant_dispersion(multistart, k)
         for simpler in family.baseline.contains:
             if simpler.shapes:
                 inner = self._likelihood(replace(family, baseline=simpler))
                 x = self._fit(inner.family).x
-                own = inner.family.baseline_shapes(
-                    constants(inner.linear(x)[inner.main_index + 1 :])
-                )
+                own = inner.family.baseline_shapes(inner.by_name(constants(inner.linear(x))))
                 multistart.add_start(
                     self._starts.joined(
                         family, x[:, :k], family.baseline.embed(simpler, *values(own))
@@ -238,9 +241,9 @@ class RegressionFitter:
         goal = best.value - _MARGIN
         if plain not in self._found:
             local_search = LocalSearch(self._likelihood(plain), self.batch)
-            start = best.x[:, multistart.likelihood.slices[0].stop :]
+            start = best.x[:, multistart.likelihood[ZERO].params.stop :]
             probe = local_search.maximize_from(
-                start, Rules(np.arange(self.batch), goal, self.maxiter)
+                start, Stopping(self.maxiter, sample=np.arange(self.batch), to_beat=goal)
             )
             if np.all(probe.value < goal):
                 return np.zeros(self.batch, dtype=bool)
@@ -261,15 +264,16 @@ class RegressionFitter:
             multistart.add_start(np.hstack([starts.zero(family, 0.5), main]), wanted)
 
     def _add_separating_planes(self, multistart: Multistart, wanted: Mask) -> None:
-        family, zero = multistart.likelihood.family, self.design.zero
-        assert zero is not None
-        if not (wanted.any() and self.design.zero_constant and zero.shape[1] > 1):
+        family, zero = multistart.likelihood.family, self.design[ZERO].matrix
+        if not (wanted.any() and self.design[ZERO].has_constant and zero.shape[1] > 1):
             return
         without = replace(family, zeros=PLAIN)
         plain, weights = self._fit(without), self._starts.weights
         masses = self._likelihood(without).terms(plain.x, False).value
-        costs = np.where(self.y == 0, -masses * weights, 0)
-        for separating in separating_planes(zero[:, 1:], (self.y != 0) & (weights > 0), costs):
+        costs = np.where(self.outcome.values == 0, -masses * weights, 0)
+        for separating in separating_planes(
+            zero[:, 1:], (self.outcome.values != 0) & (weights > 0), costs
+        ):
             # The plain fit rises further once it is rid of those rows.
             hopeful = (separating.gain > 0) & (
                 plain.value + 2 * separating.gain + 2 > multistart.best.value
@@ -282,15 +286,15 @@ class RegressionFitter:
 
         So most rows may rest at that limit, while a steep main part singles out the others.
         """
-        family, main = multistart.likelihood.family, multistart.likelihood.slices[0]
+        family, main = multistart.likelihood.family, multistart.likelihood.main.params
         beta = len(family.baseline.shapes) + family.baseline.known_trials > 1
         possible = (
-            family.zeros == TRUNCATED and beta and self.design.main_constant and main.stop > 1
+            family.zeros == TRUNCATED and beta and self.design[MAIN].has_constant and main.stop > 1
         )
         return (self._nonzeros <= _TINY) & possible
 
     def _try_steep_main(self, multistart: Multistart, first: Array) -> None:
-        wanted, k = self._may_be_steep(multistart), multistart.likelihood.slices[0].stop
+        wanted, k = self._may_be_steep(multistart), multistart.likelihood.main.params.stop
         if wanted.any():
             for line in self._starts.steep(first[:, :k], multistart.best.x[:, :k]):
                 multistart.add_start(np.hstack([line, first[:, k:]]), wanted)
@@ -298,7 +302,7 @@ class RegressionFitter:
 
     def _match_plain(self, multistart: Multistart) -> None:
         """Where inflation gains nothing, the fit is the plain one at ``phi = 0``."""
-        if self.design.zero_constant:
+        if self.design[ZERO].has_constant:
             family = multistart.likelihood.family
             plain = self._fit(replace(family, zeros=PLAIN))
             x = np.hstack([self._starts.constant(family, NO_INFLATION), plain.x])
@@ -309,4 +313,4 @@ class RegressionFitter:
 
 
 def _main_part(family: Family) -> Family:
-    return replace(family, zeros=TRUNCATED if family.baseline.discrete else PLAIN)
+    return replace(family, zeros=TRUNCATED if family.baseline.mass_at_zero else PLAIN)

@@ -8,10 +8,14 @@ import numpy as np
 
 from ..._distributions.baselines import CountBaseline, Extent
 from ..._numerics.jets import constants, dense, values
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    Optimum,
+    Stopping,
+    maximize,
+)
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
-from ..race import Rules, race
+from ..model.parts import MAIN, ZERO
 from ..tables.frequencies import extent_of
 from ..transforms import unconstrained
 from ..transforms.inflation_levels import InflationLevels
@@ -44,13 +48,13 @@ class LocalSearch:
         baseline, design = likelihood.family.baseline, likelihood.design
         if (
             isinstance(baseline, CountBaseline)
-            and design.main_constant
+            and likelihood.main.has_constant
             and not likelihood.family.dispersed
         ):
             coordinates = ShapeCoordinates(baseline, extent(likelihood, batch))
             if has_fast_objective(likelihood):
                 self.reparametrised = FastObjective(likelihood, coordinates)
-            elif baseline.shapes and not design.wild_offset:
+            elif baseline.shapes and not design[MAIN].wide_offset:
                 self.reparametrised = _ReparametrisedObjective(likelihood, coordinates)
         self.levels = None if self.reparametrised is None else InflationLevels.of(likelihood)
 
@@ -58,32 +62,37 @@ class LocalSearch:
     def reparametrises_shapes(self) -> bool:
         return self.reparametrised is not None and bool(self.likelihood.family.baseline.shapes)
 
-    def maximize_from(self, start: Array, rules: Rules, steep: bool = False) -> Optimum:
+    def maximize_from(self, start: Array, stopping: Stopping, steep: bool = False) -> Optimum:
         """Maximise from each row of ``start``; the optimum's ``x`` holds parameters.
 
         A ``steep`` main part has no average row that could move on a chart.
         """
-        reparametrised, levels, sample = self.reparametrised, self.levels, rules.sample
+        reparametrised, levels, sample = self.reparametrised, self.levels, stopping.sample
+        assert sample is not None
         if scaled_mean.is_needed(self.likelihood):
-            return scaled_mean.maximize_from(self.likelihood, start, rules)
+            return scaled_mean.maximize_from(self.likelihood, start, sample, stopping)
         if reparametrised is None or steep:
-            return unconstrained.maximize_from(self.likelihood, self._short_of_limits(start), rules)
+            return unconstrained.maximize_from(
+                self.likelihood, self._short_of_limits(start), sample, stopping
+            )
         general = isinstance(reparametrised, _ReparametrisedObjective)
         limited = (
-            replace(rules, maxiter=min(rules.maxiter, _REPARAMETRISED_STEPS)) if general else rules
+            replace(stopping, maxiter=min(stopping.maxiter, _REPARAMETRISED_STEPS))
+            if general
+            else stopping
         )
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
-            own = limited.take(rows)
+            own, samples = limited.take(rows), sample[rows]
 
             def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
                 if levels is None:
-                    return reparametrised.evaluate(x, own.sample[starts])
-                found = reparametrised.evaluate(levels.coefficients(x), own.sample[starts])
+                    return reparametrised.evaluate(x, samples[starts])
+                found = reparametrised.evaluate(levels.coefficients(x), samples[starts])
                 levels.chain(x, *found[1:])
                 return found
 
-            return race(objective, begin, low, high, own)
+            return maximize(objective, begin, low, high, own)
 
         def go_nearer(rows: Ints, x: Array, low: Array, high: Array) -> Optimum:
             """The way from a face to its limit needs no climb unless it gains much."""
@@ -95,7 +104,7 @@ class LocalSearch:
 
         x, (lower, upper) = reparametrised.locate(start, sample), reparametrised.bounds(sample)
         if levels is not None:
-            x, lower[:, : reparametrised.main.start] = levels.locate(x), levels.bound
+            x, lower[:, self.likelihood[ZERO].params] = levels.locate(x), levels.bound
         optimum = run(np.arange(len(start)), x, lower, upper)
         at_bounds = ((optimum.x <= lower) | (optimum.x >= upper))[:, reparametrised.main.start :]
         at_bound = at_bounds.any(axis=1) & optimum.converged
@@ -117,10 +126,11 @@ class LocalSearch:
         slow = ~optimum.converged & (optimum.iterations >= _REPARAMETRISED_STEPS)
         rows = np.flatnonzero((at_bound & dragged) | slow)
         if rows.size:
-            reached = rules.to_beat.copy()
+            assert stopping.to_beat is not None
+            reached = stopping.to_beat.copy()
             np.maximum.at(reached, sample, optimum.value)
-            rest = replace(rules.take(rows), to_beat=reached)
-            free = unconstrained.maximize_from(self.likelihood, optimum.x[rows], rest)
+            rest = replace(stopping.take(rows), to_beat=reached)
+            free = unconstrained.maximize_from(self.likelihood, optimum.x[rows], sample[rows], rest)
             better = slow[rows] | (free.value > optimum.value[rows] + 1e-6)
             optimum.put(rows[better], free.take(better))
         return optimum
@@ -140,12 +150,12 @@ class _ReparametrisedObjective:
 
     def __init__(self, likelihood: Likelihood, coordinates: ShapeCoordinates) -> None:
         self.likelihood, self.coordinates = likelihood, coordinates
-        self.main = likelihood.slices[likelihood.main_index]
-        self.size = likelihood.slices[-1].stop
+        self.main = likelihood.main.params
+        self.size = likelihood.n_params
         self.head = np.array([self.main.start, *range(self.main.stop, self.size)])
         self.shift = np.zeros((len(coordinates.extent.large), len(self.head)))
-        if likelihood.design.offset is not None:
-            self.shift[:, 0] = likelihood.design.offset.mean(axis=1)
+        if likelihood.main.offset is not None:
+            self.shift[:, 0] = likelihood.main.offset.mean(axis=1)
 
     def bounds(self, sample: Ints) -> tuple[Array, Array]:
         upper = np.full((len(sample), self.size), np.inf)

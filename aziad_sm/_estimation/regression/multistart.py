@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    TIE,
+    TOLERANCE,
+    Optimum,
+    Stopping,
+    best_starts,
+)
 from ..._numerics.types import Array, Ints, Mask
 from ..model.likelihood import Likelihood
-from ..race import TOLERANCE, Rules
 from .local_search import LocalSearch
-
-_TIE = 3e-7  # an earlier start keeps its place unless a later one ends this much higher
-_UNFINISHED = 1e-6  # and a climb that has not converged must be this much higher again
 
 
 class Multistart:
@@ -25,8 +29,8 @@ class Multistart:
         margin: float = 0.0,
         tolerance: float = TOLERANCE,
     ) -> None:
-        self.likelihood, self._settings = likelihood, (maxiter, margin, tolerance)
-        x = np.full((batch, likelihood.slices[-1].stop), 0.5)
+        self.likelihood, self._stopping = likelihood, Stopping(maxiter, tolerance, margin=margin)
+        x = np.full((batch, likelihood.n_params), 0.5)
         self.best = Optimum(
             x, np.full(batch, -np.inf), 0 * x, np.zeros(batch, bool), np.zeros(batch, np.intp)
         )
@@ -46,18 +50,11 @@ class Multistart:
         (samples, starts), best = zip(*self._waiting), self.best
         self._waiting = []
         sample = np.concatenate(samples)
-        rules = Rules(sample, best.value, *self._settings)
-        ends = self.local_search.maximize_from(np.concatenate(starts), rules, steep)
+        stopping = replace(self._stopping, sample=sample, to_beat=best.value)
+        ends = self.local_search.maximize_from(np.concatenate(starts), stopping, steep)
         self.ends.append(ends)
 
-        merit = _merit(ends)
-        highest = np.full(len(best.value), -np.inf)
-        np.fmax.at(highest, sample, merit)
-        better = (merit >= highest[sample] - _TIE) & (highest > _merit(best) + _TIE)[sample]
-        winners = np.flatnonzero(better)
-        rows, first = np.unique(sample[winners], return_index=True)
-        best.put(rows, ends.take(winners[first]))
-
-
-def _merit(optimum: Optimum) -> Array:
-    return optimum.value - _UNFINISHED * ~optimum.converged
+        winners = best_starts(ends.merit, sample)
+        # An earlier start keeps its place in a tie.
+        winners = winners[ends.merit[winners] > best.merit[sample[winners]] + TIE]
+        best.put(sample[winners], ends.take(winners))

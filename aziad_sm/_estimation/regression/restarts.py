@@ -7,6 +7,7 @@ import numpy as np
 from ..._distributions.baselines import CountBaseline
 from ..._numerics.jets import constants, values
 from ..._numerics.types import Array, Mask
+from ..model.parts import DISPERSION, MAIN, ZERO
 from .multistart import Multistart
 from .starts import least_squares
 
@@ -16,7 +17,10 @@ _PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
 
 def zero_part_ran_off(multistart: Multistart) -> Mask:
     """Then a peak at which those rows keep some inflation may have been passed by."""
-    return np.ptp(multistart.likelihood.linear(multistart.best.x)[0], axis=1) > _PLATEAU
+    likelihood = multistart.likelihood
+    return (
+        np.ptp(likelihood.linear(multistart.best.x)[likelihood[ZERO].position], axis=1) > _PLATEAU
+    )
 
 
 def spread_vanishes(multistart: Multistart) -> Mask:
@@ -24,7 +28,7 @@ def spread_vanishes(multistart: Multistart) -> Mask:
     likelihood, best = multistart.likelihood, multistart.best
     if likelihood.family.baseline.discrete or not likelihood.family.dispersed:
         return np.zeros(len(best.x), dtype=bool)
-    linear = likelihood.linear(best.x)[-1]
+    linear = likelihood.linear(best.x)[likelihood[DISPERSION].position]
     used = True if likelihood.weights is None else likelihood.weights > 0
     span = linear.max(axis=1, where=used, initial=-np.inf) - linear.min(
         axis=1, where=used, initial=np.inf
@@ -39,7 +43,7 @@ def spread_vanishes(multistart: Multistart) -> Mask:
 def add_swapped_starts(multistart: Multistart) -> None:
     """Parameters that could swap without covariates give a second maximum with them."""
     likelihood, best = multistart.likelihood, multistart.best.x
-    baseline, main = likelihood.family.baseline, likelihood.main_index
+    baseline, main = likelihood.family.baseline, likelihood.main.position
     assert isinstance(baseline, CountBaseline)
     if not baseline.interchangeable:
         return
@@ -57,8 +61,7 @@ def add_swapped_starts(multistart: Multistart) -> None:
 def _add_swapped_levels(multistart: Multistart) -> None:
     """With a dispersion part they can swap in all rows, or in any of its levels alone."""
     likelihood = multistart.likelihood
-    matrix, place = likelihood.design.disp, likelihood.main_index + 1
-    assert matrix is not None
+    matrix, place = likelihood.design[DISPERSION].matrix, likelihood[DISPERSION].position
     signature = np.round(np.sqrt(np.arange(matrix.shape[1]) + np.pi) @ matrix, 9)
     levels = np.unique(signature)
     halves = [sign * matrix[:, k] > 0 for k in range(1, matrix.shape[1])[:3] for sign in (1, -1)]
@@ -83,12 +86,13 @@ def add_start_off_plateau(multistart: Multistart, first: Array) -> None:
     likelihood, start = multistart.likelihood, multistart.best.x.copy()
     far = np.zeros(len(start), dtype=bool)
     found, begun = likelihood.linear(start), likelihood.linear(first)
-    for i, matrix in enumerate(likelihood.matrices):
-        if matrix is None or (i == 0 and multistart.local_search.levels):
+    for part in likelihood.parts:
+        i, matrix = part.position, likelihood.design[part.name].matrix
+        if part.name == ZERO and multistart.local_search.levels:
             continue
-        moved, columns = found[i] - begun[i], likelihood.slices[i]
+        moved, columns = found[i] - begun[i], part.params
         # On a chart the intercept goes to a limit and back with the shapes.
-        with_shapes = i == likelihood.main_index and multistart.local_search.reparametrises_shapes
+        with_shapes = part.name == MAIN and multistart.local_search.reparametrises_shapes
         strayed = (np.ptp(moved, axis=1) if with_shapes else np.abs(moved).max(axis=1)) > _PLATEAU
         if strayed.any():
             shorter = least_squares(matrix, np.clip(moved, -2, 2), np.ones((1, moved.shape[1])))

@@ -9,10 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    Optimum,
+    Stopping,
+    maximize,
+)
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
-from ..race import Rules, race
+from ..model.parts import DISPERSION
 from ..transforms.unconstrained import Unconstrained
 
 
@@ -24,20 +28,22 @@ def is_needed(likelihood: Likelihood) -> bool:
     )
 
 
-def maximize_from(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
+def maximize_from(
+    likelihood: Likelihood, start: Array, sample: Ints, stopping: Stopping
+) -> Optimum:
     """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
-    space, main = Unconstrained(likelihood.ranges), likelihood.slices[0]
-    level, family = main.stop, likelihood.family  # the coordinate that is log(sigma), if one is
+    space, main = Unconstrained(likelihood.ranges), likelihood.main.params
+    family = likelihood.family
+    spread = likelihood[DISPERSION if family.dispersed else family.shapes[-1].name]
+    level = spread.params.start  # the coordinate that is log(sigma), if one is
     grows = family.baseline.grows_with_variance and (
-        likelihood.design.disp_constant or not family.dispersed
+        not family.dispersed or likelihood[DISPERSION].has_constant
     )
     weights = np.ones((1, 1)) if likelihood.weights is None else likelihood.weights
     y, weights = np.broadcast_arrays(likelihood.y, weights)
     squares = (y**2 * weights).sum(axis=1) / weights.sum(axis=1)
-    log_size = np.log(squares if len(squares) == 1 else squares[rules.sample]) / 2 + np.zeros(
-        len(start)
-    )
-    sigma = likelihood.of_samples(rules.sample).linear(start)[1].mean(axis=1)
+    log_size = np.log(squares if len(squares) == 1 else squares[sample]) / 2 + np.zeros(len(start))
+    sigma = likelihood.of_samples(sample).linear(start)[spread.position].mean(axis=1)
     unit = (
         np.exp(np.minimum(sigma, log_size) if grows else sigma)
         if family.dispersed
@@ -52,7 +58,7 @@ def maximize_from(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum
     def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
         (scale, rate), free = factor(x, starts), x.copy()
         free[:, main] *= scale
-        value, gradient, hessian = space.evaluate(likelihood.of_samples(rules.sample[starts]), free)
+        value, gradient, hessian = space.evaluate(likelihood.of_samples(sample[starts]), free)
         jacobian = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
         jacobian[:, main, main] *= scale[:, :, None]
         jacobian[:, main, level] = free[:, main] * rate
@@ -64,7 +70,7 @@ def maximize_from(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum
 
     x, everyone = space.free(start), np.arange(len(start))
     x[:, main] /= factor(x, everyone)[0]
-    optimum = race(objective, x, space.lower, space.upper, rules)
+    optimum = maximize(objective, x, space.lower, space.upper, stopping)
     optimum.x[:, main] *= factor(optimum.x, everyone)[0]
     optimum.x = space.params(optimum.x)
     return optimum

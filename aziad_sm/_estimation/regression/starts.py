@@ -9,7 +9,9 @@ import numpy as np
 from ..._numerics.types import Array, Mask, Real
 from ..model.design import Design
 from ..model.family import Family
-from ..model.likelihood import Predictors, cross_products, predictor_of, sum_against
+from ..model.outcome import Outcome
+from ..model.parts import DISPERSION, MAIN, ZERO
+from ..model.predictors import Predictors, cross_products, predictor_of, sum_against
 
 _TILTED_AXES = 3
 
@@ -17,30 +19,30 @@ _TILTED_AXES = 3
 class Starts:
     """Parameters on a standardised design, with a row for each sample of the batch."""
 
-    def __init__(self, design: Design, y: Array, weights: Array | None, batch: int) -> None:
-        self.design, self.y, self.batch = design, y, batch
-        self.weights = np.ones((1, y.shape[1])) if weights is None else weights
+    def __init__(self, design: Design, outcome: Outcome) -> None:
+        self.design, self.batch = design, outcome.batch
+        self.y, self.weights = outcome.values, outcome.row_weights
 
     def main(self, family: Family, nonzero_only: bool) -> tuple[list[Array], Mask]:
         """Coefficients with shapes, and which samples lie exactly on a regression line."""
-        baseline, design, offset = family.baseline, self.design, self.design.offset
-        assert design.main is not None
+        baseline, design = family.baseline, self.design
+        matrix, offset, _ = design[MAIN]
         weights = self.weights * (self.y != 0) if nonzero_only else self.weights
         mean = _average(self.y, weights)
-        if offset is not None and not design.wild_offset:
+        if offset is not None and not design[MAIN].wide_offset:
             exposure = np.exp(offset - offset.max())
             mean = mean * exposure / _average(exposure, weights)
         trials = Predictors(family, design).trials if baseline.known_trials else None
         y = np.where(weights > 0, self.y, 1)
         response = baseline.working_response(y, mean + 1e-20 * (not family.quasi), trials)
         response = np.where(weights > 0, response - (0 if offset is None else offset), 0)
-        fits = [least_squares(design.main, response, weights, not baseline.discrete)]
-        residuals = np.where(weights > 0, response - predictor_of(design.main, fits[0]), 0)
+        fits = [least_squares(matrix, response, weights, not baseline.discrete)]
+        residuals = np.where(weights > 0, response - predictor_of(matrix, fits[0]), 0)
         spread = np.sqrt(_average(residuals**2, weights))[:, 0]
         exact = np.zeros(self.batch, dtype=bool)
         if baseline.shapes and not baseline.discrete:
             exact = spread <= 1e-11 * np.sqrt(_average(response**2, weights))[:, 0]
-        if design.wild_offset and np.isfinite(baseline.predictor_bound):
+        if design[MAIN].wide_offset and np.isfinite(baseline.predictor_bound):
             fits += self._beside_the_rows(response, weights, fits[0], spread * baseline.discrete)
         shapes = baseline.shape_starts(np.where(spread > 0, spread, 1))
         return [self.joined(family, fit, shape) for fit in fits for shape in shapes], exact
@@ -52,23 +54,24 @@ class Starts:
             for x in map(np.asarray, shapes)
         ]
         if family.dispersed:
-            assert self.design.disp is not None
             linear = family.baseline.shapes[-1].link(columns.pop()) + np.zeros(self.y.shape[1])
             columns.insert(
-                0, least_squares(self.design.disp, linear, np.ones((1, linear.shape[1])))
+                0,
+                least_squares(
+                    self.design[DISPERSION].matrix, linear, np.ones((1, linear.shape[1]))
+                ),
             )
         return np.hstack([coefficients, *columns])
 
     def _beside_the_rows(
         self, response: Array, weights: Array, fit: Array, tilt: Array
     ) -> list[Array]:
-        """Starts for a wild offset, with which no line comes near all rows.
+        """Starts for a very wide offset, with which no line comes near all rows.
 
         A row on the wrong side of the line can cost the exponential of its distance. So all are
         put on one side, then on the other, and that with the line tilted each way.
         """
-        matrix = self.design.main
-        assert matrix is not None
+        matrix = self.design[MAIN].matrix
         axes = np.eye(matrix.shape[1])[1 : 1 + _TILTED_AXES * bool(tilt.any())]
         found = []
         for line in (fit, *(fit + tilt[:, None] * axis for axis in (*axes, *-axes))):
@@ -84,8 +87,7 @@ class Starts:
 
         They rise along the axes, along the slopes in ``found``, and toward the largest count.
         """
-        matrix, used = self.design.main, self.weights > 0
-        assert matrix is not None
+        matrix, used = self.design[MAIN].matrix, self.weights > 0
         top = np.where(used, predictor_of(matrix, level), -np.inf).max(axis=1)
         counts = self.y * used
         toward = sum_against(matrix, 1.0 * (counts == counts.max(axis=1, keepdims=True)))
@@ -102,27 +104,27 @@ class Starts:
 
     def zero(self, family: Family, share: float) -> Array:
         """One scoring step toward a binary model in which ``share`` of the zeros are the part's."""
-        assert self.design.zero is not None
+        part = self.design[ZERO]
         target = share * (self.y == 0)
         phi = np.minimum(np.maximum(_average(target, self.weights), 1e-3), 1 - 1e-3)
         predictor = family.link.predictor(phi)
         slope = np.exp(family.link.logs(predictor)[2])
-        if self.design.zero_offset is not None:
-            predictor = predictor - self.design.zero_offset
-        return least_squares(self.design.zero, predictor + (target - phi) / slope, self.weights)
+        if part.offset is not None:
+            predictor = predictor - part.offset
+        return least_squares(part.matrix, predictor + (target - phi) / slope, self.weights)
 
     def constant(self, family: Family, phi: float) -> Array:
         """Zero-part coefficients that give ``phi``, or come nearest, in every row.
 
         Under an offset they give at most that.
         """
-        assert self.design.zero is not None
+        part = self.design[ZERO]
         predictor = family.link.predictor(np.full((self.batch, 1), phi))
-        if self.design.zero_offset is not None:
-            predictor = predictor - self.design.zero_offset.max()
-        if self.design.zero_constant:
-            return predictor * np.eye(1, self.design.zero.shape[1])
-        return least_squares(self.design.zero, predictor, np.ones((1, self.y.shape[1])))
+        if part.offset is not None:
+            predictor = predictor - part.offset.max()
+        if part.has_constant:
+            return predictor * np.eye(1, part.matrix.shape[1])
+        return least_squares(part.matrix, predictor, np.ones((1, self.y.shape[1])))
 
 
 def least_squares(matrix: Array, response: Array, weights: Array, exactly: bool = False) -> Array:

@@ -13,7 +13,9 @@ from scipy import special
 from ..._distributions.baselines import ContinuousBaseline, CountBaseline, Params
 from ..._distributions.mixture import Mixture
 from ..._numerics.jets import constants
-from ..._numerics.newton import MAXITER
+from ..._numerics.newton import (
+    MAXITER,
+)
 from ..._numerics.types import Array, Ints, Mask
 from ..model.family import Family
 from .fast_likelihood import FORMS

@@ -10,14 +10,22 @@ import numpy as np
 
 from ..._distributions.baselines import CountBaseline, Extent, Params, Start
 from ..._numerics.jets import constants, values
-from ..._numerics.newton import Objective, Optimum, maximize
+from ..._numerics.newton import (
+    ROUGH_TOLERANCE,
+    TOLERANCE,
+    Objective,
+    Optimum,
+    Stopping,
+    best_starts,
+    maximize,
+    merit,
+)
 from ..._numerics.types import Array, Ints, Mask, Selection
 from ..transforms.shapes import ShapeCoordinates, finish_at_limits
 from .fast_likelihood import FORMS, LARGEST_TOTAL, ROUNDING, FastObjective
 from .frequencies import Tables
 from .likelihood import TableLikelihood
 
-_TIE = 3e-7  # of two maxima this close, the one from the simpler start is kept
 _FIRM = 0.01  # a slope toward a limit that rounding cannot explain
 
 
@@ -44,10 +52,7 @@ class LocalMaxima:
 
     def best(self) -> LocalMaxima:
         """The highest for each table that has any, in the order of the tables."""
-        highest = np.full(self.owner.max(initial=0) + 1, -np.inf)
-        np.maximum.at(highest, self.owner, self.value)
-        near = np.flatnonzero(self.value >= highest[self.owner] - _TIE)
-        return self.take(near[np.unique(self.owner[near], return_index=True)[1]])
+        return self.take(best_starts(merit(self.value, self.converged), self.owner))
 
     def distinct(self) -> LocalMaxima:
         order = np.lexsort((self.value, self.owner))
@@ -142,20 +147,14 @@ class TableSearch:
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
             of_rows = _renumbered(objective, rows)
-            return maximize(of_rows, begin, low, high, self.maxiter, rounding=rounding[rows])
+            return maximize(of_rows, begin, low, high, exact.take(rows))
 
         rounding = ROUNDING * np.minimum(self.tables.totals[owner], LARGEST_TOTAL)
+        exact = Stopping(self.maxiter, slack=rounding)
         repeats = _Repeats(owner, upper) if self.baseline.bounded and not pinned else None
-        optimum = maximize(
-            objective,
-            x,
-            lower,
-            upper,
-            self.maxiter,
-            rounding=rounding,
-            is_repeat=repeats,
-            rough=self.rough,
-        )
+        tolerance = ROUGH_TOLERANCE if self.rough else TOLERANCE
+        stopping = replace(exact, tolerance=tolerance, is_duplicate=repeats)
+        optimum = maximize(objective, x, lower, upper, stopping)
         if not self.rough:
             finish_at_limits(coordinates, optimum, lower, upper, run)
         search = values(coordinates.search(optimum.x))
@@ -205,7 +204,7 @@ class _Repeats:
         first = self._first[rows]
         at_bound = np.minimum(points[:, -1], state.x[first, -1]) >= self._limit[rows]
         firm = state.converged[first] & (state.gradient[first, -1] > _FIRM)
-        repeat = at_bound & firm & ~state.converged[rows]
+        repeat = at_bound & firm
         self.found[rows[repeat]] = True
         return repeat
 

@@ -12,9 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._distributions.zeros import INFLATED
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    Optimum,
+)
 from ..._numerics.types import Array
 from ..model.likelihood import Likelihood
+from ..model.parts import ZERO
 
 NO_INFLATION = 1e-13  # stands for phi = 0
 _MOST_ROWS = 5_000  # with more, rounding hides the curvature at a face that is near enough to zero
@@ -31,14 +34,15 @@ class InflationLevels:
     @classmethod
     def of(cls, likelihood: Likelihood) -> InflationLevels | None:
         """None unless the inflation has as many coefficients as distinct rows."""
-        family, zero, weights = likelihood.family, likelihood.design.zero, likelihood.weights
-        if zero is None or family.zeros != INFLATED or family.link.name != "logit":
+        family, weights = likelihood.family, likelihood.weights
+        if family.zeros != INFLATED or family.link.name != "logit":
             return None
-        if likelihood.design.zero_offset is not None:
+        zero, offset, has_constant = likelihood.design[ZERO]
+        if offset is not None or not has_constant:
             return None
         nobs = zero.shape[2] if weights is None else weights.sum(axis=1).max()
         size = zero.shape[1]
-        if nobs > _MOST_ROWS or (len(zero) > 1 and size > 1) or not likelihood.design.zero_constant:
+        if nobs > _MOST_ROWS or (len(zero) > 1 and size > 1):
             return None
         signature = np.round(np.sqrt(np.arange(size) + np.pi) @ zero[0], 9)
         rows = zero[0].T[np.unique(signature, return_index=True)[1]]

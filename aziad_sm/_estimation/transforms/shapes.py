@@ -14,7 +14,9 @@ import numpy as np
 
 from ..._distributions.baselines import CountBaseline, Extent, Jets, Params
 from ..._numerics.jets import Jet, variables
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    Optimum,
+)
 from ..._numerics.types import Array, Ints, Real, Selection
 
 _MARGIN = 1e-6  # the search stops this far from a limit; nearer, second derivatives are rounding

@@ -8,10 +8,13 @@ import numpy as np
 from scipy import special
 
 from ..._distributions.baselines import Parameter
-from ..._numerics.newton import Optimum
+from ..._numerics.newton import (
+    Optimum,
+    Stopping,
+    maximize,
+)
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
-from ..race import Rules, race
 
 
 class Unconstrained:
@@ -63,13 +66,15 @@ class Unconstrained:
         return value, gradient, hessian
 
 
-def maximize_from(likelihood: Likelihood, start: Array, rules: Rules) -> Optimum:
-    """Maximise from each row of ``start``; the optimum's ``x`` holds parameters."""
+def maximize_from(
+    likelihood: Likelihood, start: Array, sample: Ints, stopping: Stopping
+) -> Optimum:
+    """Maximise from each row of ``start``, on its ``sample``. The optimum holds parameters."""
     space = Unconstrained(likelihood.ranges)
 
     def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
-        return space.evaluate(likelihood.of_samples(rules.sample[starts]), x)
+        return space.evaluate(likelihood.of_samples(sample[starts]), x)
 
-    optimum = race(objective, space.free(start), space.lower, space.upper, rules)
+    optimum = maximize(objective, space.free(start), space.lower, space.upper, stopping)
     optimum.x = space.params(optimum.x)
     return optimum

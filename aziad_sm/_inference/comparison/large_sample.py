@@ -34,7 +34,7 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
         and same_zeros
         and extra == 1
         and not null.family.baseline.shapes
-        and null.family.effects == rival.family.effects
+        and null.family.terms == rival.family.terms
     ):
         on_edge = (
             null.family.baseline.name in ("Poisson", "Binomial")
@@ -45,6 +45,19 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
     # One more for a parameter that means nothing under the null, and so can be searched over.
     bound = float(stats.chi2.sf(statistic, max(extra, 0) + 1 if nested else len(rival.params)))
     return bound if bound < _BEYOND_DOUBT * alpha else np.nan
+
+
+def against_no_effects(fit: Fit) -> tuple[float, float]:
+    """The likelihood ratio of the random effects, and its p-value (Self and Liang 1987).
+
+    The null lies on the boundary. For one effect the p-value is half a chi-square's tail. For
+    more it is the upper bound that holds whatever the weights of the mixture of chi-squares are.
+    """
+    found, size = fit.estimates, len(fit.family.scales)
+    assert found.llf_without_effects is not None
+    statistic = max(2 * (found.llf - found.llf_without_effects), 0)
+    tails = stats.chi2.sf(statistic, range(max(size - 1, 1), size + 1))
+    return statistic, max(float(tails.sum() / 2), 1e-300) if statistic > 1e-5 else 1.0
 
 
 def cox(statistic: float, first: Array, alpha: float) -> float:

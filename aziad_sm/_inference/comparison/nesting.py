@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ..._distributions.baselines import BASELINES, Baseline
+from ..._estimation.model.design import spans
+from ..._estimation.model.parts import DISPERSION, MAIN, ZERO
 from ..._estimation.problem import Problem
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Ints
 
 
 def is_nested(small: Problem, large: Problem) -> bool:
     """Whether every distribution of ``small`` is one of ``large``, or a limit of such."""
-    first, second = small.rows.design, large.rows.design
     return (
         _baseline_within(small.family.baseline, large.family.baseline, _is_constant(small))
-        and _spans(_dispersion(large), _dispersion(small))
+        and spans(_columns(large, DISPERSION), _columns(small, DISPERSION))
         and _effects_within(small, large)
-        and _spans(_main(large), _main(small))
-        and _spans(_main(large), np.atleast_2d(_offset(small) - _offset(large)))
+        and spans(_columns(large), _columns(small))
+        and spans(_columns(large), np.atleast_2d(_offset(small) - _offset(large)))
         and (not large.family.baseline.known_trials or _same_trials(small, large))
-        and _zeros_within(small, large, first.zero, second.zero)
+        and _zeros_within(small, large)
     )
 
 
@@ -37,31 +38,29 @@ def _baseline_within(small: Baseline, large: Baseline, constant: bool) -> bool:
 
 
 def _effects_within(small: Problem, large: Problem) -> bool:
-    inner, outer = small.family.effects, large.family.effects
-    first, second = small.rows.design, large.rows.design
-    if inner is None or outer is None or first.random is None or second.random is None:
-        return inner is None
-    if not np.array_equal(
-        *(pd.factorize(np.ravel(np.array(x.groups)))[0] for x in (first, second))
-    ):
-        return False
-    own, other = first.random[0, : inner.main], second.random[0, : outer.main]
-    if outer.independent:
-        spanned = not inner.pairs and all(any(_spans(x[None], y[None]) for x in other) for y in own)
-    else:
-        spanned = not inner.main or (outer.main > 0 and _spans(other, own))
-    return spanned and outer.zero >= inner.zero
-
-
-def _is_constant(problem: Problem) -> bool:
-    return not problem.family.effects and _spans(
-        np.ones(problem.rows.y.shape), np.vstack([_main(problem), _offset(problem)])
+    """Each block of correlated effects must lie within one such block of the same groups."""
+    wider = _blocks(large)
+    return all(
+        any(np.array_equal(groups, same) and spans(basis, columns) for same, basis in wider)
+        for groups, columns in _blocks(small)
     )
 
 
-def _dispersion(problem: Problem) -> Array:
-    columns = problem.rows.design.disp
-    return np.ones(problem.rows.y.shape) if columns is None else columns[0]
+def _blocks(problem: Problem) -> list[tuple[Ints, Array]]:
+    """Each block's groups, and its columns laid side by side for the parts that they move."""
+    found = []
+    for term, (columns, groups) in zip(problem.family.terms, problem.rows.design.terms):
+        codes = pd.factorize(np.ravel(np.array(groups)))[0]
+        in_part = [np.array(term.parts)[:, None] == name for name in (MAIN, ZERO)]
+        by_part = np.hstack([columns[0] * moves for moves in in_part])
+        found += [(codes, by_part[members]) for members in term.members]
+    return found
+
+
+def _is_constant(problem: Problem) -> bool:
+    return not problem.family.terms and spans(
+        np.ones(problem.rows.y.shape), np.vstack([_columns(problem), _offset(problem)])
+    )
 
 
 def _same_trials(small: Problem, large: Problem) -> bool:
@@ -72,47 +71,41 @@ def _same_trials(small: Problem, large: Problem) -> bool:
     return bool(np.all(trials[0] == trials[1]))
 
 
-def _zeros_within(small: Problem, large: Problem, inner: Array | None, outer: Array | None) -> bool:
+def _zeros_within(small: Problem, large: Problem) -> bool:
     first = small.family
     second = large.family
     ones = np.ones(small.rows.y.shape)
     if not second.zeros.has_part:
         return not first.zeros.has_part
-    inner, outer = (ones if x is None else x[0] for x in (inner, outer))
-    own, other = (
-        0 * ones if x is None else x for x in (p.rows.design.zero_offset for p in (small, large))
-    )
-    if first.zeros.has_part and not _spans(outer, own - other):
+    inner, outer = _columns(small, ZERO), _columns(large, ZERO)
+    own, other = _offset(small, ZERO), _offset(large, ZERO)
+    if first.zeros.has_part and not spans(outer, own - other):
         return False
     inner = np.vstack([inner, own]) if first.link != second.link else inner
-    same_kind = first.zeros == second.zeros or not first.baseline.discrete
+    same_kind = first.zeros == second.zeros or not first.baseline.mass_at_zero
     if first.zeros.has_part and same_kind:
-        return _spans(outer, inner) and (first.link == second.link or _spans(ones, inner))
+        return spans(outer, inner) and (first.link == second.link or spans(ones, inner))
     if not second.truncated:
         return not first.zeros.has_part
-    if first.effects:
+    if first.terms:
         return False
     # A hurdle contains the others where its zero part can follow their probability of zero.
-    moving = np.vstack([_main(small), _dispersion(small), inner, _offset(small), own, other])
+    moving = np.vstack(
+        [_columns(small), _columns(small, DISPERSION), inner, _offset(small), own, other]
+    )
     patterns = np.unique(np.vstack([moving, outer]), axis=1).shape[1]
-    if _spans(ones, moving) or patterns == len(outer):
+    if spans(ones, moving) or patterns == len(outer):
         return True
     log_odds_linear = first.baseline == BASELINES["Geometric"] and second.link.name == "logit"
-    return log_odds_linear and not first.zeros.has_part and _spans(outer, moving)
+    return log_odds_linear and not first.zeros.has_part and spans(outer, moving)
 
 
-def _main(problem: Problem) -> Array:
-    main = problem.rows.design.main
-    return np.ones(problem.rows.y.shape) if main is None else main[0]
+def _columns(problem: Problem, name: str = MAIN) -> Array:
+    """A part's columns by rows. One without covariates is a constant."""
+    part = problem.rows.design.parts.get(name)
+    return np.ones(problem.rows.y.shape) if part is None else part.matrix[0]
 
 
-def _offset(problem: Problem) -> Array:
-    offset = problem.rows.design.offset
-    return np.zeros(problem.rows.y.shape) if offset is None else offset
-
-
-def _spans(basis: Array, columns: Array) -> bool:
-    """Whether each row of ``columns`` is a combination of the rows of ``basis``."""
-    orthogonal = np.linalg.qr(basis.T)[0]
-    residual = columns - (columns @ orthogonal) @ orthogonal.T
-    return bool(np.all(np.linalg.norm(residual, axis=1) <= 1e-9 * np.linalg.norm(columns, axis=1)))
+def _offset(problem: Problem, name: str = MAIN) -> Array:
+    part = problem.rows.design.parts.get(name)
+    return np.zeros(problem.rows.y.shape) if part is None or part.offset is None else part.offset

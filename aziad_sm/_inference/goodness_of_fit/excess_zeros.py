@@ -8,6 +8,8 @@ import numpy as np
 from scipy import stats
 
 from ..._distributions.zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED, Zeros
+from ..._estimation.model.design import PartDesign
+from ..._estimation.model.parts import MAIN, ZERO
 from ..._estimation.problem import Problem
 from ..resampling.samples import RowSamples, Samples, TableSamples
 
@@ -34,12 +36,11 @@ def compare_zeros(problem: Problem, alternative: str) -> ZeroComparison:
     if design is None:
         data, two_way = TableSamples(problem.tables), HURDLE
     else:
-        data, two_way = RowSamples(rows.y, rows.weights), TILTED
+        data, two_way = RowSamples(rows.outcome), TILTED
         ones = np.ones((1, *rows.y.shape))
-        design = replace(design, zero=ones, zero_constant=True, zero_offset=None)
-    effects = problem.family.effects
-    effects = replace(effects, zero=False) if effects and effects.main else None
-    family = replace(problem.family, link=LINKS["logit"], effects=effects)
+        design = design.with_part(ZERO, PartDesign(ones, None, True))
+    terms = (term.within([MAIN]) for term in problem.family.terms)
+    family = replace(problem.family, link=LINKS["logit"], terms=tuple(x for x in terms if x.size))
     plain = data.fit(replace(family, zeros=PLAIN), design)
     wider = data.fit(
         replace(family, zeros=INFLATED if alternative == "greater" else two_way), design

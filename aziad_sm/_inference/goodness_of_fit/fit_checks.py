@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._estimation.model import parts
 from ..._estimation.model.design import repeated_rows
 from ..._fitting.record import Fit
 from ..._input.covariates import Covariates, Variable
@@ -16,7 +18,7 @@ from ..._numerics.types import Array, Ints
 from ..resampling.bootstrap import Plan, as_batches
 from ..resampling.one_step import OneStep, projection
 from ..resampling.one_step_groups import at_modes, stepper
-from ..resampling.parallel import Seed, chunk_sizes, equal_chunks
+from ..resampling.parallel import Seed, largest_chunk
 from ..resampling.samples import Fitted, RowSamples, Samples, TableSamples
 from .latent_residuals import CUTS, FIRST_CUT, MEAN, SPREAD, TAIL, ZERO, latent_residuals
 
@@ -70,12 +72,10 @@ def checks_of(fit: Fit) -> list[Check]:
         return checks
     copies = repeated_rows(fit.spec.weights)
     constant = np.ones((1, len(copies)))
-    main, spread, zero = (
-        constant if x is None else x[0][:, copies] for x in (design.main, design.disp, design.zero)
-    )
+    has = [part.name for part in fit.family.parts]
     spans = [
-        np.linalg.qr(x.T)[0]
-        for x in (main, spread, zero if fit.family.zeros.has_part else constant)
+        np.linalg.qr((design[name].matrix[0][:, copies] if name in has else constant).T)[0]
+        for name in (parts.MAIN, parts.DISPERSION, parts.ZERO)
     ]
     for name, variable in _variables(fit):
         for kind, residual, span in zip(("mean", "spread", "zeros"), (MEAN, SPREAD, ZERO), spans):
@@ -97,7 +97,7 @@ def _variables(fit: Fit) -> Iterator[tuple[str, Variable]]:
     yield from found.items()
     if len(found) > 1 and fit.layout.regression:
         rows = fit.problem.rows
-        yield PREDICTOR, Variable(rows.linear(fit.params[None])[rows.main_index][0])
+        yield PREDICTOR, Variable(rows.linear(fit.params[None])[rows.main.position][0])
 
 
 def _columns(variable: Variable, copies: Ints, span: Array, curved: bool) -> tuple[Array, int]:
@@ -142,7 +142,7 @@ def _sums_of(checks: list[Check], samples: Samples, fitted: Fitted) -> tuple[Arr
     """The sums, and the sums of the squares of their terms."""
     y, counts = samples.tables.cells() if isinstance(samples, TableSamples) else (samples.y, 1.0)
     mixture = fitted.mixture
-    if fitted.family.effects and isinstance(samples, RowSamples):
+    if fitted.family.terms and isinstance(samples, RowSamples):
         assert fitted.design is not None and fitted.x is not None
         mixture = at_modes(fitted.family, fitted.design.at_rows(samples.index), y, fitted.x)
     residuals = latent_residuals(y, mixture, fitted.family.truncated)
@@ -203,20 +203,17 @@ def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
     data, fitted = data.for_simulation(fitted)
     with np.errstate(all="ignore"):
         observed, squares = _sums_of(checks, data, fitted)
-        sizes = chunk_sizes(plan.n_resamples, 2 * data.cells(fitted))
+        largest = largest_chunk(2 * data.cells(fitted))
+    run = partial(plan.workers.map_chunks, total=plan.n_resamples, seed=plan.seed, label="Checks")
     if one_step:
         step = stepper(fit)
-        sizes = equal_chunks(plan.n_resamples, step.largest_chunk)
-        tasks = [(checks, step, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
-        sums, scores, products, information = zip(
-            *plan.workers.map(_stepped, tasks, len(tasks), "Checks")
-        )
+        chunks = run(partial(_stepped, checks, step), largest=step.largest_chunk)
+        sums, scores, products, information = zip(*chunks)
         null = np.vstack(sums) - np.vstack(scores) @ projection(
             np.sum(products, 0), np.sum(information, 0)
         )
     else:
-        refits = [(checks, data, fitted, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
-        null = np.vstack(list(plan.workers.map(_refitted, refits, len(refits), "Checks")))
+        null = np.vstack(run(partial(_refitted, checks, data, fitted), largest=largest))
     usable = np.isfinite(null).all(axis=1)
     return _judge(checks, np.vstack([observed, null[usable]]), squares, int((~usable).sum()))
 

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..._distributions.mixture import Mixture
-from ..._estimation.mixed.modes import drawn_effects
-from ..._estimation.mixed.panel import Panel
+from ..._estimation.problem import usable
 from ..._fitting.record import Fit
 from ..._input.new_rows import rows_for
 from ..._numerics.types import Array, Selection
@@ -26,23 +25,17 @@ def pearson_residuals(fit: Fit, resid: Array) -> Array:
 
 
 def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Array:
-    fit.require_distribution("A quantile residual")
+    fit.require("quantile_residuals")
     # A derived stream: data simulated with the same seed would share these uniform draws.
     generator, y = Seed.from_rng(rng).generator(), fit.problem.rows.y[:, rows]
     with np.errstate(all="ignore"):
-        mixture = _given_drawn_effects(fit, generator).at_rows(rows)
+        # Given one draw of any random effects from what the data say of them, rows are independent.
+        given = fit.problem.integrator.given_draw(fit.problem.rows, fit.params, generator)
+        mixture = given.mixture(usable(fit.params, fit.problem.rows.ranges)[None]).at_rows(rows)
         residuals = _normal_scores(y, mixture, generator)[0]
     if (certain := rows_for(fit.spec).no_trials) is not None:
         return np.where(certain[rows], generator.standard_normal(len(residuals)), residuals)
     return residuals
-
-
-def _given_drawn_effects(fit: Fit, rng: np.random.Generator) -> Mixture:
-    """Given one draw of the effects from what the data say of them, rows are independent."""
-    if fit.family.effects is None:
-        return fit.mixture()
-    panel = Panel(fit.problem.rows)
-    return panel.given(drawn_effects(panel, fit.params, rng)).mixture(fit.params[None])
 
 
 def _normal_scores(y: Array, mixture: Mixture, rng: np.random.Generator) -> Array:

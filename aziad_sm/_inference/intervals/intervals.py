@@ -28,8 +28,7 @@ def wald(fit: Fit, alpha: float) -> Array:
 
 
 def profile(fit: Fit, alpha: float) -> Array:
-    fit.require_likelihood("A profile interval", "Use method='wald' or 'bootstrap'.")
-    fit.require_unrestricted("A profile interval")
+    fit.require("conf_int(method='profile')")
     z, found = stats.norm.isf(alpha / 2), fit.estimates
     if np.isnan(fit.params).any():
         # With only zeros the baseline may put all its mass there too, unless it is truncated.
@@ -72,14 +71,7 @@ def bootstrap_estimates(fit: Fit, plan: Plan) -> tuple[Array, Array, Array]:
 
 
 def _resample(fit: Fit, plan: Plan) -> Resampled:
-    fit.require_unrestricted("The bootstrap")
-    clusters, kind = fit.estimates.clusters, fit.estimates.cov_type
-    one_way = clusters is not None and clusters.shape[1] == 1
-    if not (one_way or kind == "nonrobust" or kind.upper().startswith("HC")):
-        raise ValueError(
-            "The bootstrap resamples rows or the one kind of cluster that fit() was given, which "
-            "would ignore the dependence that cov_type allows for. Use Wald intervals."
-        )
+    fit.require("bootstrap")
     resampled = resampled_estimates(fit.problem, Units(fit), plan)
     report_failures(int(resampled.failed.sum()), plan.n_resamples)
     return resampled

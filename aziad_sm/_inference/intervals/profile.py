@@ -8,13 +8,18 @@ from scipy import linalg
 from ..._distributions.baselines import CountBaseline
 from ..._estimation.covariance.boundaries import loads_on
 from ..._estimation.covariance.information import predictor_unit
-from ..._estimation.mixed.fit import away_from_limits
+from ..._estimation.model.parts import DISPERSION
 from ..._estimation.problem import Problem
-from ..._estimation.regression.fit import RegressionFitter
 from ..._estimation.regression.local_search import extent
 from ..._estimation.transforms.unconstrained import Unconstrained
 from ..._numerics.jets import constants, values
-from ..._numerics.newton import maximize
+from ..._numerics.newton import (
+    ROUGH_TOLERANCE,
+    TOLERANCE,
+    Stopping,
+    best_starts,
+    maximize,
+)
 from ..._numerics.types import Array, Ints, Mask
 
 _FAR = 60.0  # on a log or predictor scale, an end beyond this is open
@@ -32,7 +37,7 @@ def profile_intervals(
     start = _back_from_exponential(problem, params, llf - z**2 / 8)
     ends, seen = _around(problem, start, llf, errors, z), [llf]
     # A truncated normal has one peak, and random effects are too dear to search again.
-    single = problem.family.effects or problem.family.baseline.grows_with_variance
+    single = problem.family.terms or problem.family.baseline.grows_with_variance
     for peak, value in () if single else zip(*problem.local_maxima()):
         outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
         if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
@@ -42,7 +47,7 @@ def profile_intervals(
     open_ends = _open_along(problem, params, runaway, llf - z**2 / 2)
     if problem.family.baseline.grows_with_variance:
         # A thousand times the data out, nothing is left to tell the fit from its limit.
-        first, far = problem.rows.slices[problem.rows.main_index], 1e3 * problem.rows.y.max()
+        first, far = problem.rows.main.params, 1e3 * problem.rows.y.max()
         own = slice(first.start, first.stop + (not problem.family.dispersed))
         scale = far * np.linalg.norm(problem.transform[own], axis=1, keepdims=True)
         open_ends[own] |= (
@@ -56,10 +61,10 @@ def _back_from_exponential(problem: Problem, params: Array, least: float) -> Arr
     """At that limit the estimates are vast beside an interval's finite end: go part of the way."""
     rows, family = problem.standard, problem.family
     if not family.baseline.grows_with_variance or (
-        family.dispersed and not rows.design.disp_constant
+        family.dispersed and not rows[DISPERSION].has_constant
     ):
         return params
-    point, main = problem.point(params), rows.slices[rows.main_index]
+    point, main = problem.point(params), rows.main.params
     shrunk = np.geomspace(1, 1e-16, 54)
     trials = np.tile(point, (len(shrunk), 1))
     trials[:, main] *= shrunk[:, None]
@@ -145,7 +150,7 @@ class _Profile:
         likelihood, size = self.likelihood, len(params)
         self.space = space = Unconstrained(likelihood.ranges)
         units = np.ones(size)
-        units[likelihood.slices[likelihood.main_index]] = predictor_unit(likelihood, params)
+        units[likelihood.main.params] = predictor_unit(likelihood, params)
         loadings = problem.transform * units
         self.norm = np.linalg.norm(loadings, axis=1)
         self.pivot = np.abs(loadings).argmax(axis=1)
@@ -173,7 +178,7 @@ class _Profile:
         baseline = self.likelihood.family.baseline
         if self.likelihood.regression or not isinstance(baseline, CountBaseline):
             return
-        first = self.likelihood.main_index
+        first = self.likelihood.main.params.start
         names = [p.name for p in self.likelihood.ranges]
         if family.integer:
             self.whole[first], self.floor[first] = True, 1
@@ -186,12 +191,11 @@ class _Profile:
         """A start away from every limit, where the likelihood is too flat to lead back."""
         likelihood = self.likelihood
         baseline = self.likelihood.family.baseline
-        if likelihood.family.effects:
-            return away_from_limits(likelihood, self.problem.point(params))
         if likelihood.regression:
-            fitter = RegressionFitter(likelihood.design, likelihood.y, likelihood.weights)
-            return fitter.starts(likelihood.family)[0][0][0]
-        first, inside = likelihood.main_index, params.copy()
+            return self.problem.integrator.interior_starts(likelihood, self.problem.point(params))[
+                0
+            ]
+        first, inside = likelihood.main.params.start, params.copy()
         inside[:first] = np.maximum(inside[:first], 0.05)
         if isinstance(baseline, CountBaseline):
             scales = extent(likelihood)
@@ -225,9 +229,10 @@ class _Profile:
             )
             return value, (gradient[:, None] @ back)[:, 0], back.transpose(0, 2, 1) @ hessian @ back
 
-        slack = np.full(len(rows), self.likelihood.slack)
-        optimum = maximize(objective, start, lower, upper, rounding=slack, rough=bool(slack.any()))
-        best = rows[:count] + count * optimum.value.reshape(tries, count).argmax(axis=0)
+        slack = self.likelihood.slack
+        stopping = Stopping(tolerance=ROUGH_TOLERANCE if slack else TOLERANCE, slack=slack)
+        optimum = maximize(objective, start, lower, upper, stopping)
+        best = best_starts(optimum.merit, rows % count)
         return optimum.value[best], optimum.x[best]
 
     def publish(self, free: Array) -> Array:

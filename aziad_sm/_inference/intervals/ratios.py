@@ -37,7 +37,7 @@ def table(fit: Fit, names: list[str], alpha: float) -> pd.DataFrame:
     kinds, without = list[str | None](), []
     for part, columns in fit.layout.columns.items():
         subject, of = _subject(fit, part)
-        without += [PARTS[part].label] * (subject is None)
+        without += [PARTS[part].name] * (subject is None)
         kinds += [
             subject
             and (

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ..._estimation.covariance.boundaries import (
-    find_boundary,
     loads_on,
     parameter_places,
     reached_limits,
 )
-from ..._estimation.mixed.fit import fitter_for
 from ..._estimation.model.design import Design, repeated_rows
 from ..._estimation.model.likelihood import Likelihood
+from ..._estimation.model.outcome import Outcome
 from ..._estimation.problem import Problem
 from ..._estimation.tables.fit import TableFitter
 from ..._estimation.tables.frequencies import Tables
 from ..._fitting.record import Fit
 from ..._numerics.types import Array, Ints, Mask
 from ..resampling.bootstrap import Plan
-from ..resampling.parallel import Seed, chunk_sizes
+from ..resampling.parallel import Seed, largest_chunk
 from ..resampling.samples import TableSamples
 
 _SATURATING = 3.0  # a separated coefficient that moves no predictor this far has merely idled
@@ -88,9 +88,8 @@ def _rao_wu(strata: Ints, rng: np.random.Generator, size: int) -> Array:
 def resampled_estimates(problem: Problem, units: Units, plan: Plan) -> Resampled:
     by_table = problem.solver_design is None and units.plain_rows
     cells = 4 * (problem.tables.values.shape[1] if by_table else problem.rows.y.shape[1])
-    sizes = chunk_sizes(plan.n_resamples, cells)
-    tasks = [(problem, units, size, plan.seed.child(i)) for i, size in enumerate(sizes)]
-    chunks = plan.workers.map(_chunk, tasks, len(tasks), "Resamples")
+    work, largest = partial(_chunk, problem, units), largest_chunk(cells)
+    chunks = plan.workers.map_chunks(work, plan.n_resamples, largest, plan.seed, "Resamples")
     return Resampled(*map(np.concatenate, zip(*chunks)))
 
 
@@ -110,19 +109,19 @@ def _chunk(
         fit = TableFitter(tables).fit(family)
         finite = standard = fit.public()
         converged = fit.converged
-        likelihood = Likelihood(family, Design(), *tables.cells())
+        likelihood = Likelihood(family, Design(), Outcome(*tables.cells()))
     else:
-        weights = units.row_weights(rng, size)
-        found = fitter_for(design, rows.y, weights).fit(family)
+        outcome = replace(rows.outcome, weights=units.row_weights(rng, size))
+        found = problem.integrator.fitter(design, outcome).fit(family)
         finite, converged = problem.publish(found.x), found.converged
         standard = found.x if problem.regression else finite
-        likelihood = Likelihood(family, problem.standard.design, rows.y, weights)
+        likelihood = Likelihood(family, problem.standard.design, outcome)
 
     finite = np.where(converged[:, None], finite, np.nan)
-    if effects := family.effects:
+    for term, own in family.scale_slices(rows.n_params):
         # An effect that does not vary leaves its correlations open.
-        scales = finite[:, -len(effects.ranges) :]
-        for place, pair in enumerate(effects.pairs, effects.size):
+        scales = finite[:, own]
+        for place, pair in enumerate(term.pairs, term.size):
             scales[(scales[:, pair] == 0).any(axis=1), place] = np.nan
     ends = finite.copy()
     places = parameter_places(likelihood, problem.transform)
@@ -149,7 +148,8 @@ def _runaway_signs(
 ) -> Array:
     """For a separated coefficient the way it runs, or 0 if no row informs it; else NaN."""
     signs = np.full(len(params), np.nan)
-    runaway = find_boundary(likelihood, standard, problem.transform, [""] * len(params)).runaway
+    names = [""] * len(params)
+    runaway = problem.integrator.boundary(likelihood, standard, problem.transform, names).runaway
     if runaway:
         directions = np.transpose(runaway) / np.linalg.norm(runaway, axis=1)
         largest = [np.abs(x[0]).max(axis=1) for x in problem.rows.matrices if x is not None]

@@ -9,8 +9,14 @@ from scipy import special
 
 from ..._distributions.baselines import BASELINES
 from ..._distributions.zeros import HURDLE, LINKS, PLAIN
-from ..._estimation.model.design import Basis, Design
+from ..._estimation.model.design import (
+    Basis,
+    Design,
+    PartDesign,
+)
 from ..._estimation.model.family import Family
+from ..._estimation.model.outcome import Outcome
+from ..._estimation.model.parts import MAIN, ZERO
 from ..._estimation.regression.fit import RegressionFitter
 from ..._estimation.regression.hurdle import fit_binary
 from ..._estimation.regression.starts import Starts
@@ -56,17 +62,21 @@ def _presence_scores(present: Array, columns: Array) -> Array:
     """The residuals of a logistic regression. For chances of presence, those of a linear one."""
     if np.any(present % 1):
         return present - (present @ columns.T) @ columns / columns.shape[1]
-    design, family = Design(zero=columns[None], zero_constant=True), Family(_MODEL.baseline, HURDLE)
-    start = Starts(design, present, None, len(present)).zero(family, 1.0)
-    x = fit_binary(LINKS["logit"], design, present, None, start, 30).x
+    part, outcome = PartDesign(columns[None], None, True), Outcome(present)
+    start = Starts(Design({ZERO: part}), outcome).zero(Family(_MODEL.baseline, HURDLE), 1.0)
+    x = fit_binary(LINKS["logit"], part, outcome, start, 30).x
     scores = present - special.expit(-x @ columns)
     return np.where(np.abs(scores).max(axis=1, keepdims=True) < 1e-4, 0, scores)
+
+
+def _fitter(columns: Array, offset: Array | None, y: Array) -> RegressionFitter:
+    return RegressionFitter(Design({MAIN: PartDesign(columns, offset, True)}), Outcome(y))
 
 
 def _null_fit(y: Array, others: Array, log_depth: Array | None) -> tuple[Array, Array]:
     """The parameters, and each sample's score."""
     offset = None if log_depth is None else log_depth[None]
-    x = RegressionFitter(Design(others[None], None, offset, None, True), y, None).fit(_MODEL).x
+    x = _fitter(others[None], offset, y).fit(_MODEL).x
     mean = np.exp(np.minimum(x[:, :-1] @ others + (0 if offset is None else offset), 300))
     return x, (y - mean) / (1 + x[:, -1:] * mean) * y.any(axis=1, keepdims=True)
 
@@ -135,8 +145,6 @@ def _coefficients(term: Term, others: Array, y: Array, null: Array) -> Array:
     basis = Basis.of(matrix)
     columns = basis.columns(matrix)
     start = np.hstack([null[:, :-1] @ (others @ columns[0].T) / len(matrix), null[:, -1:]])
-    found = RegressionFitter(Design(columns, None, offset, None, True), y, None).refit(
-        _MODEL, start
-    )
+    found = _fitter(columns, offset, y).refit(_MODEL, start)
     effects = (found.x[:, :-1] @ basis.transform.T)[:, len(wider) :]
     return np.where(found.converged[:, None], effects, np.nan)

@@ -9,10 +9,12 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._checks import NotValid, warn
-from ..._estimation.mixed.modes import modal_effects
-from ..._estimation.mixed.panel import Panel
-from ..._estimation.model.design import Basis, repeated_rows
+from ..._checks import warn
+from ..._estimation.model.design import (
+    Basis,
+    repeated_rows,
+    spans,
+)
 from ..._estimation.problem import Problem
 from ..._fitting.record import Fit
 from ..._numerics.types import Array, Ints
@@ -25,55 +27,32 @@ def _null_scores(fit: Fit, part: int, columns: Array, others: Array) -> Array:
     """Each row's score by this part's predictor and its curvature, given only the ``others``."""
     rows, bases = fit.problem.rows, list(fit.problem.bases)
     bases[part] = Basis.of(others.T[fit.spec.weights > 0])
-    design = replace(rows.design, **{rows.fields[part]: others[None]})  # type: ignore[arg-type]
-    null = Problem(
-        fit.family, design, rows.y[0], None if rows.weights is None else rows.weights[0], bases
-    )
-    found, likelihood = null.fit(), null.rows
+    name = rows.parts[part].name
+    design = rows.design.with_part(name, rows.design[name]._replace(matrix=others[None]))
+    null = Problem(fit.family, design, rows.outcome, bases)
+    found = null.fit()
     if not found.converged:
         warn(
             "The fit without the term did not converge, so this test is not reliable.",
             ConvergenceWarning,
         )
-    if fit.family.effects:
-        panel = Panel(likelihood)
-        likelihood = panel.given(modal_effects(panel, found.params))
+    likelihood = null.integrator.given_modes(null.rows, found.params)
     terms = likelihood.terms(found.params[None], True)
     first, curvature = (
         terms.first,
         np.abs(np.nan_to_num(np.ravel(terms.second[part, part]) + 0 * rows.y[0])),
     )
-    scores = np.nan_to_num([np.ravel(first[i]) + 0 * rows.y[0] for i in range(len(rows.fields))])
+    scores = np.nan_to_num([np.ravel(first[i]) + 0 * rows.y[0] for i in range(len(rows.parts))])
     # Another part that has the term has used up what its own score shares with this one.
     sharing = [
         i
         for i, x in enumerate(rows.matrices)
-        if x is not None and i != part and _spans(x[0], columns)
+        if x is not None and i != part and spans(x[0], columns)
     ]
     shared = scores[sharing] * (np.abs(scores[sharing]).max(axis=1, initial=0) > 1e-5)[:, None]
     root = np.sqrt(fit.spec.weights)
     slopes = np.linalg.lstsq((shared * root).T, scores[part] * root, rcond=None)[0]
     return np.array([scores[part] - slopes @ shared, curvature])
-
-
-def _spans(basis: Array, columns: Array) -> bool:
-    rest = columns.T - basis.T @ np.linalg.lstsq(basis.T, columns.T, rcond=None)[0]
-    return bool(np.linalg.norm(rest) < 1e-8 * np.linalg.norm(columns))
-
-
-def _units(fit: Fit) -> Ints | None:
-    """Each row's cluster, where rows are not independent."""
-    found = fit.estimates
-    if (
-        fit.spec.is_weighted
-        or found.cov_type in ("HAC", "survey")
-        or (found.clusters is not None and found.clusters.shape[1] > 1)
-    ):
-        raise NotValid(
-            "permutation_test needs rows or clusters that could swap their values of the term, and "
-            "sampling weights, a survey, HAC or two groupings rule that out. Use a Wald test."
-        )
-    return fit.units
 
 
 def _of_clusters(term: Term, units: Ints) -> Term | None:
@@ -110,19 +89,19 @@ def permutation_of_term(
     fit: Fit, name: str, places: Ints, strata: Ints, n_resamples: int, seed: Seed
 ) -> tuple[float, float, list[str]]:
     """For the parameters at ``places``: the statistic, the p-value, and notes on them."""
-    fit.require_unrestricted("permutation_test")
-    rows, units, copies = fit.problem.rows, _units(fit), repeated_rows(fit.spec.copies)
+    fit.require("permutation_test")
+    rows, units, copies = fit.problem.rows, fit.units, repeated_rows(fit.spec.copies)
     part = next(i for i, own in enumerate(rows.slices) if places[0] < own.stop)
-    matrix = getattr(rows.design, rows.fields[part])[0]
+    matrix = rows.design[rows.parts[part].name].matrix[0]
     columns, others = (
         matrix[places - rows.slices[part].start],
         np.delete(matrix, places - rows.slices[part].start, 0),
     )
-    if not (len(others) and _spans(others, np.ones((1, matrix.shape[1])))):
+    if not (len(others) and spans(others, np.ones((1, matrix.shape[1])))):
         raise ValueError(
             f"Without {name!r} its part must keep a constant, which no permutation can test."
         )
-    depth = rows.design.offset if rows.design.trials is None else np.log(rows.design.trials)
+    depth = rows.main.offset if rows.design.trials is None else np.log(rows.design.trials)
     codes, moved = np.unique(strata[copies], return_inverse=True)[1], "arrangements of rows"
     term = Term(
         columns[:, copies], others[:, copies], codes, None if depth is None else depth[0, copies]

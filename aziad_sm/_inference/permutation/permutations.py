@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse, special, stats
 
 from ..._numerics.types import Array, Ints
-from ..resampling.parallel import Seed, equal_chunks
+from ..resampling.parallel import Seed
 
 Single = NDArray[np.float32]
 
@@ -206,8 +206,8 @@ def permutation_pvalues(
         ratios = [x.lopsidedness(*pilot[x.adjusted]) for x in scored]
         bars = [(np.maximum(z, -z * x), np.maximum(-z, z / x)) for z, x in zip(observed, ratios)]
     counts = [np.ones(len(x)) for x in observed]
-    for i, size in enumerate(equal_chunks(n_resamples, most)):
-        drawn = projected(term.arrangements(seed.child(i).generator(), size))
+    for size, own_seed in seed.chunks(n_resamples, most):
+        drawn = projected(term.arrangements(own_seed.generator(), size))
         for test, own, count in zip(scored, bars, counts):
             for some in test.slices():
                 z = test.statistics(some, *drawn[test.adjusted])
@@ -244,7 +244,7 @@ def sign_flips(sums: Array, n_resamples: int, seed: Seed) -> tuple[float, float]
     """The statistic and p-value from independent clusters' scores, as contrasts by clusters."""
     sums = sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-300)
     statistic, count = float(np.sum(sums.sum(axis=1) ** 2)), 1
-    for i, size in enumerate(equal_chunks(n_resamples, max(_CELLS // sums.shape[1], 1))):
-        signs = seed.child(i).generator().choice([-1.0, 1.0], (sums.shape[1], size))
+    for size, own_seed in seed.chunks(n_resamples, max(_CELLS // sums.shape[1], 1)):
+        signs = own_seed.generator().choice([-1.0, 1.0], (sums.shape[1], size))
         count += int(np.count_nonzero(((sums @ signs) ** 2).sum(axis=0) >= statistic * (1 - _TIE)))
     return statistic, count / (1 + n_resamples)

@@ -1,17 +1,14 @@
-"""Predictions given each group's own effects, and the test that there are any."""
+"""Predictions with the random effects at each group's modes or at zero, and their errors."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from ..._checks import choose, warn
 from ..._estimation.covariance.information import free_directions
-from ..._estimation.mixed.modes import find_modes, modal_effects
-from ..._estimation.mixed.panel import Panel
-from ..._estimation.model.likelihood import Predictors
+from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
 from ..._input.new_rows import Rows
 from ..._numerics.jets import Jet
@@ -23,84 +20,69 @@ KINDS = ("average", "conditional", "zero")
 def with_effects(fit: Fit, rows: Rows, kind: str) -> Rows:
     """The rows with their effects averaged over, at their groups' modes, or at zero.
 
-    A group that the fit has not seen has only the effects' distribution to go by.
+    An effect is averaged over wherever its column is left in the design. That includes the groups
+    that the fit has not seen, which have only the effects' distribution to go by.
     """
-    effects, design = fit.family.effects, rows.predictors.design
     if choose("effects", kind, KINDS) == "average":
         return rows
-    if effects is None or design.random is None or fit.estimates.modes is None:
+    if not fit.family.terms:
         raise ValueError(f"effects={kind!r} is for models with random effects, and this has none.")
+    design = rows.predictors.design
     if kind == "zero":
-        return replace(
-            rows, predictors=Predictors(fit.family, replace(design, random=0 * design.random))
-        )
-    if rows.groups is None:
-        assert fit.layout.grouping is not None
-        name = fit.layout.grouping["name"]
-        raise ValueError(f"effects='conditional' needs each new row's group: the column {name!r}.")
-    if rows.groups.max() < 0:
-        warn(
-            "None of these rows' groups was in the fit, so each gets the average over the effects."
-        )
-    columns = design.random[0] * (rows.groups >= 0)
-    design = design.moved_by(columns * fit.estimates.modes[rows.groups].T, effects.main)
-    predictors = Predictors(
-        fit.family, replace(design, random=(rows.predictors.design.random - columns))
-    )
-    return replace(rows, predictors=predictors, conditioned=columns)
+        terms = [x._replace(columns=0 * x.columns) for x in design.terms]
+        return replace(rows, predictors=Predictors(fit.family, replace(design, terms=tuple(terms))))
+    terms, conditioned = [], []
+    for grouping, modes, term in zip(fit.layout.groupings, fit.estimates.modes, design.terms):
+        if term.groups is None:
+            raise ValueError(
+                f"effects='conditional' needs each new row's group: the column {grouping.name!r}."
+            )
+        codes = term.groups[0].astype(np.intp)
+        if codes.max() < 0:
+            warn(
+                "None of these rows' groups was in the fit, so each gets the average over the "
+                "effects."
+            )
+        seen = term.columns[0] * (codes >= 0)
+        design = design.shifted(grouping.parts, seen * modes[codes].T)
+        terms.append(term._replace(columns=term.columns - seen))
+        conditioned.append(seen)
+    predictors = Predictors(fit.family, replace(design, terms=tuple(terms)))
+    return replace(rows, predictors=predictors, conditioned=tuple(conditioned))
 
 
 @dataclass(frozen=True)
 class ModeErrors:
-    """How each group's modes move with the parameters, and their covariance given those."""
+    """What the estimated modes add to a prediction's error, by the delta method.
 
-    slopes: Array
-    covariance: Array
+    For each term, ``slopes`` says how its modes move with the parameters, as (groups, effects,
+    parameters). ``covariances`` are those given the parameters, as (groups, effects, effects).
+    """
+
+    slopes: list[Array]
+    covariances: list[Array]
 
     @classmethod
     def of(cls, fit: Fit) -> ModeErrors:
-        panel, params = Panel(fit.problem.standard), fit.problem.point(fit.params)
-        point, free = panel.point(params), free_directions(fit.estimates.bread)
-        modes = find_modes(panel, point, exact=True)
-        here = modal_effects(panel, params, modes)
-        moved = [
-            modal_effects(panel, x, find_modes(panel, panel.point(x), modes, True))
-            for x in params + 1e-4 * free.T
-        ]
-        slopes = np.moveaxis(np.reshape(moved, (-1, *here.shape)) - here, 0, -1) / 1e-4
-        root = panel.loading(point) @ modes.frames(True)[1]
-        return cls(
-            np.nan_to_num(slopes) @ np.linalg.pinv(free) @ fit.problem.inverse,
-            root @ root.transpose(0, 2, 1),
-        )
+        problem, free = fit.problem, free_directions(fit.estimates.bread)
+        found = problem.integrator.mode_errors(problem.standard, problem.point(fit.params), free)
+        back = np.linalg.pinv(free) @ problem.inverse
+        return cls([np.nan_to_num(x) @ back for x, _ in found], [x for _, x in found])
 
     def added_by(self, fit: Fit, rows: Rows, jet: Jet, shares: Array | None) -> tuple[Array, Array]:
         """To each row's gradient; and to its variance, or to that of the average."""
-        effects, main = fit.family.effects, rows.predictors.main_index
-        assert effects is not None and rows.conditioned is not None and rows.groups is not None
-        targets = effects.targets(main)
-        pulls = np.array(
-            [np.ravel(jet.first.get(i, 0.0)) * x for i, x in zip(targets, rows.conditioned)]
-        ).T
-        gradient, covariance = (
-            np.einsum("ra,rap->rp", pulls, self.slopes[rows.groups]),
-            self.covariance,
-        )
-        if shares is None:
-            return gradient, np.einsum("ra,rab,rb->r", pulls, covariance[rows.groups], pulls)
-        sums = np.zeros(covariance.shape[:2])
-        np.add.at(sums, rows.groups[shares > 0], (pulls * shares[:, None])[shares > 0])
-        return gradient, np.einsum("ga,gab,gb->", sums, covariance, sums)[None]
-
-
-def against_no_effects(fit: Fit) -> tuple[float, float]:
-    """The likelihood ratio, and its p-value for a null on the boundary (Self and Liang 1987).
-
-    For one effect that is half a chi-square's tail. For more it is the upper bound that holds
-    whatever the mixture's weights are.
-    """
-    effects, found = fit.family.effects, fit.estimates
-    assert effects is not None and found.llf_without_effects is not None
-    statistic, size = max(2 * (found.llf - found.llf_without_effects), 0), len(effects.ranges)
-    tails = stats.chi2.sf(statistic, range(max(size - 1, 1), size + 1))
-    return statistic, max(float(tails.sum() / 2), 1e-300) if statistic > 1e-5 else 1.0
+        gradient, variance, predictors = np.zeros(()), np.zeros(1), rows.predictors
+        for i, (term, design) in enumerate(zip(fit.family.terms, predictors.design.terms)):
+            assert design.groups is not None
+            codes, covariance = design.groups[0].astype(np.intp), self.covariances[i]
+            by_part = [np.ravel(jet.first.get(predictors[x].position, 0.0)) for x in term.parts]
+            by_effect = np.transpose([x * y for x, y in zip(by_part, rows.conditioned[i])])
+            gradient = gradient + np.einsum("ra,rap->rp", by_effect, self.slopes[i][codes])
+            if shares is None:
+                own = np.einsum("ra,rab,rb->r", by_effect, covariance[codes], by_effect)
+            else:
+                sums = np.zeros(covariance.shape[:2])
+                np.add.at(sums, codes[shares > 0], (by_effect * shares[:, None])[shares > 0])
+                own = np.einsum("ga,gab,gb->", sums, covariance, sums)
+            variance = variance + own
+        return gradient, variance

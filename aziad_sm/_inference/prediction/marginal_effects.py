@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import warn
-from ..._estimation.model.likelihood import Predictors
+from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
 from ..._input.arguments import PARTS
 from ..._input.covariates import Change, Covariates, NotEstimable, OutOfDomain, Settings, Variable
@@ -24,6 +24,7 @@ from .quantities import quantity
 
 PLACES = ("overall", "mean", "median", "zero", "all")
 _MANY_COLUMNS = 8
+_OFFSETS = {argument: part.offset for argument, part in PARTS.items() if part.offset}
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
@@ -60,34 +61,45 @@ class Scenario:
             at == "all",
             dict[tuple[str, bytes], tuple[Array, Array, Mask]](),
         )
-        typical = {
-            name: _typical(x.values, shares, at)
-            for name, x in covariates.variables.items()
-            if not self.averaged and x.levels is None
-        }
+        self._at = at
+        typical = {}
+        for name, variable in covariates.settable.items():
+            if not self.averaged and variable.levels is None:
+                typical[name] = self._typical(variable.values, name in covariates.variables)
         self.base = {**typical, **settings}
         rows, parts = fit.problem.rows, list(fit.layout.columns)
         self.slices = dict(zip(parts, rows.slices))
-        self.designs = {x: self._reduce(getattr(rows.design, PARTS[x].field)[0]) for x in parts}
+        self.designs = {x: self._reduce(rows.design[PARTS[x].name].matrix[0]) for x in parts}
         for part, (places, columns) in self._change({}, self.base).columns.items():
             self.designs[part] = self.designs[part].copy()
             self.designs[part][places] = columns
         self.linear = {x: fit.params[self.slices[x]] @ self.designs[x] for x in parts}
         self.weights = shares if self.averaged else np.ones(1)
 
+    def _typical(self, x: Array, is_covariate: bool) -> Any:
+        """An exposure or a number of trials cannot be zero, so "zero" holds it at its mean."""
+        return _typical(x, self.shares, self._at if is_covariate or self._at != "zero" else "mean")
+
     def _reduce(self, x: Array) -> Array:
         return x if self.averaged or x.shape[-1] == 1 else (x @ self.shares)[..., None]
 
     def _change(self, changes: Settings, moving: Any = None) -> Change:
-        """With the offset and trials as a design has them."""
+        """With an exposure's log included in ``"offset"``, and ``"exog_re"`` as columns by rows."""
         found = self.covariates.change({**self.base, **changes}, moving or changes)
         columns = {x: (places, self._reduce(new)) for x, (places, new) in found.columns.items()}
-        rows = len(self.shares)
-        by_row = {
-            name: np.broadcast_to(x, (rows, *x.shape[1:])) for name, x in found.by_row.items()
-        }
-        design = replace(self.fit.layout, columns={}).design(by_row, rows).map(self._reduce)
-        return Change(columns, {x: y[0] for x, y in vars(design).items() if np.ndim(y)})
+        by_row = {}
+        for name, x in found.by_row.items():
+            if name == "exog_re":
+                by_row[name] = self._reduce(x.T)
+            elif self.averaged or len(x) == 1:
+                by_row[name] = x
+            else:
+                by_row[name] = np.array([self._typical(x, False)])
+        if "exposure" in by_row:
+            by_row["offset"] = by_row.get("offset", 0) + np.log(by_row.pop("exposure"))
+        if "trials" in by_row:  # a row without trials has no weight
+            by_row["trials"] = np.maximum(by_row["trials"], 1)
+        return Change(columns, by_row)
 
     def _rest(self, part: str, places: Ints) -> tuple[Array, Array, Mask]:
         """A predictor without some columns, the columns that make it, and which those are.
@@ -109,9 +121,12 @@ class Scenario:
         for part, (places, columns) in change.columns.items():
             coefficients = fit.params[self.slices[part]][places]
             linear[part] = self._rest(part, places)[0] + coefficients @ columns
-        arrays: dict[str, Any] = {PARTS[part].field: x[None, None] for part, x in linear.items()}
-        arrays.update({name: x[None] for name, x in change.by_row.items()})
-        predictors = Predictors(fit.family, replace(fit.problem.rows.design, **arrays))
+        arrays = {part: x[:, None] for part, x in linear.items()}
+        arrays.update({name: x.T for name, x in change.by_row.items()})
+        design = fit.layout.design(arrays, len(self.weights))
+        if "trials" in arrays:  # a difference quotient may step below one trial
+            design = replace(design, trials=arrays["trials"][None])
+        predictors = Predictors(fit.family, design)
         shapes = fit.params[max(x.stop for x in self.slices.values()) :]
         jet = quantity(predictors, np.append(np.ones(len(linear)), shapes), self.which, True)
         return jet.log() if self.method.startswith("ey") else jet
@@ -151,8 +166,8 @@ class Scenario:
         """All that a variable feeds, and the same as one matrix of columns by rows."""
         change, rows = self._change({name: x[()]}), len(self.weights)
         parts = [columns for _, columns in change.columns.values()]
-        parts += [change.by_row.get(x, np.zeros(1))[None] for x in ("zero_offset", "offset")]
-        parts += [change.by_row["random"]] if "random" in change.by_row else []
+        parts += [change.by_row.get(x, np.zeros(1))[None] for x in _OFFSETS.values()]
+        parts += [change.by_row["exog_re"]] if "exog_re" in change.by_row else []
         return change, np.vstack([np.broadcast_to(part, (len(part), rows)) for part in parts])
 
     def _design_slopes(self, name: str, observed: Array, x: Array) -> tuple[Change, Array] | None:
@@ -196,7 +211,7 @@ class Scenario:
         ends = np.cumsum([len(places) for places, _ in change.columns.values()], dtype=int)
         *blocks, offsets = np.split(slopes * factor, ends)
         direct = np.zeros(len(self.fit.params))
-        rates = {parts.index(x): y for x, y in zip(("exog_infl", "exog"), offsets) if x in parts}
+        rates = {parts.index(x): y for x, y in zip(_OFFSETS, offsets) if x in parts}
         for (part, (places, _)), block in zip(change.columns.items(), blocks):
             i, own = parts.index(part), self.slices[part]
             rates[i] = rates.get(i, 0) + self.fit.params[own][places] @ block
@@ -210,14 +225,14 @@ class Scenario:
         total += 0 if self._by_row else np.append(0, direct)
         if self.covariates.roles.get("trials", ("",))[0] == name:
             total += self._by_difference("trials", np.ones(1), 1e-4, factor)
-        if (of_effects := slopes[len(slopes) - len(offsets) + 2 :]).any():
+        if (of_effects := slopes[len(slopes) - len(offsets) + len(_OFFSETS) :]).any():
             total += self._by_difference(
-                "random", of_effects, 1e-4 * (observed.std() or 1.0), factor
+                "exog_re", of_effects, 1e-4 * (observed.std() or 1.0), factor
             )
         return total
 
     def _by_difference(self, field: str, rate: Array, step: float, factor: Array) -> Array:
-        """The effect through a field of the design that is no part of a predictor."""
+        """The effect through the trials or the random effects' columns, by a central difference."""
         here = self._change({})
         above, below = (
             self._average(

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._checks import NotValid, choose, warn
-from ..._distributions.baselines import Jets
 from ..._distributions.frozen import Distribution
-from ..._distributions.zeros import ZeroPart
-from ..._estimation.mixed.averaging import RowScales
+from ..._estimation.integrators import integrator_of
 from ..._estimation.model.design import Design
-from ..._estimation.model.likelihood import Predictors
+from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import usable
+from ..._fitting import capabilities
 from ..._fitting.record import Fit
 from ..._input.arrays import as_column, as_floats, require
 from ..._input.new_rows import Rows, rows_for
@@ -166,8 +165,7 @@ def distribution(
 ) -> Distribution:
     """One distribution for each row, or without ``rows`` a single one."""
     family = spec.family
-    if family.quasi:
-        raise NotValid("A quasi-Poisson model describes the mean alone, and has no distribution.")
+    capabilities.require("get_distribution", spec)
     single = rows is None
     rows = Rows(Predictors(family, Design()), np.zeros(1, dtype=bool)) if rows is None else rows
     if rows.incomplete.any():
@@ -175,7 +173,8 @@ def distribution(
             f"The new row at position {rows.incomplete.argmax()} has a missing value. Drop it."
         )
     with np.errstate(all="ignore"):
-        given, shares = _given_effects(rows, usable(params, rows.predictors.ranges)[None])
+        point = usable(params, rows.predictors.ranges)[None]
+        given, shares = integrator_of(family).components(rows.predictors, point)
     by_node = [
         (*((-np.inf, 0.0) if zero is None else (zero.log_phi, zero.log_rest)), *values(canonical))
         for canonical, zero in given
@@ -195,19 +194,3 @@ def distribution(
     return Distribution(
         family.baseline, family.zeros, log_phi, log_rest, tuple(columns), mean_caveat, shares
     )
-
-
-def _given_effects(
-    rows: Rows, params: Array
-) -> tuple[list[tuple[Jets, ZeroPart | None]], Array | None]:
-    """The rows' parameters at each node of an average over effects, and the nodes' shares."""
-    predictors = rows.predictors
-    if predictors.design.random is None or not predictors.design.random.any():
-        return [predictors.at(params, False)], None
-    spread = RowScales(predictors, params)
-    nodes, shares = spread.sharp_rule(2000)
-    if len(nodes) * len(rows) > _MOST_PROBABILITIES / 8:
-        raise ValueError(
-            f"The average over the effects takes {len(nodes)} terms a row. Ask for fewer rows."
-        )
-    return [spread.given(u) for u in nodes], shares

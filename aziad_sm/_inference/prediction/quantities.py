@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._estimation.mixed.averaging import RowScales, average
-from ..._estimation.model.likelihood import Predictors
+from ..._estimation.integrators import integrator_of
+from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import usable
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array
@@ -43,18 +43,18 @@ def _quantity(
 ) -> Jet:
     if which == "linear" and predictors.regression:
         return Jet(
-            predictors.linear(params)[predictors.main_index], {predictors.main_index: np.ones(())}
+            predictors.linear(params)[predictors.main.position],
+            {predictors.main.position: np.ones(())},
         )
-    if predictors.family.effects is None:
-        return _at_linear(predictors, predictors.linear(params), which, derivatives, count)
-    spread = RowScales(predictors, params, derivatives)
+    integrator = integrator_of(predictors.family)
+    average = integrator.averager(predictors, params, derivatives)
 
     def averaged(which: str) -> Jet:
-        return average(
-            spread,
-            lambda x: _at_linear(predictors, x, which, derivatives, count),
-            which == "prob" and count > 0,
-        )
+        sharp = which == "prob" and count > 0
+        return average(lambda x: _at_linear(predictors, x, which, derivatives, count), sharp)
+
+    if not predictors.family.terms:
+        return averaged(which)
 
     if which == "mean-nonzero":
         return averaged("mean") / averaged("nonzero")
@@ -84,7 +84,7 @@ def _at_linear(
     if which == "prob-zero" or (which == "prob" and count == 0):
         return (
             zeros.log_zero(baseline, canonical, zero).exp()
-            if baseline.discrete or zero
+            if baseline.mass_at_zero or zero
             else Jet(0.0)
         )
     log_weight = zeros.log_weight(baseline, canonical, zero)

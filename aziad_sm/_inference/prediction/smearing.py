@@ -26,7 +26,7 @@ def _ratios(spec: Specification, params: Array) -> tuple[Array, Array]:
             f"which={SMEARED_MEAN!r} is for the log-normal models. Those of {spec.family.name} "
             "need no retransformation: use 'mean'."
         )
-    if spec.family.effects:
+    if spec.family.terms:
         raise ValueError("Duan's factor is for models without random effects. Use which='mean'.")
     if spec.family.dispersed:
         raise ValueError(
@@ -34,7 +34,7 @@ def _ratios(spec: Specification, params: Array) -> tuple[Array, Array]:
             "which='mean', which follows it."
         )
     rows = spec.problem.rows
-    y, predictor = rows.y[0], rows.linear(params[None])[rows.main_index][0]
+    y, predictor = rows.y[0], rows.linear(params[None])[rows.main.position][0]
     weights = spec.weights * (y > 0)
     return np.where(weights > 0, y * np.exp(-predictor), 0), weights / weights.sum()
 
@@ -61,7 +61,7 @@ def for_quantity(fit: Fit, which: str) -> tuple[Fit, str]:
     joint = robustness.meat(np.column_stack([steps[:, :-1], own]), spec.copies)[0]
     joint *= found.cov_options.get("scaling_factor") or 1
     shared = np.linalg.lstsq(joint[:-1, :-1], joint[:-1, -1], rcond=1e-12)[0]
-    by_row = problem.by_row.by_parameter({problem.rows.main_index: np.ones(())}, len(ratios))
+    by_row = problem.by_row.by_parameter({problem.rows.main.position: np.ones(())}, len(ratios))
     turn = np.eye(len(params))
     turn[-1] = np.append(shared, 0) - (ratios * shares) @ by_row
     standard_cov = turn @ found.standard_cov @ turn.T

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import choose, job_count, warn, whole_number
 from ..._distributions.mixture import Mixture
+from ..._estimation.model.parts import ZERO
 from ..._estimation.tables.fit import TableFitter
 from ..._fitting.record import Fit
 from ..._numerics.types import Array
 from .one_step_groups import stepper
 from .one_step_ks import OneStepDistances
-from .parallel import Seed, Workers, chunk_sizes, equal_chunks
+from .parallel import Seed, Workers, largest_chunk
 from .samples import Fitted, RowSamples, Samples, TableSamples
 from .sequential import schedule
 
@@ -69,11 +71,7 @@ def report_failures(failed: int, total: int) -> None:
 def require_testable(what: str, *fits: Fit) -> None:
     """Tests that simulate or refit need true likelihoods, at their maxima."""
     for fit in fits:
-        way_out = (
-            "Use Wald or score tests" + ", or test the unweighted model" * fit.spec.is_weighted
-        )
-        fit.require_likelihood(what, way_out + ".")
-        fit.require_unrestricted(what)
+        fit.require(what)
     warn_if_unconverged(fits)
 
 
@@ -91,7 +89,7 @@ def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[F
     """
     designs = [fit.problem.solver_design for fit in fits]
     if same_designs:
-        widest = sorted(filter(None, designs), key=lambda design: design.zero is not None)
+        widest = sorted(filter(None, designs), key=lambda design: ZERO in design.parts)
         shared = {design.kind: design for design in widest}
         designs = [design and shared[design.kind] for design in designs]
     fitted = [
@@ -106,14 +104,12 @@ def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[F
         for fit, design in zip(fits, designs)
     ]
     rows = next((fit.problem.rows for fit, design in zip(fits, designs) if design), None)
-    data = (
-        TableSamples(fits[0].problem.tables) if rows is None else RowSamples(rows.y, rows.weights)
-    )
+    data = TableSamples(fits[0].problem.tables) if rows is None else RowSamples(rows.outcome)
     return data, fitted
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MonteCarloResult:
     """One test. Its ``null`` distribution is NaN where a refit failed."""
 
     statistic: float
@@ -137,7 +133,7 @@ def run_tests(
     tie: float,
     plan: Plan,
     shortcut: Shortcut | None = None,
-) -> list[Outcome]:
+) -> list[MonteCarloResult]:
     """Resample until each test is settled. Failed refits are left out of its p-value."""
     stops = (
         None
@@ -163,7 +159,9 @@ def run_tests(
                 pvalues[i] = (1 + exceeding) / (1 + usable)
             if shortcut and not look and np.isnan(pvalues[i]):
                 pvalues[i] = shortcut(statistics[i], null)
-    return [Outcome(float(x), null, float(p)) for x, null, p in zip(statistics, nulls, pvalues)]
+    return [
+        MonteCarloResult(float(x), null, float(p)) for x, null, p in zip(statistics, nulls, pvalues)
+    ]
 
 
 class Bootstrap:
@@ -171,7 +169,7 @@ class Bootstrap:
 
     def __init__(self, fits: Sequence[Fit], plan: Plan, same_designs: bool = False) -> None:
         for fit in fits if plan.method != "parametric" else ():
-            fit.require_independent_rows(f"method={plan.method!r}", "Use method='parametric'.")
+            fit.require("method='A' or 'B'")
         self.fits, self.plan = fits, plan
         self.data, self.fitted = as_batches(fits, same_designs)
 
@@ -185,14 +183,11 @@ class Bootstrap:
         label: str,
     ) -> Array:
         with np.errstate(all="ignore"):
-            sizes = chunk_sizes(size, max(self.data.cells(self.fitted[i]) for i in nulls))
-        chunks = (
-            _Chunk(self.data, self.plan.method, x, seed.child(i)) for i, x in enumerate(sizes)
-        )
-        tasks = ((chunk, items) for chunk in chunks)
-        return np.hstack(list(self.plan.workers.map(work, tasks, len(sizes), label)))
+            largest = largest_chunk(max(self.data.cells(self.fitted[i]) for i in nulls))
+        task = partial(_in_chunk, work, self.data, self.plan.method, items)
+        return np.hstack(self.plan.workers.map_chunks(task, size, largest, seed, label))
 
-    def ks(self, one_step: Sequence[bool]) -> list[Outcome]:
+    def ks(self, one_step: Sequence[bool]) -> list[MonteCarloResult]:
         """The KS test of each fit, of which some are spared their refits."""
         plan, stepped = self.plan, dict[int, OneStepDistances]()
         with np.errstate(all="ignore"):
@@ -202,11 +197,8 @@ class Bootstrap:
             if i not in stepped:
                 with np.errstate(all="ignore"):
                     stepped[i] = OneStepDistances(stepper(self.fits[i]), plan.seed.child("pilot"))
-            sizes = equal_chunks(size, stepped[i].step.largest_chunk)
-            tasks = [(seed.child(k), x) for k, x in enumerate(sizes)]
-            return np.hstack(
-                list(plan.workers.map(stepped[i].distances, tasks, len(tasks), "KS test"))
-            )
+            work, largest = stepped[i].distances, stepped[i].step.largest_chunk
+            return np.hstack(plan.workers.map_chunks(work, size, largest, seed, "KS test"))
 
         def draw(going: list[int], size: int, seed: Seed) -> Array:
             rows = {i: by_one_step(i, size, seed) for i in going if one_step[i]}
@@ -221,7 +213,7 @@ class Bootstrap:
 
     def lr(
         self, pairs: Sequence[tuple[int, int]], shortcut: Shortcut | None = None
-    ) -> list[Outcome]:
+    ) -> list[MonteCarloResult]:
         """The likelihood-ratio test of each null against its rival, given by their numbers."""
 
         def draw(going: list[int], size: int, seed: Seed) -> Array:
@@ -233,6 +225,12 @@ class Bootstrap:
         return run_tests(
             [2 * (llf[b] - llf[a]) for a, b in pairs], draw, LR_TIE, self.plan, shortcut
         )
+
+
+def _in_chunk(
+    work: Callable[..., Array], data: Samples, method: str, items: list[Any], size: int, seed: Seed
+) -> Array:
+    return work(_Chunk(data, method, size, seed), items)
 
 
 def _search_together(jobs: Sequence[tuple[Samples | None, Fitted]]) -> None:

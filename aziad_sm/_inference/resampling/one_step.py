@@ -13,9 +13,9 @@ import numpy as np
 from ..._checks import choose, warn
 from ..._distributions.mixture import Mixture
 from ..._estimation.covariance.information import free_directions
-from ..._estimation.model.collapsed import collapsed
 from ..._estimation.model.design import repeated_rows
 from ..._estimation.model.likelihood import Likelihood
+from ..._estimation.model.outcome import Outcome
 from ..._fitting.record import Fit
 from ..._numerics.types import Array, Ints
 from .small_counts import CountHead
@@ -92,7 +92,7 @@ class OneStep:
             np.ones((1, len(self.copies))) if x is None else x[0][:, self.copies]
             for x in likelihood.matrices
         ]
-        predictors, self._params = collapsed(likelihood, likelihood.linear(point[None]))
+        predictors, self._params = likelihood.with_values(likelihood.linear(point[None]))
         self._design = predictors.design.map(lambda x: x[..., self.copies])
         self.mixture = fit.mixture().at_rows(self.copies)
         self._head = CountHead.of(self.mixture, len(self.copies))
@@ -120,7 +120,7 @@ class OneStep:
         """The derivative of each cell's log-likelihood by each predictor."""
         design = self._design.map(lambda x: x[..., cells.rows])
         out, start = np.zeros((len(self.matrices), len(cells.rows))), 0
-        for _, piece in Likelihood(self.family, design, cells.values[None]).pieces(1):
+        for _, piece in Likelihood(self.family, design, Outcome(cells.values[None])).pieces(1):
             stop = start + piece.y.shape[1]
             for i, slope in piece.terms(self._params[None], True).first.items():
                 out[i, start:stop] = slope

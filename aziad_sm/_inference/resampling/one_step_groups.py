@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._distributions.mixture import Mixture
 from ..._estimation.covariance.information import free_directions
+from ..._estimation.integrators import integrator_of
 from ..._estimation.mixed.integral import Integrand
 from ..._estimation.mixed.modes import find_modes, modal_effects
 from ..._estimation.mixed.panel import Panel
 from ..._estimation.model.design import Design, repeated_rows
 from ..._estimation.model.family import Family
 from ..._estimation.model.likelihood import Likelihood
+from ..._estimation.model.outcome import Outcome
 from ..._fitting.record import Fit
 from ..._numerics.types import Array, Ints
 from .one_step import Cells, OneStep
@@ -23,15 +25,15 @@ _NODES = {1: 7, 2: 5, 3: 4}  # a rough score will do, since the data's own is ta
 
 
 def stepper(fit: Fit) -> OneStep:
-    return (GroupStep if fit.family.effects else OneStep)(fit)
+    return (GroupStep if fit.family.terms else OneStep)(fit)
 
 
 def at_modes(family: Family, design: Design, y: Array, params: Array) -> Mixture:
     """Each sample's rows given the modes of their effects, which its own outcomes imply."""
     found = []
     for sample, x in zip(y, params):
-        panel = Panel(Likelihood(family, design, sample[None]))
-        mixture = panel.given(modal_effects(panel, x)).mixture(x[None])
+        likelihood = Likelihood(family, design, Outcome(sample[None]))
+        mixture = integrator_of(family).given_modes(likelihood, x).mixture(x[None])
         found.append([np.broadcast_to(part, (1, len(sample)))[0] for part in mixture.arrays])
     zero, nonzero, *own = np.transpose(found, (1, 0, 2))
     return Mixture(family.baseline, zero, nonzero, tuple(own))
@@ -47,23 +49,22 @@ class GroupCells(Cells):
 
 class GroupStep(OneStep):
     def __init__(self, fit: Fit) -> None:
-        likelihood, effects = fit.problem.standard, fit.family.effects
-        assert effects is not None
+        likelihood, (term,) = fit.problem.standard, fit.family.terms
         self.copies, self.free = (
             repeated_rows(fit.spec.weights),
             free_directions(fit.estimates.bread),
         )
         self.family, self._params = (
-            replace(fit.family, effects=replace(effects, nodes=None)),
+            replace(fit.family, nodes=None),
             fit.problem.point(fit.params),
         )
         self._design = likelihood.design.at_rows(self.copies[None])
-        assert self._design.groups is not None
-        self._codes = np.unique(self._design.groups[0], return_inverse=True)[1]
+        assert fit.spec.groups is not None
+        self._codes = np.unique(fit.spec.groups[self.copies], return_inverse=True)[1]
         self.n_units = int(self._codes.max()) + 1
         self.mixture = fit.mixture().at_rows(self.copies)
-        size = len(effects.ranges)
-        slopes = np.nan_to_num(effects.loading_derivatives(self._params[-size:])[0])
+        size = len(term.ranges)
+        slopes = np.nan_to_num(term.loading_derivatives(self._params[-size:])[0])
         self._along = np.vstack([self.free[:-size], slopes @ self.free[-size:]])
         self._own_score = self._scored(likelihood.y[:, self.copies]).scores.sum(axis=1)
 
@@ -74,14 +75,13 @@ class GroupStep(OneStep):
     def _scored(self, y: Array) -> GroupCells:
         """The samples are scored as one panel of many groups."""
         groups = np.add.outer(self.n_units * np.arange(len(y)), self._codes).astype(float)
-        design = replace(
-            self._design.map(lambda x: np.tile(x, len(y))), groups=groups.reshape(1, -1)
-        )
-        panel = Panel(Likelihood(self.family, design, y.reshape(1, -1)))
+        design = self._design.map(lambda x: np.tile(x, len(y)))
+        design = replace(design, terms=(design.terms[0]._replace(groups=groups.reshape(1, -1)),))
+        panel = Panel(Likelihood(self.family, design, Outcome(y.reshape(1, -1))))
         point = panel.point(self._params)
         modes = find_modes(panel, point)
         integrand = Integrand(panel, point, modes)
-        scores = integrand.integrate(integrand.least(_NODES[panel.effects.size]), 1).scores
+        scores = integrand.integrate(integrand.least(_NODES[panel.term.size]), 1).scores
         mixture = panel.given(modal_effects(panel, self._params, modes)).mixture(self._params[None])
         along = np.nan_to_num(scores @ self._along).reshape(len(y), self.n_units, -1)
         return GroupCells(**vars(Cells.of(y, False)), scores=along, given_modes=mixture)

@@ -46,7 +46,7 @@ class OneStepDistances:
             return np.unique(np.concatenate([points, np.arange(-1, min(points.max(), 64))]))
         return np.union1d(points, [-1e-300, 0.0])
 
-    def distances(self, seed: Seed, size: int) -> Array:
+    def distances(self, size: int, seed: Seed) -> Array:
         with np.errstate(all="ignore"):
             y, cells = self.step.simulate(seed.generator(), size)
             curves = self.cdf + self.step.totals(cells, self.step.scores(cells)) @ self.response

@@ -37,15 +37,15 @@ class Seed:
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=self.path))
 
+    def chunks(self, total: int, largest: int) -> list[tuple[int, Seed]]:
+        """The sizes and seeds of nearly equal chunks. They never depend on the workers."""
+        count = -(-total // largest)
+        return [((total + i) // count, self.child(i)) for i in range(count)]
 
-def chunk_sizes(total: int, cells: float) -> list[int]:
-    """Nearly equal chunks. They depend on the data alone, never on the number of workers."""
-    return equal_chunks(total, int(np.clip(_CELLS // cells, 1, _LARGEST_CHUNK)))
 
-
-def equal_chunks(total: int, largest: int) -> list[int]:
-    count = -(-total // largest)
-    return [(total + i) // count for i in range(count)]
+def largest_chunk(cells: float) -> int:
+    """How many resamples of so many numbers each can be refitted at once."""
+    return int(np.clip(_CELLS // cells, 1, _LARGEST_CHUNK))
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,13 @@ class Workers:
 
     n_jobs: int | None = None
     progress: bool | None = False
+
+    def map_chunks(
+        self, work: Callable[[int, Seed], Any], total: int, largest: int, seed: Seed, label: str
+    ) -> list[Any]:
+        """``work(size, seed)`` for each chunk of ``total`` resamples."""
+        chunks = seed.chunks(total, largest)
+        return list(self.map(work, chunks, len(chunks), label))
 
     def map(
         self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], total: int, label: str

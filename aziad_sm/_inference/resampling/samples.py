@@ -9,11 +9,11 @@ import numpy as np
 
 from ..._distributions.baselines import CountBaseline
 from ..._distributions.mixture import Mixture
-from ..._estimation.mixed.averaging import mixture_of
-from ..._estimation.mixed.fit import fitter_for
+from ..._estimation.integrators import Integrator, integrator_of
 from ..._estimation.model.design import Design, repeated_rows
 from ..._estimation.model.family import Family
-from ..._estimation.model.likelihood import Predictors
+from ..._estimation.model.outcome import Outcome
+from ..._estimation.model.predictors import Predictors
 from ..._estimation.regression.fit import RegressionFitter
 from ..._estimation.tables.fit import TableFitter
 from ..._estimation.tables.frequencies import Tables
@@ -126,9 +126,14 @@ def _same(one: Mixture, other: Mixture) -> bool:
 class RowSamples:
     """Samples row by row. ``index`` gives the rows of the original designs that each one has."""
 
-    def __init__(self, y: Array, weights: Array | None = None, index: Ints | None = None) -> None:
-        self.y, self.weights, self.index = y, weights, index
-        self._fitters: dict[int, RegressionFitter] = {}
+    def __init__(self, outcome: Outcome, index: Ints | None = None) -> None:
+        self.outcome, self.index = outcome, index
+        self.y, self.weights = outcome.values, outcome.weights
+        self._fitters: dict[tuple[int, Integrator], RegressionFitter] = {}
+
+    def _at_rows(self, index: Ints) -> Outcome:
+        """The one sample's rows, unweighted, with a sample for each row of ``index``."""
+        return replace(self.outcome, weights=None).map(lambda x: x[0, index])
 
     def for_distances(self) -> RowSamples:
         return self
@@ -139,21 +144,21 @@ class RowSamples:
             return self, fitted
         index = repeated_rows(self.weights[0])
         mixture = fitted.mixture.at_rows(index)
-        return RowSamples(self.y[:, index], None, index[None]), replace(fitted, mixture=mixture)
+        return RowSamples(self._at_rows(index[None]), index[None]), replace(fitted, mixture=mixture)
 
     def cells(self, fitted: Fitted) -> float:
         rows = self.y.shape[1] if self.weights is None else self.weights.sum()
         # Room for resampled designs, or for the nodes of an average over random effects.
-        return rows * (40 if fitted.family.effects else 8)
+        return rows * (40 if fitted.family.terms else 8)
 
     def resample(self, rng: np.random.Generator, size: int) -> RowSamples:
         drawn = rng.integers(self.y.shape[1], size=(size, self.y.shape[1]))
         return RowSamples(
-            self.y[0, drawn], None, drawn if self.index is None else self.index[0, drawn]
+            self._at_rows(drawn), drawn if self.index is None else self.index[0, drawn]
         )
 
     def simulate(self, mixture: Mixture, rng: np.random.Generator, size: int) -> RowSamples:
-        return RowSamples(mixture.sample(rng, (size, self.y.shape[1])), None, self.index)
+        return RowSamples(Outcome(mixture.sample(rng, (size, self.y.shape[1]))), self.index)
 
     @cached_property
     def _as_tables(self) -> TableSamples:
@@ -163,11 +168,12 @@ class RowSamples:
         """Given the parameters that the samples were drawn from, the search is shorter."""
         if design is None:
             return self._as_tables.fit(family, None)
-        if id(design) not in self._fitters:
-            self._fitters[id(design)] = fitter_for(design.at_rows(self.index), self.y, self.weights)
-        fitter = self._fitters[id(design)]
+        integrator = integrator_of(family)
+        if (key := (id(design), integrator)) not in self._fitters:
+            self._fitters[key] = integrator.fitter(design.at_rows(self.index), self.outcome)
+        fitter = self._fitters[key]
         fit = fitter.fit(family) if start is None else fitter.refit(family, start)
-        mixture = mixture_of(Predictors(family, fitter.design), fit.x)
+        mixture = integrator.mixture(Predictors(family, fitter.design), fit.x)
         return Fitted(family, design, mixture, fit.value, fit.converged, fit.x)
 
     def distance(self, mixture: Mixture) -> Array:

@@ -1,0 +1,161 @@
+"""How a model's Gaussian terms are integrated out of its likelihood.
+
+``integrator_of`` makes that choice, and nothing else does. The layers above ask the integrator for
+whatever depends on it, so another method of integration is one more class here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._distributions.baselines import Jets
+from .._distributions.mixture import Mixture
+from .._distributions.zeros import ZeroPart
+from .._numerics.jets import Jet
+from .._numerics.types import Array, Ints
+from .covariance.boundaries import Boundary, find_boundary
+from .mixed.averaging import RowScales, average, averaged_mixture
+from .mixed.boundaries import find_grouped_boundary
+from .mixed.fit import GroupedFitter, away_from_limits
+from .mixed.likelihood import GroupedLikelihood
+from .mixed.modes import drawn_effects, modal_effects, mode_errors
+from .mixed.panel import Panel
+from .model.family import Family
+from .model.likelihood import Likelihood
+from .model.predictors import Predictors
+from .regression.fit import RegressionFitter
+
+# Averages a function of the predictors over the effects. The flag asks for a rule fine enough
+# for a function with a narrow peak, such as the probability of a large count.
+Averager = Callable[[Callable[[list[Array]], Jet], bool], Jet]
+_MOST_NODES = 2000  # in a frozen distribution
+_MOST_CELLS = 2.5e7  # nodes times rows
+
+
+class Integrator:
+    """The interface, and the case without Gaussian terms, in which the rows are independent."""
+
+    likelihood: type[Likelihood] = Likelihood
+    fitter: type[RegressionFitter] = RegressionFitter
+
+    def units(self, groups: Array | None) -> Ints | None:
+        """Each row's independent unit, from its groups as (rows, terms). None if it is the row."""
+        return None
+
+    def given_modes(self, likelihood: Likelihood, params: Array) -> Likelihood:
+        """The likelihood of the rows, with the effects held at their conditional modes."""
+        return likelihood
+
+    def given_draw(
+        self, likelihood: Likelihood, params: Array, rng: np.random.Generator
+    ) -> Likelihood:
+        """The same with one draw of the effects from their distribution given the data."""
+        return likelihood
+
+    def mixture(self, predictors: Predictors, params: Array) -> Mixture:
+        """Each row's marginal distribution. Its sampler draws the rows of a group together."""
+        return predictors.mixture(params)
+
+    def averager(self, predictors: Predictors, params: Array, derivatives: bool) -> Averager:
+        linear = predictors.linear(params)
+        return lambda function, _: function(linear)
+
+    def components(
+        self, predictors: Predictors, params: Array
+    ) -> tuple[list[tuple[Jets, ZeroPart | None]], Array | None]:
+        """The rows' distributions as a finite mixture over the effects: parameters, and shares."""
+        return [predictors.at(params, False)], None
+
+    def interior_starts(self, likelihood: Likelihood, params: Array) -> Array:
+        """Starts, as rows, away from every limit that the estimates ``params`` may lie on."""
+        fitter = RegressionFitter(likelihood.design, likelihood.outcome)
+        return np.vstack(fitter.starts(likelihood.family)[0])
+
+    def boundary(
+        self, likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+    ) -> Boundary:
+        return find_boundary(likelihood, params, transform, names)
+
+    def mode_errors(
+        self, likelihood: Likelihood, params: Array, directions: Array
+    ) -> list[tuple[Array, Array]]:
+        """For each term: its modes' slopes along the ``directions``, and their covariances."""
+        return []
+
+    def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
+        """The fields of ``Estimates`` that describe the integration."""
+        return {}
+
+
+class Quadrature(Integrator):
+    """Adaptive Gauss-Hermite quadrature over the effects of one grouping."""
+
+    likelihood = GroupedLikelihood
+    fitter = GroupedFitter
+
+    def units(self, groups: Array | None) -> Ints | None:
+        assert groups is not None
+        return groups[:, 0].astype(np.intp)
+
+    def given_modes(self, likelihood: Likelihood, params: Array) -> Likelihood:
+        panel = Panel(likelihood)
+        return panel.given(modal_effects(panel, params))
+
+    def given_draw(
+        self, likelihood: Likelihood, params: Array, rng: np.random.Generator
+    ) -> Likelihood:
+        panel = Panel(likelihood)
+        return panel.given(drawn_effects(panel, params, rng))
+
+    def mixture(self, predictors: Predictors, params: Array) -> Mixture:
+        return averaged_mixture(predictors, params)
+
+    def averager(self, predictors: Predictors, params: Array, derivatives: bool) -> Averager:
+        scales = RowScales(predictors, params, derivatives)
+        return lambda function, sharp: average(scales, function, sharp)
+
+    def components(
+        self, predictors: Predictors, params: Array
+    ) -> tuple[list[tuple[Jets, ZeroPart | None]], Array | None]:
+        columns = predictors.design.terms[0].columns
+        if not columns.any():
+            return super().components(predictors, params)
+        scales = RowScales(predictors, params)
+        nodes, shares = scales.sharp_rule(_MOST_NODES)
+        if len(nodes) * columns.shape[-1] > _MOST_CELLS:
+            raise ValueError(
+                f"The average over the effects takes {len(nodes)} terms a row. Ask for fewer rows."
+            )
+        return [scales.given(node) for node in nodes], shares
+
+    def interior_starts(self, likelihood: Likelihood, params: Array) -> Array:
+        return away_from_limits(likelihood, params)[None]
+
+    def boundary(
+        self, likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+    ) -> Boundary:
+        return find_grouped_boundary(likelihood, params, transform, names)
+
+    def mode_errors(
+        self, likelihood: Likelihood, params: Array, directions: Array
+    ) -> list[tuple[Array, Array]]:
+        return [mode_errors(Panel(likelihood), params, directions)]
+
+    def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
+        assert isinstance(likelihood, GroupedLikelihood)
+        counts, _, error = likelihood.at_params(params).rules
+        return {
+            "modes": [modal_effects(likelihood.panel, params)],
+            "nodes": int(counts.max()),
+            "quadrature_error": error,
+        }
+
+
+_NONE, _QUADRATURE = Integrator(), Quadrature()
+
+
+def integrator_of(family: Family) -> Integrator:
+    return _QUADRATURE if family.terms else _NONE

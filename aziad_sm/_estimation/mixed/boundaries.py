@@ -1,0 +1,61 @@
+"""The boundaries of a fit with random effects: an sd of 0, a correlation of 1, or confounding."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._numerics.types import Array
+from ..covariance.boundaries import Boundary, find_boundary
+from ..model.likelihood import Likelihood
+from .modes import modal_effects
+from .panel import Panel
+
+_FEWER_DIMENSIONS = (
+    "One random effect is a combination of the others. Drop one, or make them independent with ||."
+)
+
+
+def find_grouped_boundary(
+    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+) -> Boundary:
+    """The edges of the rows given their groups' modes, and those of the effects' covariance."""
+    panel = Panel(likelihood)
+    effects, identity = panel.term, np.eye(len(params))
+    k = len(params) - len(effects.ranges)
+    rows = replace(panel.given(modal_effects(panel, params)), outcome=likelihood.outcome)
+    inner = find_boundary(rows, params[:k], transform[:k, :k], names[:k])
+    affected, notes = np.append(inner.affected, np.zeros(len(params) - k, dtype=bool)), inner.notes
+    involved, surplus = panel.confounded()
+    involved = involved + k  # sigma, if it is one of them, comes just before the scales
+    if surplus:
+        notes[f"not identified: {', '.join(names[i] for i in involved)}"] = (
+            "The groups cannot tell these apart. A slope needs a variable that varies within "
+            "groups, and a normal model needs groups of several rows. For a variance for each kind "
+            "of group, give each kind a column of zeros and ones: (0 + kind1 + kind2 || id)."
+        )
+    absent = np.flatnonzero(params[k : k + effects.size] == 0)
+    affected[k + absent] = True
+    for effect in np.setdiff1d(absent, involved - k).tolist():
+        notes[f"{names[k + effect]} = 0"] = (
+            "The groups differ by no more than chance in this respect: drop this random effect."
+        )
+    places = {pair: k + effects.size + i for i, pair in enumerate(effects.pairs)}
+    perfect = [place for place in places.values() if abs(params[place]) == 1]
+    for place in perfect:
+        notes[f"{names[place]} = {params[place]:g}"] = _FEWER_DIMENSIONS
+    affected[perfect + [place for pair, place in places.items() if set(pair) & set(absent)]] = True
+    if len(places) == 3 and not absent.size:
+        first, second, third = params[-3:]
+        if 1 + 2 * first * second * third - first**2 - second**2 - third**2 < 1e-14:
+            affected[-3:] = True
+            notes.update({} if perfect else {"the random effects are collinear": _FEWER_DIMENSIONS})
+    held, runaway = ([x @ identity[:k] for x in own] for own in (inner.held, inner.runaway))
+    fixed = [*np.flatnonzero(affected[k:]) + k]
+    fixed += [i for i in involved[::-1] if i not in fixed][
+        : max(surplus - len({*fixed} & {*involved}), 0)
+    ]
+    affected[involved] = True
+    return Boundary(affected, notes, [*held, *identity[fixed]], runaway)

@@ -1,0 +1,85 @@
+"""A model's rows as arrays, and the description of them that outlives ``remove_data``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.model.design import Design, GroupedColumns, PartDesign
+from .._estimation.model.parts import MAIN
+from .._numerics.types import Array, Ints
+from .arguments import PARTS, row_copies
+from .grouping import Grouping
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a model knows of its data even after ``remove_data``. It is saved field by field."""
+
+    endog_name: str
+    columns: dict[str, list[str]]  # by part, in the parameters' order; none without covariates
+    given: list[str]  # the arguments that had a value for each row
+    labelled: bool
+    drops_missing: bool
+    nobs: int
+    n_zeros: int
+    largest: float
+    constants: list[bool]  # whether each part's columns span one
+    notes: list[str]
+    groupings: tuple[Grouping, ...] = ()
+
+    @property
+    def regression(self) -> bool:
+        return bool(self.columns)
+
+    def design(self, arrays: dict[str, Array], rows: int) -> Design:
+        """The design of these rows, in the user's columns. A part without an array is all ones."""
+        parts = {}
+        for argument in self.columns:
+            part = PARTS[argument]
+            matrix = arrays[argument].T[None] if argument in arrays else np.ones((1, 1, rows))
+            offset = arrays.get(part.offset or "")
+            if part.name == MAIN and "exposure" in arrays:
+                offset = np.log(arrays["exposure"]) + (0 if offset is None else offset)
+            parts[part.name] = PartDesign(matrix, None if offset is None else offset[None])
+        # A row without trials has no weight, and its predictions are set apart.
+        trials = np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None
+        copies = row_copies(arrays) if self.groupings else None
+        return Design(
+            parts, trials, self._terms(arrays, rows), None if copies is None else copies[None]
+        )
+
+    def _terms(self, arrays: dict[str, Array], rows: int) -> tuple[GroupedColumns, ...]:
+        """``exog_re`` has the main part's effects of all groupings. Any other is an intercept."""
+        terms, start = [], 0
+        for i, grouping in enumerate(self.groupings):
+            columns, width = np.ones((grouping.term.size, rows)), grouping.term.in_main
+            if "exog_re" in arrays:
+                columns[:width] = arrays["exog_re"].T[start : start + width]
+            groups = arrays["groups"][None, :, i] if "groups" in arrays else None
+            terms.append(GroupedColumns(columns[None], groups))
+            start += width
+        return tuple(terms)
+
+    def saved(self) -> dict[str, Any]:
+        return {**vars(self), "groupings": [vars(x) for x in self.groupings]}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Layout:
+        return cls(**{**saved, "groupings": tuple(Grouping(**x) for x in saved["groupings"])})
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays under their arguments' names. ``kept`` are the rows' positions in the user's data."""
+
+    arrays: dict[str, Array]
+    index: pd.Index | None
+    kept: Ints | None
+    n_source_rows: int
+
+    def __len__(self) -> int:
+        return len(self.arrays["endog"])

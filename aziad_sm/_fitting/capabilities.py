@@ -31,7 +31,7 @@ def _two_way_or_serial(found: Estimates) -> bool:
 
 KINDS = {
     "survey": Kind(
-        "a survey's rows are not independent draws of equal weight",
+        "with sampling weights or a survey design the rows are not independent, equal draws",
         lambda spec: spec.is_weighted,
         lambda found: found.cov_type == "survey",
     ),

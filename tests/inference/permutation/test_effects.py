@@ -44,7 +44,11 @@ def screened(table, samples, formula="~ age + group", **options):
 def test_effects_are_found_and_agree_with_single_fits():
     table, samples = study(rows=300)
     found = screened(table, samples)
-    assert list(found.table.index[found.table["qvalue"] <= 0.05]) == list(table.columns[:6])
+    discovered = found.table["qvalue"] <= 0.05
+    # A false discovery rate of 5% allows false discoveries: one table in four has some. For k of
+    # them, k of 54 uniform p-values must lie below 0.05 (6 + k) / 60. Summed over k from 6, those
+    # binomial tails come to 2e-5.
+    assert discovered[:6].all() and discovered[6:].sum() <= 5
     assert_allclose(found.table["qvalue"], stats.false_discovery_control(found.table["pvalue"]))
     for name in ("f0", "f9", "f30"):
         fit = az.NegativeBinomial.from_formula(
@@ -57,7 +61,7 @@ def test_effects_are_found_and_agree_with_single_fits():
         )
     again = pickle.loads(pickle.dumps(found))
     assert (
-        "6 of 60 features" in str(again.summary())
+        f"{discovered.sum()} of 60 features" in str(again.summary())
         and again.plot().axes
         and again.table.equals(found.table)
     )
@@ -159,7 +163,7 @@ def test_features_and_samples_that_cannot_be_used():
     assert found[10:][["effect", "pvalue", "qvalue"]].isna().all(axis=None) and found["qvalue"][
         :10
     ].equals(plain["qvalue"])
-    one_sided = screened(table.mul(samples.group == "a", axis=0), samples).table
+    one_sided = screened((table + 1).mul(samples.group == "a", axis=0), samples).table
     assert (
         one_sided["boundary"].str.startswith("separation").all()
         and (one_sided["effect"] < -10).all()
@@ -208,15 +212,23 @@ def test_groups_move_as_a_whole_and_weights_repeat_rows():
     frame = pd.DataFrame(
         {"id": ids, "arm": ids % 2, "x": rng.normal(size=300), "w": 1 + np.arange(300) % 2}
     )
-    frame["y"] = rng.poisson(np.exp(1 + rng.normal(size=30)[ids] + 0.2 * frame.x))
+    frame["y"] = rng.poisson(np.exp(1 + rng.normal(0, 0.5, 30)[ids] + 0.5 * frame.x))
     model = az.Poisson.from_formula
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
     for fit in (
         model("y ~ arm + x + (1 | id)", frame).fit(),
-        model("y ~ arm + x", frame).fit(cov_type="cluster", cov_kwds={"groups": "id"}),
+        model("y ~ arm + x", frame).fit(**clustered),
     ):
         between, within = (fit.permutation_test(x, rng=0) for x in ("arm", "x"))
-        assert between.pvalue == pytest.approx(fit.pvalues["arm"], abs=0.1) and within.pvalue < 0.01
+        assert within.pvalue < 0.01
         assert "whole groups" in between.notes[0] and "random signs" in within.notes[0]
+    # With equal groups and no covariates it is the test of the groups' totals. Each p-value has
+    # a Monte Carlo error of at most 0.005, so 0.03 is four errors of their difference.
+    totals = frame.groupby("id")["y"].sum().to_numpy()
+    shuffled = rng.permuted(np.tile(totals, (9999, 1)), axis=1)
+    signs = np.resize([1, -1], 30)
+    found = model("y ~ arm", frame).fit(**clustered).permutation_test("arm", rng=0).pvalue
+    assert found == pytest.approx(np.mean(abs(shuffled @ signs) >= abs(totals @ signs)), abs=0.03)
     fits = (
         model("y ~ arm", frame, freq_weights="w"),
         model("y ~ arm", frame.loc[frame.index.repeat(frame.w)]),

@@ -56,9 +56,7 @@ def _on_spread(fit: Fit, check: Check) -> str:
     family, name = fit.family, check.variable
     if not family.baseline.shapes:
         return f"Try {family.zeros.prefix}{_WIDER[family.baseline.name]}, with dispersion=."
-    other = (
-        f", or p={3 - family.p}" if family.baseline.name == "NegativeBinomial" and family.p else ""
-    )
+    other = f", or p={3 - family.p}" if family.p else ""
     if name == PREDICTOR:
         return f"Try the main part's terms in dispersion={other}."
     if check.power > 1:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._checks import choose, flag, no_effect
 from .._distributions.baselines import (
+    BY_POWER,
     KNOWN_TRIALS,
-    LINEAR_NEGATIVE_BINOMIAL,
     QUASI_POISSON,
     Baseline,
     CountBaseline,
@@ -85,11 +85,11 @@ def _nearly_whole(counts: Array, trials: Array | float) -> bool:
 
 def with_power(baseline: Baseline, name: str, p: int) -> Baseline:
     """statsmodels' ``p`` is the power of the mean in the variance's second term."""
-    powers = {"NegativeBinomial": (2, 1), "GeneralizedPoisson": (1,)}.get(baseline.name)
+    powers = BY_POWER.get(baseline.name)
     if powers is None:
-        raise TypeError(f"p is for the negative binomial models, not for {name}.")
-    if isinstance(p, bool) or p not in powers:
-        raise ValueError(
-            f"p must be {' or '.join(map(str, sorted(powers)))} for {name}, not {p!r}."
+        raise TypeError(
+            f"p is for the negative binomial and generalised Poisson models, not for {name}."
         )
-    return baseline if p == powers[0] else LINEAR_NEGATIVE_BINOMIAL
+    if isinstance(p, bool) or p not in list(powers):
+        raise ValueError(f"p must be 1 or 2 for {name}, not {p!r}.")
+    return powers[p]

@@ -9,7 +9,7 @@ from .continuous import ContinuousBaseline
 from .counts import LARGEST_DRAW, CountBaseline, Moments
 from .exponential import EXPONENTIAL
 from .gamma import GAMMA
-from .generalized_poisson import GENERALIZED_POISSON
+from .generalized_poisson import GENERALIZED_POISSON, QUADRATIC_GENERALIZED_POISSON
 from .geometric import GEOMETRIC
 from .half_normal import HALF_NORMAL
 from .log_normal import LOG_NORMAL, SMEARED
@@ -38,8 +38,15 @@ BASELINES: dict[str, Baseline] = {
     )
 }
 
+# The baselines that take statsmodels' ``p``: by name, and then by ``p``.
+BY_POWER: dict[str, dict[int, Baseline]] = {
+    "NegativeBinomial": {1: LINEAR_NEGATIVE_BINOMIAL, 2: NEGATIVE_BINOMIAL},
+    "GeneralizedPoisson": {1: GENERALIZED_POISSON, 2: QUADRATIC_GENERALIZED_POISSON},
+}
+
 __all__ = [
     "BASELINES",
+    "BY_POWER",
     "COEFFICIENTS",
     "INTERCEPT",
     "KNOWN_TRIALS",

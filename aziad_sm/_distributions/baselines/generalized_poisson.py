@@ -7,6 +7,7 @@ nearly sum to one. Wherever that shows in double precision, they are divided by 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .summed import SummedBaseline
 
 _WINDOW = 28  # counts that hold all the mass wherever it must be summed
 _FADE = 0.2  # a 2 fades out while 1 + 2 alpha / mu is within this of zero
+_LEAST_ALPHA = -1 + 1e-9
 _LONG_LINES = 100.0  # with a larger alpha, a branching process takes too long to die out
 
 
@@ -117,6 +119,7 @@ class GeneralizedPoisson(SummedBaseline):
     natural = (Parameter("mu"), Parameter("alpha", lower=-1.0))
     shapes = natural[1:]
     contains = (POISSON,)
+    variance_power = 1
 
     def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
         return level, shapes[0] - 1
@@ -224,6 +227,51 @@ class GeneralizedPoisson(SummedBaseline):
         ]
 
 
+class QuadraticGeneralizedPoisson(GeneralizedPoisson):
+    """Famoye's restricted form, statsmodels' ``p=2``, with variance mu (1 + alpha mu)^2.
+
+    The distribution and its canonical parameters are those above. Only the reported ``alpha``
+    differs: it is the canonical one over ``mu``. A negative one ends the support at ``-1 / alpha``.
+    """
+
+    label = "generalised Poisson, p=2"
+    variance_power = 2
+
+    def from_natural(self, *natural: Jet) -> Jets:
+        mu, alpha = natural
+        # A mean beyond the end of the support has no variance left: it stays at that limit.
+        return mu, _at_least(alpha * mu, Jet(_LEAST_ALPHA))
+
+    def to_natural(self, *params: Array) -> Params:
+        return params[0], params[1] / params[0]
+
+    def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
+        return self.from_natural(predictor.exp(), *shapes)
+
+    def to_regression(self, *params: Jet) -> Jets:
+        return params[0].log(), params[1] / params[0]
+
+    def from_search(self, lowest_count: float, level: Jet, *shapes: Jet) -> Jets:
+        # Keeps the reported alpha above -1. Below -0.6 the only counts are 0 and 1 anyway.
+        return level, _at_least(shapes[0] - 1, level * _LEAST_ALPHA)
+
+    def shape_starts(self, spread: Array) -> Sequence[Params]:
+        # Where alpha mu is large the likelihood is flat in the mean, so start at the Poisson too.
+        return [(np.full(np.shape(spread), 1e-12),), (np.clip(spread**2, 0.01, 1),)]
+
+    def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        two_values, borel = super().shape_limits(extent, regression, *params)
+        return [
+            replace(two_values, ends={"mu": None, "alpha": None}),
+            replace(borel, ends={**borel.ends, "alpha": np.inf}),
+        ]
+
+
+def _at_least(x: Jet, floor: Jet) -> Jet:
+    below = x.value < floor.value
+    return x.where(~below) + floor.where(below) if below.any() else x
+
+
 def _by_branching(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
     """All generations together, if each member has a Poisson number of children."""
     total = poisson_draws(rng, mu / (1 + alpha))
@@ -261,3 +309,4 @@ def _from_poisson(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
 
 
 GENERALIZED_POISSON = GeneralizedPoisson()
+QUADRATIC_GENERALIZED_POISSON = QuadraticGeneralizedPoisson()

@@ -23,6 +23,7 @@ class NegativeBinomial(CountBaseline):
     shapes = (Parameter("alpha"),)
     contains: tuple[Baseline, ...] = (POISSON, GEOMETRIC)
     whole = 1
+    variance_power = 2
 
     def from_natural(self, *natural: Jet) -> Jets:
         r, p = natural
@@ -142,6 +143,7 @@ class LinearNegativeBinomial(NegativeBinomial):
 
     label = "negative binomial, p=1"
     contains = (POISSON,)
+    variance_power = 1
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
         mean = predictor.exp()

@@ -20,16 +20,19 @@ from .types import Array
 def log_table(
     a: Array, b: Array, c: Array, d: Array, derivatives: bool, top: Array | None = None
 ) -> Jet:
-    """``log(h / b)`` for a count ``b``, which may be zero, with derivatives by a, c and d.
+    """``log(h / b)`` for a count ``b``, which may be zero. The arrays broadcast.
 
-    Each cell enters through the log of its ratio to its expectation under independence, so
-    nothing cancels when cells are huge. ``top`` is ``a + b``, if that has a smaller shape.
+    The derivatives 0, 1 and 2 are by ``a``, ``c`` and ``d``. Each log-gamma is split into its
+    leading terms and Stirling's remainder ``s`` (see ``gamma``). The leading terms combine into
+    each cell times the log of its ratio to its expectation under independence, as in a G-test, so
+    nothing cancels when cells are huge. ``top`` is ``a + b``: pass it if it is a smaller array than
+    ``b``, to save time.
     """
     top = a + b if top is None else top
     bottom, left, right = c + d, a + c, b + d
     total = top + bottom
-    tilt = a * d - b * c
-    per_top, per_bottom = tilt / top, tilt / bottom
+    determinant = a * d - b * c
+    per_top, per_bottom = determinant / top, determinant / bottom
     excess_a = per_top / left
     excess_c = per_bottom / -left
     excess_d = per_bottom / right

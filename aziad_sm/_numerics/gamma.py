@@ -1,7 +1,12 @@
 """The log-gamma function in forms whose differences do not cancel.
 
-Everything rests on the remainder ``s(x) = lgamma(x) - x log(x) + x``. It stays small for any
-``x``, which leaves the large terms of a log-density to be combined by hand into logs of ratios.
+A log-density such as the negative binomial's is a difference of log-gammas, each far larger than
+the result when counts or shapes are large. So we write ``lgamma(x) = x log(x) - x + s(x)``, and
+call ``s`` Stirling's remainder. It grows only as ``log(x)``. Each baseline combines the leading
+terms by hand into logs of ratios, and adds the remainders from here.
+
+From ``x = 10`` on, ``s`` comes from Stirling's series. A smaller ``x`` is shifted up by 10 with the
+recurrence ``gamma(x + 1) = x gamma(x)``.
 """
 
 from __future__ import annotations
@@ -13,7 +18,7 @@ from .jets import Jet, compose
 from .types import Array, Ints, Real
 
 _SHIFT = 10  # from here on, six terms of Stirling's series reach double precision
-_AT_ONCE = 100_000  # bounds the memory of the shifts
+_CHUNK = 100_000  # bounds the memory of the shifts
 _STEPS = np.arange(float(_SHIFT))[:, None]
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730])
 _EVEN = 2.0 * np.arange(1, 7)
@@ -29,11 +34,12 @@ _BY_POWER[1, 0], _BY_POWER[2, 0], _BY_POWER[2, 1] = -0.5, 1.0, 0.5
 _RUNNING_SUM = np.tri(13)
 _ALL_STEPS = np.arange(_SHIFT + 1.0)[:, None]
 _SUM = np.ones(_SHIFT)  # a product with this sums over the shifts, quicker than `sum`
-_CROSS_AT_ONCE = 512  # keeps the stacked terms in the processor's cache
+_CROSS_CHUNK = 512  # keeps the stacked terms in the processor's cache
 CROSS_HESSIAN = np.array([[4, 5, 6], [5, 5, 7], [6, 7, 6]])  # rows of `cross_partials`
 
 
-def _asymptotic(x: Array, rows: int) -> Array:
+def _stirling_series(x: Array, rows: int) -> Array:
+    """``s(x)`` for flat ``x >= 10``, as ``(rows, len(x))``. Rows 1 and 2 are derivatives."""
     inverse = 1 / x
     square = inverse * inverse
     out = _SERIES[:rows, 5:] * square
@@ -52,17 +58,21 @@ def _asymptotic(x: Array, rows: int) -> Array:
 
 
 def stirling(x: Real, derivatives: bool = True) -> Array:
-    """The remainder ``s(x)``, stacked on a new first axis with two derivatives if asked."""
+    """Stirling's remainder ``s(x)``, with the shape ``(3, *x.shape)``.
+
+    The first axis holds the value and its two derivatives, or without ``derivatives`` the value
+    alone.
+    """
     flat = np.array(x, dtype=float).ravel()
-    if flat.size > _AT_ONCE:
-        blocks = np.array_split(flat, flat.size // _AT_ONCE + 1)
+    if flat.size > _CHUNK:
+        blocks = np.array_split(flat, flat.size // _CHUNK + 1)
         return np.hstack([stirling(block, derivatives) for block in blocks]).reshape(
             -1, *np.shape(x)
         )
     small = np.flatnonzero(flat < _SHIFT)
     low = flat[small]
     flat[small] = high = low + _SHIFT
-    out = _asymptotic(flat, 3 if derivatives else 1)
+    out = _stirling_series(flat, 3 if derivatives else 1)
     if small.size:
         steps = low + _STEPS
         log_low, log_high = np.log(low), np.log(high)
@@ -76,7 +86,7 @@ def stirling(x: Real, derivatives: bool = True) -> Array:
 
 
 def stirling_each(arrays: list[Array], derivatives: bool) -> list[Array]:
-    """``stirling`` of several arrays in one pass: on small ones the calls cost the most."""
+    """``stirling`` of each array. One joined call is quicker than several on small arrays."""
     joined = stirling(np.concatenate([np.ravel(x) for x in arrays]), derivatives)
     parts, start = [], 0
     for x in arrays:
@@ -86,8 +96,8 @@ def stirling_each(arrays: list[Array], derivatives: bool) -> list[Array]:
     return parts
 
 
-def _short_range(y: Array) -> Ints | None:
-    """``y`` as indices, if it holds many repeats of a few small whole numbers."""
+def _as_table_index(y: Array) -> Ints | None:
+    """``y`` as indices into a lookup table, or None unless it repeats a few small counts."""
     if np.size(y) < 256 or not 0 <= y.max() < y.shape[-1] / 4:
         return None
     index = y.astype(np.intp)
@@ -95,13 +105,17 @@ def _short_range(y: Array) -> Ints | None:
 
 
 def stirling_step(y: Array, x: Array, derivatives: bool) -> Array:
-    """``s(x + y) - s(x)``, evaluated once per distinct count where ``x`` is the same along rows."""
+    """``s(x + y) - s(x)``, stacked with its derivatives by ``x`` as in ``stirling``.
+
+    If ``y`` is ``(samples, rows)`` and ``x`` is ``(samples, 1)``, each distinct count is evaluated
+    once and then looked up.
+    """
     by_rows = np.ndim(y) == np.ndim(x) == 2 and x.shape[1] == 1
-    index = _short_range(y) if by_rows else None
+    index = _as_table_index(y) if by_rows else None
     if index is None:
         y, x = np.broadcast_arrays(y, x)[0], np.asarray(x)
-        moved, still = stirling_each([x + y, x[(None,) * (y.ndim - x.ndim)]], derivatives)
-        return moved - still
+        moved, base = stirling_each([x + y, x[(None,) * (y.ndim - x.ndim)]], derivatives)
+        return moved - base
     table = stirling(x + np.arange(index.max() + 1), derivatives)
     table = (table - table[:, :, :1]).reshape(len(table), -1)
     return table.take(index + np.arange(len(x))[:, None] * (table.shape[1] // len(x)), axis=1)
@@ -109,13 +123,13 @@ def stirling_step(y: Array, x: Array, derivatives: bool) -> Array:
 
 def factorial_remainder(y: Array) -> Array:
     """``log(y!) - y log(y) + y``, for whole ``y`` from zero and any ``y`` from ten."""
-    index = _short_range(y)
+    index = _as_table_index(y)
     if index is not None:
         return factorial_remainder(np.arange(index.max() + 1.0)).take(index)
     flat = np.ravel(y)
     large = np.maximum(flat, _SHIFT)
     small = _SMALL_FACTORIALS.take(np.minimum(flat, _SHIFT - 1).astype(np.intp), mode="clip")
-    out = np.where(flat < _SHIFT, small, _asymptotic(large, 1)[0] + np.log(large))
+    out = np.where(flat < _SHIFT, small, _stirling_series(large, 1)[0] + np.log(large))
     return out.reshape(np.shape(y))
 
 
@@ -128,7 +142,7 @@ def log_ratio(excess: Array) -> Array:
 
 
 def unit_deviance(y: Array, mean: Array) -> Array:
-    """``y / mean - 1 - log(y / mean)``."""
+    """``y / mean - 1 - log(y / mean)``: half the gamma's unit deviance, accurate near its zero."""
     excess = (y - mean) / mean
     return excess - np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(y / mean))
 
@@ -150,13 +164,19 @@ def cross_difference(x: Jet, s: Jet, t: Jet) -> Jet:
 
 
 def cross_partials(arguments: Array, derivatives: bool) -> Array:
-    """From rows ``x, s, t``: the cross difference, three slopes, and four distinct curvatures.
+    """``cross_difference`` on plain arrays: ``arguments`` is ``(3, n)``, with the rows x, s and t.
 
-    Like terms are stacked, because on short rows the number of calls is what costs.
+    The result is ``(8, n)``, or ``(1, n)`` without ``derivatives``. Row 0 is the value and rows 1
+    to 3 are the gradient. Rows 4 to 7 are the four distinct second derivatives, which
+    ``CROSS_HESSIAN`` arranges into a matrix.
+
+    All four arguments of the log-gammas are shifted up by 10, and Stirling's series is differenced
+    term by term. Like terms are stacked, because on short rows the number of NumPy calls sets the
+    time.
     """
     size = arguments.shape[1]
-    if size > _CROSS_AT_ONCE:
-        blocks = np.array_split(arguments, size // _CROSS_AT_ONCE + 1, axis=1)
+    if size > _CROSS_CHUNK:
+        blocks = np.array_split(arguments, size // _CROSS_CHUNK + 1, axis=1)
         return np.hstack([cross_partials(block, derivatives) for block in blocks])
     steps, swapped = arguments[1:], arguments[:0:-1]
     # The corners x, x + s, x + t and x + s + t, shifted by 0 to _SHIFT.

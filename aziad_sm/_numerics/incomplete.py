@@ -1,8 +1,9 @@
-"""The tails of the gamma and beta distributions, for any shapes.
+"""The regularised incomplete gamma and beta functions, for any shapes. All arrays broadcast.
 
-SciPy is quick, but at large shapes its series stop early and give wrong numbers without notice.
-There, and where a tail underflows, these functions are limits of ``beta_exceeds``: a beta variate
-with vast shapes is a constant.
+SciPy is used where it is accurate. At large shapes its series stop early and give wrong numbers
+without notice, and far in a tail it underflows. There we use ``beta_exceeds``, the probability that
+one beta variate exceeds another: a beta variate with huge shapes is a constant, and one with a
+single huge shape is a scaled gamma variate.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ def gamma_tail(shape: Array, x: Array, upper: bool) -> Array:
 
 def log_gamma_tail(shape: Array, x: Array, upper: bool) -> Array:
     """The log of ``gamma_tail``. NaN if ``x`` is so far out that the cells overflow."""
-    scale = _vast(shape + x + 1)
+    scale = _dominating_scale(shape + x + 1)
     return log_beta_tail(shape, scale, x, scale, upper)
 
 
@@ -59,7 +60,10 @@ def gamma_quantile(shape: Array, q: Array, upper: bool) -> Array:
 
 
 def beta_tail(a: Array, b: Array, part: Array, rest: Array, upper: bool) -> Array:
-    """The chance that the odds of a Beta(a, b) variate are above ``part / rest``, or below."""
+    """P(X > x) if ``upper``, else P(X <= x), for X ~ Beta(a, b) and ``x = part / (part + rest)``.
+
+    Passing the two parts keeps the digits of ``1 - x``.
+    """
     if upper:
         a, b, part, rest = b, a, rest, part
     a, b, x, rest_of_x = np.broadcast_arrays(a, b, part / (part + rest), rest / (part + rest))
@@ -82,11 +86,11 @@ def beta_tail(a: Array, b: Array, part: Array, rest: Array, upper: bool) -> Arra
 
 def log_beta_tail(a: Array, b: Array, part: Array, rest: Array, upper: bool) -> Array:
     """The log of ``beta_tail``. NaN if the odds are so far out that the cells overflow."""
-    scale = _vast(np.maximum((a + 1) / part, (b + 1) / rest))
+    scale = _dominating_scale(np.maximum((a + 1) / part, (b + 1) / rest))
     c, d = part * scale, rest * scale
     return log_beta_exceeds(a, b, c, d) if upper else log_beta_exceeds(c, d, a, b)
 
 
-def _vast(size: Array) -> Array:
-    """A number beside which ``size`` is nothing: a power of two, which scales without rounding."""
+def _dominating_scale(size: Array) -> Array:
+    """About 1e21 times ``size``. It is a power of two, so multiplying by it does not round."""
     return np.ldexp(2.0**70, np.frexp(size)[1])

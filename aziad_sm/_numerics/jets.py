@@ -1,7 +1,14 @@
-"""Values that carry their exact first and second derivatives.
+"""Forward-mode automatic differentiation to the second order.
 
-The baselines write out the derivatives of their log-densities by hand. Jets apply the chain
-rule from there to whichever coordinates are wanted, so that each formula exists once.
+A *jet* is an array of values together with its first and second derivatives by some numbered
+variables. Arithmetic on jets applies the chain rule, element by element: ::
+
+    x, y = variables([2.0, 3.0])
+    z = x * y.log()
+    z.value, z.first[0], z.second[0, 1]  # 2 log(3), log(3) and 1 / 3
+
+Each baseline writes out the derivatives of its log-density by its own parameters. Jets carry them
+to whichever parameters a model or a search uses.
 """
 
 from __future__ import annotations
@@ -18,9 +25,10 @@ _ONE = np.ones(())  # the slope of a variable by itself; products with it are sk
 
 
 class Jet:
-    """A value with derivatives by numbered variables. An absent derivative is zero.
+    """An array of values with derivatives by numbered variables.
 
-    ``second`` holds the upper triangle: its keys are ``(i, j)`` with ``i <= j``.
+    ``first[i]`` is the derivative by variable ``i``, and ``second[i, j]`` with ``i <= j`` the
+    second derivative. Each broadcasts against ``value``. An absent key stands for zero.
     """
 
     __slots__ = ("first", "second", "value")
@@ -37,7 +45,7 @@ class Jet:
         self.second = second or {}
 
     def through(self, value: Array, slope: Array, curvature: Array) -> Jet:
-        """Apply a function of one variable, given its value and two derivatives here."""
+        """The jet of ``f(self)``, given ``f``, ``f'`` and ``f''`` at ``self.value``."""
         first = {i: _times(slope, d) for i, d in self.first.items()}
         second = {key: _times(slope, d) for key, d in self.second.items()}
         for i, by_i in self.first.items():
@@ -60,7 +68,7 @@ class Jet:
         return self.map(lambda part: np.where(keep, part, 0.0))
 
     def replaced(self, cells: Mask, other: Jet) -> Jet:
-        """This jet with the flat ``other`` in some ``cells``."""
+        """A copy in which the flat jet ``other`` fills the elements where ``cells`` is True."""
 
         def merged(part: Real, replacement: Real) -> Array:
             whole = np.array(np.broadcast_to(part, cells.shape), dtype=float)
@@ -143,7 +151,11 @@ def log_complement(log_p: Array) -> Array:
 
 
 def compose(outer: Jet, inputs: Sequence[Jet]) -> Jet:
-    """The chain rule: ``outer`` has derivatives by position in ``inputs``."""
+    """The jet of ``f(*inputs)``, by the chain rule.
+
+    ``outer`` is ``f`` at the inputs' values, and its variable ``i`` is ``inputs[i]``. The result
+    has derivatives by the variables that the inputs depend on.
+    """
     first: dict[int, Array] = {}
     second: dict[tuple[int, int], Array] = {}
     for a, inner in enumerate(inputs):
@@ -173,15 +185,17 @@ def variables(arrays: Iterable[Real], derivatives: bool = True) -> tuple[Jet, ..
 
 
 def constants(arrays: Iterable[Real]) -> tuple[Jet, ...]:
+    """Jets without derivatives."""
     return variables(arrays, derivatives=False)
 
 
 def values(jets: Iterable[Jet]) -> tuple[Array, ...]:
+    """The jets' values, without their derivatives."""
     return tuple(jet.value for jet in jets)
 
 
 def dense(jet: Jet, size: int) -> tuple[Array, Array]:
-    """The gradient and Hessian as arrays, with the variables on the last axes."""
+    """The gradient as ``(*shape, size)`` and the Hessian as ``(*shape, size, size)``."""
     shape = np.shape(jet.value)
     gradient = np.zeros((*shape, size))
     hessian = np.zeros((*shape, size, size))

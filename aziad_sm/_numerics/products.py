@@ -1,8 +1,13 @@
-"""Rising and falling factorials, summed in logs over each table's counts.
+"""Logs of rising and falling factorials, summed over the counts of frequency tables.
 
-The mass of a count ``y``, over that of zero, is a product of ``y`` ratios such as
-``(r + k) (beta + k) / (s + k)``. The first factors are shared by all larger counts, so each is
-taken once. The rest come from Stirling's series, which by then needs no shift and three terms.
+For the negative binomial and the two beta families, P(y) / P(0) is a product of ``y`` ratios such
+as ``(r + k) (beta + k) / (s + k)``, for ``k = 0, ..., y - 1``, divided by ``y!``. We call ``r``,
+``beta`` and ``s`` the *bases*. A table's log-likelihood needs the log of this product for each of
+its counts.
+
+The first 32 factors (the *head*) are shared by all larger counts, so each is taken once and
+weighted by the number of counts above it. The further factors (the *tail*) are a difference of
+log-gammas at arguments large enough for a few terms of Stirling's series.
 """
 
 from __future__ import annotations
@@ -33,7 +38,10 @@ class TableProducts:
     """
 
     def __init__(self, values: Array, counts: Array) -> None:
-        """Each row has positive ``values`` in rising order, then padding with ``counts`` of 0."""
+        """``values`` and ``counts`` are ``(tables, cells)``.
+
+        Each row has its positive values in rising order, and then padding whose ``counts`` are 0.
+        """
         self.totals = (values * counts).sum(axis=1)
         self._log_factorials = (special.gammaln(values + 1) * counts).sum(axis=1)
         self._head = head = int(min(values.max(), _HEAD))
@@ -53,10 +61,14 @@ class TableProducts:
     def sums(
         self, rows: Ints, bases: Array, top: Array | None = None, divisor: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """The sum of ``log(product / y!)``, with its slope and curvature by each base.
+        """The sum of ``log(product / y!)`` over the counts of each of the tables ``rows``.
 
-        One base ``a`` gives factors ``(a + k) / divisor``, and three ``(a + k) (b + k) / (c + k)``,
-        for ``k < y``. With ``top``, the last two have ``top - 1 - k`` in place of ``k``.
+        ``bases`` is ``(1, len(rows))`` or ``(3, len(rows))``. One base ``a`` gives the factors ``(a
+        + k) / divisor``, and three give ``(a + k) (b + k) / (c + k)``, for ``k < y``. With ``top``,
+        the beta-binomial's number of trials, the last two have ``top - 1 - k`` in place of ``k``.
+
+        Returns the sums as ``(len(rows),)``, and their first and second derivatives by each base,
+        shaped as ``bases``. There are no mixed derivatives.
         """
         width = self._lengths[rows].max()
         size = max(_CELLS // max(width, _HEAD), 1)
@@ -78,13 +90,13 @@ class TableProducts:
                 return factors[0] * factors[1] / factors[2]
             return factors[0] / divisor[:, None]
 
-        factors = _moved(bases, self._steps, top, 1)
+        factors = _factors(bases, self._steps, top, 1)
         above, ones = self._above[rows], np.ones(self._head)
         value = (above * np.log(ratio(factors))) @ ones - self._log_factorials[rows]
         weighted = above / factors
         slope, curvature = weighted @ ones, (weighted / factors) @ -ones
         if width:
-            start = _moved(bases, self._head, top, 0)
+            start = _factors(bases, self._head, top, 0)
             parts = self._tail(rows, width, bases, start, top)
             value += self._tail_totals[rows] * (np.log(ratio(start)[:, 0]) - 1)
             value += parts[0, 0] if divisor is not None else parts[0, 0] + parts[0, 1] - parts[0, 2]
@@ -95,16 +107,20 @@ class TableProducts:
         return value, slope, curvature
 
     def _tail(self, rows: Ints, width: int, bases: Array, start: Array, top: Array | None) -> Array:
-        """Sums of ``lgamma(end) - lgamma(start) - step (log(start) - 1)``, and two derivatives."""
+        """Sums of ``lgamma(end) - lgamma(start) - step (log(start) - 1)`` over the larger counts.
+
+        ``start`` is each base's first factor after the head, ``step`` the rest of a count, and
+        ``end`` their sum. The result is ``(3, *bases.shape)``: the sums and their two derivatives.
+        """
         step, counts = self._beyond[rows, :width], self._counts[rows, :width]
         ones, near_top = np.ones(width), None
         if top is None:
             end = start + step
         else:
-            end = _moved(bases, step + self._head, top, 0)
+            end = _factors(bases, step + self._head, top, 0)
             step = step * _FALLING[:, :, None]
             near_top = np.nonzero((end < _HEAD) & (counts > 0))
-            direct = _direct(start[(*near_top[:2], 0)], end[near_top], step[near_top])
+            direct = _by_special_functions(start[(*near_top[:2], 0)], end[near_top], step[near_top])
             direct *= counts[near_top[1:]]
             counts = np.array([counts] * 3)
             counts[near_top] = step[near_top] = 0
@@ -130,8 +146,11 @@ class TableProducts:
         return out
 
 
-def _moved(bases: Array, steps: Real, top: Array | None, gap: int) -> Array:
-    """Each base plus each step; with ``top``, the last two plus ``top - gap - step`` instead."""
+def _factors(bases: Array, steps: Real, top: Array | None, gap: int) -> Array:
+    """Each base plus each step, as ``(bases, tables, steps)``.
+
+    With ``top``, the last two bases fall instead: they get ``top - gap - step``.
+    """
     out = bases[:, :, None] + steps
     if top is not None:
         # A tiny base must be added last. Past the top there are no counts.
@@ -139,7 +158,7 @@ def _moved(bases: Array, steps: Real, top: Array | None, gap: int) -> Array:
     return out
 
 
-def _direct(start: Array, end: Array, step: Array) -> Array:
+def _by_special_functions(start: Array, end: Array, step: Array) -> Array:
     """The terms of ``_tail`` whose end is too small for the series."""
     both = np.array([start, end])
     values = np.array([special.gammaln(both), special.digamma(both), special.zeta(2, both)])

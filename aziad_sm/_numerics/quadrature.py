@@ -1,4 +1,4 @@
-"""Rules for the mean of a function of standard normal variates."""
+"""Quadrature rules for the expectation of a function of standard normal variates."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from .types import Array
 
 @lru_cache(maxsize=64)
 def hermite_rule(count: int, dimensions: int = 1) -> tuple[Array, Array]:
-    """Gauss-Hermite nodes, as dimensions by nodes, and the logs of their weights.
+    """The Gauss-Hermite product rule with ``count`` nodes in each dimension.
 
-    Of a product rule, the corners that weigh next to nothing are left out. The axes keep their
-    reach, since a narrow peak may have a wide shoulder.
+    Returns the nodes as ``(dimensions, nodes)`` and the logs of their weights as ``(nodes,)``.
+    Nodes in the corners of the grid, whose weights are negligible, are left out. Those along the
+    axes stay, since an integrand with a narrow peak may still have heavy tails.
     """
     line, weights = special.roots_hermitenorm(count)
     with np.errstate(divide="ignore"):
@@ -27,7 +28,10 @@ def hermite_rule(count: int, dimensions: int = 1) -> tuple[Array, Array]:
 
 
 def smooth_rule(spread: float) -> tuple[Array, Array]:
-    """Nodes and weights for exponentials and logistic curves of ``spread`` times the variate."""
+    """Nodes and weights, both flat, for the expectation of ``f(spread * Z)``.
+
+    It is a Gauss-Hermite rule with enough nodes for an exponential or a logistic ``f``.
+    """
     nodes, logs = hermite_rule(
         1 if spread < 1e-9 else int(min(8 + 12 * spread + 3 * spread**2, 400))
     )
@@ -35,7 +39,12 @@ def smooth_rule(spread: float) -> tuple[Array, Array]:
 
 
 def even_nodes(spread: float, information: float, most: int, reach: float) -> Array:
-    """Evenly spaced nodes that also resolve a likelihood with this information on the variate."""
+    """At most ``most`` evenly spaced values of Z, for the trapezoid rule.
+
+    The integrand is a smooth function of ``spread * Z`` times a likelihood with the Fisher
+    ``information`` on Z. The larger either is, the closer the nodes. They run ``reach`` standard
+    deviations each way, and further by the spread, which shifts the peak of an exponential.
+    """
     if spread + information < 1e-9:
         return np.zeros(1)
     reach += min(spread, 6)

@@ -13,15 +13,20 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 def summation_rule(centre: Array, width: Array, top: Array) -> tuple[Array, Array]:
-    """Nodes and weights, one row per input, for a sum over ``1, 2, ..., top``.
+    """Nodes and weights such that ``sum(weights * f(nodes))`` is ``f(1) + ... + f(top)``.
 
-    A Gaussian window splits the summand. Near either end it is summed term by term. What is
-    left is so smooth that its sum equals its integral, taken by Gauss-Legendre panels in
-    ``log(y / (top - y))``. The panels are densest within some ``width`` of ``centre``.
+    The arguments are flat, with an element for each sum, and both results are ``(sums, nodes)``.
+    ``f`` must be smooth and defined at fractions. Most of its mass should lie around ``centre``,
+    within some multiples of the relative ``width``.
+
+    A smooth window, 0 near both ends and 1 between them, splits ``f`` in two. The part near the
+    ends is summed term by term. The other is so smooth that its sum equals its integral, by
+    Poisson's summation formula. That integral is taken by Gauss-Legendre panels in ``log(y / (top -
+    y))``, which are densest around ``centre``.
     """
     centre, width, top = (x[:, None] for x in np.broadcast_arrays(centre, width, top))
 
-    def inside(y: Array) -> Array:
+    def window_weight(y: Array) -> Array:
         return special.ndtr((y - 24) / 1.75) * special.ndtr((top - y - 24) / 1.75)
 
     edges = np.hstack([np.broadcast_to(_EDGE, (len(top), len(_EDGE))), top + 1 - _EDGE])
@@ -44,6 +49,6 @@ def summation_rule(centre: Array, width: Array, top: Array) -> tuple[Array, Arra
     half = np.diff(ends, axis=1)[:, :, None] / 2
     t = (ends[:, :-1, None] + half * (1 + _POINTS)).reshape(len(top), -1)
     nodes = np.maximum(span * special.expit(t), _WINDOW[0])
-    weights = (half * _WEIGHTS).reshape(t.shape) * nodes * special.expit(-t) * inside(nodes)
+    weights = (half * _WEIGHTS).reshape(t.shape) * nodes * special.expit(-t) * window_weight(nodes)
     nodes = np.where(weights > 0, nodes, 1.0)
-    return np.hstack([edges, nodes]), np.hstack([counted * (1 - inside(edges)), weights])
+    return np.hstack([edges, nodes]), np.hstack([counted * (1 - window_weight(edges)), weights])

@@ -1,4 +1,9 @@
-"""The baseline distributions, one file each."""
+"""The baseline distributions, one file each.
+
+A *baseline* is the distribution before zeros are added or set apart: the Poisson in a zero-inflated
+Poisson model. ``base.py`` describes the methods that each provides, and ``geometric.py`` and
+``exponential.py`` are the shortest examples.
+"""
 
 from .base import COEFFICIENTS, INTERCEPT, Baseline, Extent, Jets, Limit, Parameter, Params, Start
 from .beta import BETA

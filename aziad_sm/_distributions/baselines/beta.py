@@ -1,4 +1,7 @@
-"""The beta baseline, for shares. Canonical parameters: ``alpha`` and ``beta``."""
+"""The beta baseline, for shares. Canonical parameters: ``alpha`` and ``beta``.
+
+A regression models the logit of the mean, and its shape is the precision ``alpha + beta``.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from ..._numerics.types import Array, Ints
 from .base import Jets, Parameter, Params
 from .continuous import ContinuousBaseline, average
 
-_WEIGHT = 1e4  # of a sample in the search, whose tolerance is absolute
+_WEIGHT = 1e4  # scales the mean log-likelihood, since the solver's tolerance is absolute
 
 
 class Beta(ContinuousBaseline):
@@ -46,7 +49,7 @@ class Beta(ContinuousBaseline):
         }
         second = {
             key: np.broadcast_to(x, value.shape)
-            for key, x in _curvature(a, b, of_a[2], of_b[2], of_total[2]).items()
+            for key, x in _hessian(a, b, of_a[2], of_b[2], of_total[2]).items()
         }
         return Jet(value, first, second)
 
@@ -87,9 +90,10 @@ class Beta(ContinuousBaseline):
     def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:
         a, b = np.broadcast_arrays(*params)
         remainders = (x[2] for x in stirling_each([a, b, a + b], True))
-        return {key: -x for key, x in _curvature(a, b, *remainders).items()}
+        return {key: -x for key, x in _hessian(a, b, *remainders).items()}
 
     def estimate(self, y: Array, shares: Array) -> Params:
+        """Newton's method from the moment estimates, in the logit mean and the log precision."""
         y = np.where(shares > 0, y, 0.5)
         mean = average(y, shares)
         precision = mean * (1 - mean) / average((y - mean[:, None]) ** 2, shares) - 1
@@ -112,12 +116,18 @@ class Beta(ContinuousBaseline):
 
 
 def _or_power_law(found: Array, q: Array, a: Array, b: Array) -> Array:
-    """SciPy gives NaN for the least quantiles, where the cdf is a power."""
+    """``found``, with SciPy's NaNs at the least quantiles filled in.
+
+    So near zero the cdf is ``y^a / (a B(a, b))``, which is inverted directly.
+    """
     return np.where(np.isnan(found), np.exp((np.log(q * a) + special.betaln(a, b)) / a), found)
 
 
-def _curvature(a: Array, b: Array, *remainders: Array) -> dict[tuple[int, int], Array]:
-    """From the second derivatives of Stirling's remainder at ``a``, ``b`` and their sum."""
+def _hessian(a: Array, b: Array, *remainders: Array) -> dict[tuple[int, int], Array]:
+    """The log-density's Hessian by ``a`` and ``b``, as an upper triangle.
+
+    ``remainders`` are the second derivatives of Stirling's remainder at ``a``, ``b`` and ``a + b``.
+    """
     (of_a, of_b, of_total), total = remainders, a + b
     return {
         (0, 0): of_total - of_a - b / a / total,

@@ -1,8 +1,13 @@
 """The beta-binomial baseline. Canonical parameters: ``alpha``, ``beta`` and ``n``.
 
-A fractional ``n`` gives the paper's likelihood, whose mass on ``0, ..., floor(n)`` falls short
-of one. ``partials`` and ``log_zero`` are that likelihood; the distribution spreads the missing
-mass over the non-zero counts.
+It is a binomial of ``n`` trials whose probability is drawn from Beta(alpha, beta). A regression
+models the logit of the mean probability, and its shape is the correlation between two trials, ``rho
+= 1 / (alpha + beta + 1)``.
+
+Where ``n`` is estimated it may be fractional, as in the AZIAD paper's likelihood, whose mass on
+``0, ..., floor(n)`` then falls short of one. ``partials`` and ``log_zero`` are that likelihood. The
+other methods describe a proper distribution, which spreads the missing mass over the non-zero
+counts.
 """
 
 from __future__ import annotations
@@ -23,7 +28,7 @@ from .negative_binomial import NEGATIVE_BINOMIAL
 
 
 class KnownTrials(CountBaseline):
-    """The beta-binomial whose ``n`` is data, and all that does not depend on who knows ``n``."""
+    """The beta-binomial whose ``n`` is given as ``trials``. ``BetaBinomial`` extends it."""
 
     name, label = "BetaBinomial", "beta-binomial"
     natural: tuple[Parameter, ...] = (Parameter("alpha"), Parameter("beta"))
@@ -203,6 +208,8 @@ class BetaBinomial(KnownTrials):
         return n * (alpha + lowest_count) / beta, alpha, n
 
     def starts(self, moments: Moments, extent: Extent, simpler: Params) -> Sequence[Start]:
+        """Three starts: at the negative binomial limit, at ``n = max(y)``, and between the two."""
+
         def at(n: Array, wanted: Mask | bool) -> Start:
             odds, alpha = self._moment_start(moments, extent, n)
             return np.where(wanted, n * odds, np.nan), alpha, n
@@ -212,37 +219,37 @@ class BetaBinomial(KnownTrials):
         between = largest + 1 + np.maximum(largest - moments.mean, 0)
         return [(*simpler, np.inf), at(between, simpler[1] > 5), at(largest, True)]
 
-    def _missing(self, *params: Array) -> Array | None:
+    def _missing_mass(self, *params: Array) -> Array | None:
         """The mass that a fractional ``n`` leaves out, or None if every ``n`` is whole."""
         top = self.top(*params)
         return None if np.all(top == params[2]) else super().sf(top, *params)
 
     def log_pdf(self, y: Array, *params: Array) -> Array:
         value = super().log_pdf(y, *params)
-        missing = self._missing(*params)
+        missing = self._missing_mass(*params)
         if missing is None:
             return value
         return value - (y > 0) * np.log1p(-missing / self.nonzero(*params))
 
     def log_first(self, *params: Array) -> Array:
-        value, missing = super().log_first(*params), self._missing(*params)
+        value, missing = super().log_first(*params), self._missing_mass(*params)
         return value if missing is None else value - np.log1p(-missing / self.nonzero(*params))
 
     def sf(self, y: Array, *params: Array) -> Array:
-        tail, missing = super().sf(y, *params), self._missing(*params)
+        tail, missing = super().sf(y, *params), self._missing_mass(*params)
         if missing is None:
             return tail
         return np.maximum(tail - missing, 0) / (1 - missing / self.nonzero(*params))
 
     def cdf(self, y: Array, *params: Array) -> Array:
-        below, missing = super().cdf(y, *params), self._missing(*params)
+        below, missing = super().cdf(y, *params), self._missing_mass(*params)
         if missing is None:
             return below
         zero = np.exp(self.log_zero(*constants(params)).value)
         return np.minimum(zero + (below - zero) / (1 - missing / self.nonzero(*params)), 1)
 
     def log_tail(self, y: Array, upper: bool, *params: Array) -> Array:
-        value, missing = super().log_tail(y, upper, *params), self._missing(*params)
+        value, missing = super().log_tail(y, upper, *params), self._missing_mass(*params)
         if missing is None:
             return value
         alpha, beta, n = params
@@ -260,7 +267,7 @@ class BetaBinomial(KnownTrials):
         return draws
 
     def moments(self, *params: Array) -> tuple[Array, Array]:
-        if self._missing(*params) is None:
+        if self._missing_mass(*params) is None:
             return super().moments(*params)
         params = np.broadcast_arrays(*params)
         nodes, weights = self.nonzero_rule(*(x.ravel() for x in params))

@@ -1,4 +1,10 @@
-"""The beta negative binomial baseline. Canonical parameters: ``r``, ``alpha`` and ``beta``."""
+"""The beta negative binomial baseline. Canonical parameters: ``r``, ``alpha`` and ``beta``.
+
+It is a negative binomial whose ``p`` is drawn from Beta(alpha, beta). Its tail falls as a power,
+and only the moments of an order below ``alpha`` exist. So a regression's predictor is the log of
+``r beta / alpha``, which is always finite and is proportional to the mean where that exists.
+Swapping ``r`` and ``beta`` gives the same distribution.
+"""
 
 from __future__ import annotations
 
@@ -101,14 +107,14 @@ class BetaNegativeBinomial(CountBaseline):
         lowest_count, informative = extent.lowest_count, level > 10 * moments.floor
         typical = moments.typical * np.sqrt(1 - lowest_count * moments.ones)
 
-        def on_ridge(alpha: Real, typical: Array, wanted: Mask | bool) -> Start:
+        def symmetric_start(alpha: Real, typical: Array, wanted: Mask | bool) -> Start:
             both = np.sqrt(typical * alpha)
             return np.where(wanted, (both + lowest_count) ** 2 / alpha, np.nan), 1.05 * both, both
 
         return [
             (level, np.inf, size),
-            on_ridge(1 + 2 * np.minimum(size, extent.large), typical, informative),
-            on_ridge(0.3, 0.2 * typical, informative & (moments.nonzeros < 60)),
+            symmetric_start(1 + 2 * np.minimum(size, extent.large), typical, informative),
+            symmetric_start(0.3, 0.2 * typical, informative & (moments.nonzeros < 60)),
         ]
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:

@@ -1,4 +1,7 @@
-"""The binomial baseline. Canonical parameter: the odds, followed by the number of trials."""
+"""The binomial baseline. Canonical parameter: the odds ``p / (1 - p)``.
+
+The number of trials is data, and follows the odds in ``params``.
+"""
 
 from __future__ import annotations
 

@@ -83,6 +83,7 @@ class Gamma(ContinuousBaseline):
         return {(0, 0): shape / mean**2, (1, 1): stirling(shape)[2]}
 
     def estimate(self, y: Array, shares: Array) -> Params:
+        """The mean is the sample's, and the shape solves the usual equation in the digamma."""
         mean = average(y, shares)
         spread = average(unit_deviance(y, mean[:, None]), shares)
         # Thom's start, then Newton in 1 / shape, in which the equation is nearly linear.

@@ -1,7 +1,9 @@
 """Consul's generalised Poisson, with variance mu (1 + alpha)^2. Canonical: ``mu`` and ``alpha``.
 
-Below ``alpha = 0`` the support ends where ``mu + alpha y`` does, and the formula's masses only
-nearly sum to one. Wherever that shows in double precision, they are divided by their sum.
+The mass of ``y`` is ``mu (mu + alpha y)^(y - 1) exp(-(mu + alpha y) / (1 + alpha))``, divided by
+``(1 + alpha)^y y!``. A negative ``alpha`` gives underdispersion. The support then ends where ``mu +
+alpha y`` reaches 0, and the masses only nearly sum to one. Wherever the difference shows in double
+precision, they are normalised: divided by their sum.
 """
 
 from __future__ import annotations
@@ -18,31 +20,37 @@ from .counts import Moments, poisson_draws
 from .poisson import POISSON
 from .summed import SummedBaseline
 
-_WINDOW = 28  # counts that hold all the mass wherever it must be summed
-_FADE = 0.2  # a 2 fades out while 1 + 2 alpha / mu is within this of zero
+_SUMMED_COUNTS = 28  # so many hold all the mass wherever it must be normalised
+_SMOOTHING = 0.2  # the mass of a 2 is smoothed while 1 + 2 alpha / mu is within this of zero
 _LEAST_ALPHA = -1 + 1e-9
-_LONG_LINES = 100.0  # with a larger alpha, a branching process takes too long to die out
+_MOST_BRANCHING = 100.0  # with a larger alpha, a branching process takes too long to die out
 
 
-def _formula(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
-    """The log of the mass before any division.
+def _log_unnormalised(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
+    """Consul's log mass, smoothed where the count 2 leaves the support.
 
-    Consul's mass of a 2 ends in a corner, on which maxima would come to rest. It is rounded off.
+    The mass of a 2 has the factor ``max(1 + 2 alpha / mu, 0)``. Maxima would often lie on its kink,
+    where Newton's method fails, so a polynomial replaces it near zero.
     """
-    found = _consul(y, mu, alpha, derivatives)
-    if not (np.any(alpha < 0) and (fading := (y == 2) & (2 * alpha < (_FADE - 1) * mu)).any()):
+    found = _log_consul(y, mu, alpha, derivatives)
+    if not (
+        np.any(alpha < 0) and (smoothed := (y == 2) & (2 * alpha < (_SMOOTHING - 1) * mu)).any()
+    ):
         return found
     level, shape = variables(
-        (np.broadcast_to(x, fading.shape)[fading] for x in (mu, alpha)), derivatives
+        (np.broadcast_to(x, smoothed.shape)[smoothed] for x in (mu, alpha)), derivatives
     )
     first, share = level / (1 + shape), 1 + 2 * shape / level
-    rounded = 3 * (share + _FADE).log() + ((3 * _FADE - share) / (32 * _FADE**3)).log()
-    faded = 2 * first.log() + rounded - first * share
-    faded.value = np.where(share.value > -_FADE, faded.value, -np.inf)
-    return found.replaced(fading, faded)
+    rounded = (
+        3 * (share + _SMOOTHING).log() + ((3 * _SMOOTHING - share) / (32 * _SMOOTHING**3)).log()
+    )
+    log_mass = 2 * first.log() + rounded - first * share
+    log_mass.value = np.where(share.value > -_SMOOTHING, log_mass.value, -np.inf)
+    return found.replaced(smoothed, log_mass)
 
 
-def _consul(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
+def _log_consul(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
+    """The log of Consul's formula, with derivatives by ``mu`` and ``alpha``."""
     scale, level = 1 + alpha, mu + alpha * y
     rate, several = level / scale, y > 1
     safe = np.where(several & (level > 0), rate, 1.0)
@@ -61,20 +69,30 @@ def _consul(y: Array, mu: Array, alpha: Array, derivatives: bool) -> Jet:
     return Jet(value, {0: own / mu + by_rate / scale, 1: by_rate * move - own / scale}, second)
 
 
-def _is_narrow(mu: Array, alpha: Array) -> Mask:
-    """Where the sum may miss one. The error is that of a second branch of Lambert's function."""
+def _needs_normalising(mu: Array, alpha: Array) -> Mask:
+    """Where the masses' sum may differ from one in double precision.
+
+    The bound follows from the error of the sum, which a second branch of Lambert's W function
+    gives.
+    """
     slope = alpha / (1 + alpha)
     return (alpha < 0) & (mu * np.minimum(np.log1p(19 / slope**2), 23) < -70 * alpha)
 
 
-def _window(mu: Array, alpha: Array, derivatives: bool) -> tuple[Array, Jet, Jet]:
-    """For flat, narrow parameters: the non-zero counts, their log masses, and that of zero."""
+def _normalised_masses(mu: Array, alpha: Array, derivatives: bool) -> tuple[Array, Jet, Jet]:
+    """The whole distribution, for ``n`` flat parameters that need normalising.
+
+    Its mass then lies on zero and a few counts around ``mu``. Returns those counts and their log
+    masses, both ``(n, counts)``, and the log mass of zero as ``(n, 1)``.
+    """
     mu, alpha = mu[:, None], alpha[:, None]
-    first = np.maximum(np.floor(mu) - _WINDOW // 2, 1)
-    y = first + np.arange(np.clip((np.ceil(mu / -alpha) + 1 - first).max(), 1, _WINDOW))
-    odds = _formula(y, mu, alpha, derivatives) - _formula(np.zeros(()), mu, alpha, derivatives)
+    first = np.maximum(np.floor(mu) - _SUMMED_COUNTS // 2, 1)
+    y = first + np.arange(np.clip((np.ceil(mu / -alpha) + 1 - first).max(), 1, _SUMMED_COUNTS))
+    odds = _log_unnormalised(y, mu, alpha, derivatives) - _log_unnormalised(
+        np.zeros(()), mu, alpha, derivatives
+    )
     highest = odds.value.max(axis=1, keepdims=True)
-    total = _summed((odds - highest).exp()).log() + highest
+    total = _row_sums((odds - highest).exp()).log() + highest
     share = np.exp(-np.logaddexp(0, -total.value))
     log_zero = -total.through(
         np.logaddexp(0, total.value), share, share * np.exp(-np.logaddexp(0, total.value))
@@ -82,36 +100,44 @@ def _window(mu: Array, alpha: Array, derivatives: bool) -> tuple[Array, Jet, Jet
     return y, odds + log_zero, log_zero
 
 
-def _summed(terms: Jet) -> Jet:
+def _row_sums(terms: Jet) -> Jet:
+    """The sum of the positive terms of each row, as a column."""
     return terms.where(terms.value > 0).map(lambda part: part.sum(axis=1, keepdims=True))
 
 
-def _corrected(
+def _with_normalising(
     usual: Jet, exact: Callable[[Array, Jet, Jet], Jet], mu: Array, alpha: Array, derivatives: bool
 ) -> Jet:
-    """A function of the two parameters, replaced by one of the window where that is narrow."""
-    if not (np.any(alpha < 0) and (narrow := _is_narrow(mu, alpha)).any()):
+    """``usual``, replaced by ``exact`` of the normalised masses wherever those are needed."""
+    if not (np.any(alpha < 0) and (normalised := _needs_normalising(mu, alpha)).any()):
         return usual
-    mu, alpha = (np.broadcast_to(x, narrow.shape)[narrow] for x in (mu, alpha))
-    return usual.replaced(narrow, exact(*_window(mu, alpha, derivatives)).map(np.ravel))
+    mu, alpha = (np.broadcast_to(x, normalised.shape)[normalised] for x in (mu, alpha))
+    return usual.replaced(
+        normalised, exact(*_normalised_masses(mu, alpha, derivatives)).map(np.ravel)
+    )
 
 
-def _of_jets(
+def _quantity(
     params: Jets, usual: Callable[[Jet, Jet], Jet], exact: Callable[[Array, Jet, Jet], Jet]
 ) -> Jet:
+    """A quantity such as the mean, with derivatives by whatever ``params`` depend on.
+
+    ``usual`` is its formula in ``mu`` and ``alpha``. ``exact`` computes it from the three results
+    of ``_normalised_masses``.
+    """
     derivatives, at = any(jet.first for jet in params), values(params)
-    found = _corrected(usual(*variables(at, derivatives)), exact, at[0], at[1], derivatives)
+    found = _with_normalising(usual(*variables(at, derivatives)), exact, at[0], at[1], derivatives)
     return compose(found, params)
 
 
 def _mean(y: Array, masses: Jet, _: Jet) -> Jet:
-    return _summed(masses.exp() * y)
+    return _row_sums(masses.exp() * y)
 
 
 def _variance(y: Array, masses: Jet, log_zero: Jet) -> Jet:
     mean = _mean(y, masses, log_zero)
     gaps = mean - y
-    return _summed(masses.exp() * gaps * gaps) + log_zero.exp() * mean * mean
+    return _row_sums(masses.exp() * gaps * gaps) + log_zero.exp() * mean * mean
 
 
 class GeneralizedPoisson(SummedBaseline):
@@ -129,32 +155,32 @@ class GeneralizedPoisson(SummedBaseline):
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
         mu, alpha = params
-        found = _formula(y, mu, alpha, derivatives)
-        if not (np.any(alpha < 0) and (narrow := _is_narrow(mu, alpha)).any()):
+        found = _log_unnormalised(y, mu, alpha, derivatives)
+        if not (np.any(alpha < 0) and (normalised := _needs_normalising(mu, alpha)).any()):
             return found
-        own_zero = _formula(np.zeros(()), mu, alpha, derivatives)
-        log_zero = _corrected(own_zero, lambda y, masses, zero: zero, mu, alpha, derivatives)
+        own_zero = _log_unnormalised(np.zeros(()), mu, alpha, derivatives)
+        log_zero = _with_normalising(own_zero, lambda y, masses, zero: zero, mu, alpha, derivatives)
         summed = (found - own_zero) + log_zero
-        return summed.where(narrow) + found.where(~narrow)
+        return summed.where(normalised) + found.where(~normalised)
 
     def log_zero(self, *params: Jet) -> Jet:
-        return _of_jets(params, lambda mu, alpha: -mu / (1 + alpha), lambda y, masses, zero: zero)
+        return _quantity(params, lambda mu, alpha: -mu / (1 + alpha), lambda y, masses, zero: zero)
 
     def mean(self, *params: Jet) -> Jet:
-        return _of_jets(params, lambda mu, alpha: mu + 0 * alpha, _mean)
+        return _quantity(params, lambda mu, alpha: mu + 0 * alpha, _mean)
 
     def var(self, *params: Jet) -> Jet:
-        return _of_jets(params, lambda mu, alpha: mu * (1 + alpha) * (1 + alpha), _variance)
+        return _quantity(params, lambda mu, alpha: mu * (1 + alpha) * (1 + alpha), _variance)
 
     def ratio(self, y: Array, *params: Array) -> Array:
-        below, above = (_formula(x, params[0], params[1], False).value for x in (y, y + 1))
+        below, above = (_log_unnormalised(x, params[0], params[1], False).value for x in (y, y + 1))
         return np.where(above > -np.inf, np.exp(above - below), 0.0)
 
     def top(self, *params: Array) -> Array:
         mu, alpha = params
         return np.where(
             alpha < 0,
-            np.maximum(np.ceil(mu / -alpha) - 1, 1 + (-2 * alpha < (1 + _FADE) * mu)),
+            np.maximum(np.ceil(mu / -alpha) - 1, 1 + (-2 * alpha < (1 + _SMOOTHING) * mu)),
             np.inf,
         )
 
@@ -165,12 +191,12 @@ class GeneralizedPoisson(SummedBaseline):
 
     def sample(self, rng: np.random.Generator, *params: Array) -> Array:
         mu, alpha = params
-        out, narrow = np.zeros(len(mu)), _is_narrow(mu, alpha)
+        out, normalised = np.zeros(len(mu)), _needs_normalising(mu, alpha)
         for rows, draw in (
-            ((alpha >= 0) & (alpha <= _LONG_LINES), _by_branching),
-            (alpha > _LONG_LINES, self.sample_by_inversion),
-            (narrow, _from_window),
-            ((alpha < 0) & ~narrow, _from_poisson),
+            ((alpha >= 0) & (alpha <= _MOST_BRANCHING), _by_branching),
+            (alpha > _MOST_BRANCHING, self.sample_by_inversion),
+            (normalised, _by_table),
+            ((alpha < 0) & ~normalised, _by_rejection),
         ):
             if rows.any():
                 out[rows] = draw(rng, mu[rows], alpha[rows])
@@ -182,7 +208,12 @@ class GeneralizedPoisson(SummedBaseline):
         return [(np.maximum(mean, moments.floor), scale), self._on_two_counts(moments)]
 
     def _on_two_counts(self, moments: Moments) -> Start:
-        """The limit that fits two neighbouring counts, to which only a knife's edge leads."""
+        """A start for samples that hold only two neighbouring counts, and NaN for the others.
+
+        Their maximum lies at the end of a ridge too narrow for the search to follow. So ``alpha``
+        is set near -1, and bisection finds the ``mu`` that gives the two counts their observed
+        odds.
+        """
         low, share = np.divmod(moments.mean, 1)
         variance = moments.mean * (1 + moments.excess - moments.mean)
         rows = (low >= 1) & (share > 0) & (np.abs(variance - share * (1 - share)) < 1e-12 * low**2)
@@ -273,7 +304,10 @@ def _at_least(x: Jet, floor: Jet) -> Jet:
 
 
 def _by_branching(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
-    """All generations together, if each member has a Poisson number of children."""
+    """Draws for ``alpha >= 0``: the total progeny of a branching process.
+
+    The number of ancestors is Poisson, and so is each member's number of children.
+    """
     total = poisson_draws(rng, mu / (1 + alpha))
     rows, children = np.flatnonzero(total), alpha / (1 + alpha)
     alive = total[rows]
@@ -284,19 +318,23 @@ def _by_branching(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
     return total
 
 
-def _from_window(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
+def _by_table(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
+    """Draws by inverting the cdf of the normalised masses."""
     distinct, owner = np.unique(mu + 1j * alpha, return_inverse=True)
-    y, masses, _ = _window(distinct.real, distinct.imag, False)
+    y, masses, _ = _normalised_masses(distinct.real, distinct.imag, False)
     above, share = np.exp(masses.value)[:, ::-1].cumsum(axis=1)[:, ::-1], rng.random(len(mu))
     steps = sum(column[owner] > share for column in above.T)
     return np.where(steps > 0, y[owner, 0] + steps - 1, 0)
 
 
-def _from_poisson(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
-    """By rejection. The log of the two masses' ratio is concave, and peaks beside ``mu``."""
+def _by_rejection(rng: np.random.Generator, mu: Array, alpha: Array) -> Array:
+    """Draws for ``alpha < 0``, by rejection from a Poisson with the same mean.
+
+    The log of the ratio of the two masses is concave and peaks beside ``mu``, which bounds it.
+    """
 
     def log_ratio(y: Array, mu: Array, alpha: Array) -> Array:
-        return _formula(y, mu, alpha, False).value - POISSON.log_pdf(y, mu)
+        return _log_unnormalised(y, mu, alpha, False).value - POISSON.log_pdf(y, mu)
 
     peak = log_ratio(np.floor(mu) + np.arange(3.0)[:, None], mu, alpha).max(axis=0)
     out, rows = np.empty(len(mu)), np.arange(len(mu))

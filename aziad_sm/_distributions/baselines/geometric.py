@@ -62,6 +62,7 @@ class Geometric(CountBaseline):
         *params: Array,
         chance: Array | None = None,
     ) -> Array:
+        """The geometric has no memory, so a draw above ``floor`` is a shifted ordinary draw."""
         return floor + 1 + self.sample(rng, params[0][owner])
 
     def nonzero_information(self, *params: Array) -> dict[tuple[int, int], Array]:

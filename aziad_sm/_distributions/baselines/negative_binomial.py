@@ -1,4 +1,10 @@
-"""The negative binomial baseline, P(0) = p^r. Canonical parameters: the mean and ``r``."""
+"""The negative binomial baseline, P(0) = p^r. Canonical parameters: the mean and ``r``.
+
+A regression reports ``alpha = 1 / r``, so that the variance is ``mu + alpha mu^2``. As ``r`` grows
+the distribution tends to the Poisson. As ``r`` and the mean go to zero together, the non-zero
+counts tend to the logarithmic series. A zero-truncated fit therefore searches over ``mean (1 + 1 /
+r)``, which stays finite at both limits.
+"""
 
 from __future__ import annotations
 
@@ -139,7 +145,7 @@ class NegativeBinomial(CountBaseline):
 
 
 class LinearNegativeBinomial(NegativeBinomial):
-    """The same distribution, in a regression whose variance is mu (1 + alpha)."""
+    """NB1, statsmodels' ``p=1``: the same distribution, with the variance mu (1 + alpha)."""
 
     label = "negative binomial, p=1"
     contains = (POISSON,)

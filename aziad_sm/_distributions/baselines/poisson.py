@@ -67,7 +67,7 @@ class Poisson(CountBaseline):
 
 
 class QuasiPoisson(Poisson):
-    """The same objective for any outcome from zero on. It is no distribution."""
+    """The Poisson's log-likelihood as a quasi-likelihood, for any outcome that is not negative."""
 
     label = "quasi-Poisson"
 

@@ -11,11 +11,15 @@ from ..._numerics.types import Array
 from .counts import LARGEST_DRAW, CountBaseline
 
 _TERM_BY_TERM = 512
-_CELLS = 60_000
+_CHUNK = 60_000
 
 
 class SummedBaseline(CountBaseline):
-    """Its tails are sums of masses: term by term over small counts, and else by a rule."""
+    """Finds both tails by adding up masses.
+
+    Up to a count of 512 they are added one by one. For larger counts, and for tails so small that a
+    subtraction would lose them, ``summation_rule`` replaces the sum by a quadrature.
+    """
 
     def cdf(self, y: Array, *params: Array) -> Array:
         return np.exp(self.log_tail(y, False, *params))
@@ -27,17 +31,19 @@ class SummedBaseline(CountBaseline):
         shape = np.broadcast_shapes(np.shape(y), *map(np.shape, params))
         log_zero = self.log_zero(*constants(params)).value
         y, log_zero, *flat = (np.broadcast_to(x, shape).ravel() for x in (y, log_zero, *params))
-        nonzero, head = -np.expm1(log_zero), self._head(y, flat)
+        nonzero, head = -np.expm1(log_zero), self._sum_of_masses(y, flat)
         tail = nonzero - head if upper else np.exp(log_zero) + head
         out = np.log(np.minimum(tail, 1))
         ended = y >= np.minimum(self.top(*flat), LARGEST_DRAW)
         out[ended] = -np.inf if upper else 0.0
         rest = np.flatnonzero(~ended & ~(tail > (1e-4 * nonzero if upper else 1e-290)))
         for block in np.array_split(rest, len(rest) // 100 + 1) if rest.size else ():
-            out[block] = self._by_rule(y[block], upper, log_zero[block], [x[block] for x in flat])
+            out[block] = self._by_quadrature(
+                y[block], upper, log_zero[block], [x[block] for x in flat]
+            )
         return out.reshape(shape)
 
-    def _head(self, y: Array, params: list[Array]) -> Array:
+    def _sum_of_masses(self, y: Array, params: list[Array]) -> Array:
         """P(0 < Y <= y), or NaN where that takes too many terms."""
         out, low = np.where(y == 0, 0.0, np.nan), 0
         for width in (2**k for k in range(2, _TERM_BY_TERM.bit_length())):
@@ -47,14 +53,17 @@ class SummedBaseline(CountBaseline):
                 width,
             )
             for block in (
-                np.array_split(cells, len(cells) * width // _CELLS + 1) if cells.size else ()
+                np.array_split(cells, len(cells) * width // _CHUNK + 1) if cells.size else ()
             ):
                 masses = np.exp(self.log_pdf(counts, *(x[block, None] for x in params)))
                 out[block] = masses.sum(axis=1, where=counts <= y[block, None])
         return out
 
-    def _by_rule(self, y: Array, upper: bool, log_zero: Array, params: list[Array]) -> Array:
-        """The tail on the far side of the mean is summed, and the other is its complement."""
+    def _by_quadrature(self, y: Array, upper: bool, log_zero: Array, params: list[Array]) -> Array:
+        """The log of a tail at flat arrays.
+
+        The tail on the side of ``y`` away from the mean is summed, and the other is its complement.
+        """
         centre, width = self.bulk(*params)
         spread, above = centre * width, y + 1 > self.moments(*params)[0]
         reach = np.fmin(spread, 3 / np.abs(np.log(self.ratio(y, *params))))

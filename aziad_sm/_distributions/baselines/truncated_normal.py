@@ -1,6 +1,9 @@
-"""The normal cut at zero. Canonical parameters: ``mu / sigma**2`` and ``1 / sigma**2``.
+"""The normal truncated to positive values.
 
-In them the exponential limit, where ``mu`` runs to minus infinity, is an ordinary point.
+Its canonical parameters are those of the exponential family: ``slope = mu / sigma**2`` and
+``precision = 1 / sigma**2``. In them the exponential distribution, the limit as ``mu`` runs to
+minus infinity, is the ordinary point ``precision = 0``. Throughout, ``cut = -mu / sigma`` is the
+point of truncation in standard units.
 """
 
 from __future__ import annotations
@@ -43,12 +46,14 @@ def _standard_moments(cut: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _moments(slope: Array, precision: Array) -> Params:
+    """The mean, and the second, third and fourth central moments."""
     sigma = precision**-0.5
     standard = _standard_moments(np.asarray(-slope * sigma))
     return tuple(x * sigma**power for power, x in enumerate(standard, 1))
 
 
 def _log_sf(y: Array, slope: Array, precision: Array) -> Array:
+    """``log P(Y > y)``, by the scaled error function ``erfcx`` where the cut is above ``mu``."""
     root = np.sqrt(precision)
     cut, step = -slope / root, y * root
     scaled = special.erfcx((cut + step) / np.sqrt(2)) / special.erfcx(cut / np.sqrt(2))
@@ -98,7 +103,7 @@ class TruncatedNormal(ContinuousBaseline):
     def mean(self, *params: Jet) -> Jet:
         mean, variance, third, fourth = moments = _moments(*values(params))
         excess, covariance = fourth - variance**2, _covariance(*moments)
-        fifth = self._fifth(*values(params), mean, variance, third, fourth)
+        fifth = self._fifth_moment(*values(params), mean, variance, third, fourth)
         second = {
             (0, 0): third,
             (0, 1): -excess / 2 - mean * third,
@@ -107,14 +112,22 @@ class TruncatedNormal(ContinuousBaseline):
         return compose(Jet(mean, {0: variance, 1: covariance[0, 1]}, second), params)
 
     @staticmethod
-    def _fifth(slope: Array, precision: Array, *moments: Array) -> Array:
-        """By the recurrence; it loses digits only where ``precision`` multiplies it to nothing."""
+    def _fifth_moment(slope: Array, precision: Array, *moments: Array) -> Array:
+        """The fifth central moment, by the recurrence of the moments.
+
+        It loses digits near the exponential limit, but there a tiny ``precision`` multiplies it.
+        """
         mean, _, third, fourth = moments
         at_zero = mean * precision - slope
         return (at_zero * (mean**4 - fourth) + 4 * third) / precision
 
     def var(self, *params: Jet) -> Jet:
-        """From the density at zero where that is well conditioned, else from raw moments."""
+        """The variance. Its value and gradient come from the central moments.
+
+        Its Hessian comes from the identity ``var = (1 - f(0) mean) / precision``, with
+        the density ``f``, or near the exponential limit, where that cancels, from ``var =
+        mean**2``.
+        """
         slope, precision = params
         mean = self.mean(*params)
         found = (1 - (mean * precision - slope) * mean) / precision
@@ -165,7 +178,10 @@ class TruncatedNormal(ContinuousBaseline):
         return _covariance(*_moments(*params))
 
     def estimate(self, y: Array, shares: Array) -> Params:
-        """The first two moments match the sample's, and their ratio fixes the cut."""
+        """The maximum matches the sample's mean and variance.
+
+        The coefficient of variation depends on the cut alone, so bisection finds the cut first.
+        """
         mean = average(y, shares)
         relative = average((y / mean[:, None] - 1) ** 2, shares)
         low, high = np.arcsinh(-2 / np.sqrt(relative)), np.full(len(y), np.arcsinh(_LAST_CUT))
@@ -197,7 +213,7 @@ class TruncatedNormal(ContinuousBaseline):
 
 
 def _covariance(*moments: Array) -> dict[tuple[int, int], Array]:
-    """Of the sufficient statistics ``y`` and ``-y**2 / 2``."""
+    """The covariance of the sufficient statistics ``y`` and ``-y**2 / 2``, as an upper triangle."""
     mean, variance, third, fourth = moments
     return {
         (0, 0): variance,

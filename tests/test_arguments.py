@@ -92,6 +92,7 @@ OTHER = {
     "offset_infl": FRAME.t,
     "quasi": True,
     "p": 1,
+    "loglike_method": "nb1",
     "term": "d",
     "test": "t",
     "strata": "g",

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._checks import choose, flag, no_effect
 from .._distributions.baselines import (
+    BASELINES,
     BY_POWER,
     KNOWN_TRIALS,
     QUASI_POISSON,
@@ -19,6 +20,8 @@ from .._numerics.types import Array
 from .arguments import as_counts
 from .arrays import require
 from .reading import Reading
+
+_POWER_OF_METHOD = {"nb2": 2, "nb1": 1, "geometric": None}
 
 
 def family_for(
@@ -93,3 +96,20 @@ def with_power(baseline: Baseline, name: str, p: int) -> Baseline:
     if isinstance(p, bool) or p not in list(powers):
         raise ValueError(f"p must be 1 or 2 for {name}, not {p!r}.")
     return powers[p]
+
+
+def read_loglike_method(
+    baseline: Baseline, zeros: Zeros, method: str | None, p: int | None
+) -> tuple[Baseline, int | None]:
+    """The baseline and the ``p`` that statsmodels' ``loglike_method`` stands for."""
+    if method is None:
+        return baseline, p
+    if baseline.name != "NegativeBinomial":
+        raise TypeError(
+            "loglike_method is for the negative binomial models, not for "
+            f"{zeros.prefix}{baseline.name}."
+        )
+    power = _POWER_OF_METHOD[choose("loglike_method", method, _POWER_OF_METHOD)]
+    if p is not None and p != power:
+        raise ValueError(f"p={p!r} contradicts loglike_method={method!r}. Give one of them.")
+    return (BASELINES["Geometric"] if method == "geometric" else baseline), power

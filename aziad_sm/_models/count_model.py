@@ -106,6 +106,14 @@ class CountModelNames:
             raise NotValid(f"{family.name} has no parameterization.")
         return family.p - (family.baseline.name == "GeneralizedPoisson")
 
+    @property
+    def loglike_method(self) -> str:
+        """statsmodels' name for a kind of negative binomial: "nb2", "nb1" or "geometric"."""
+        family = self._spec.family
+        if family.baseline.name not in ("NegativeBinomial", "Geometric"):
+            raise NotValid(f"{family.name} has no loglike_method.")
+        return "geometric" if family.p is None else f"nb{family.p}"
+
     def convert_params(self, params: ArrayLike, mu: ArrayLike) -> tuple[Array, Array]:
         """scipy's ``n`` and ``p`` of a negative binomial regression, at the means ``mu``."""
         mean = as_floats("mu", mu)

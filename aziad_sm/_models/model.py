@@ -23,7 +23,7 @@ from .._checks import (
     warn,
     whole_number,
 )
-from .._distributions.baselines import Baseline
+from .._distributions.baselines import BASELINES, Baseline
 from .._distributions.frozen import Distribution, from_natural
 from .._distributions.zeros import Zeros
 from .._estimation.model.family import Family
@@ -34,9 +34,9 @@ from .._inference.prediction import predictions
 from .._inference.prediction.quantities import SMEARED_MEAN
 from .._inference.prediction.smearing import smeared_point
 from .._input.arguments import PARTS, RULES, by_part
-from .._input.arrays import as_floats, in_order_of
+from .._input.arrays import as_floats, in_order_of, is_scalar
 from .._input.covariance_options import read_covariance
-from .._input.family_options import family_for
+from .._input.family_options import family_for, read_loglike_method
 from .._input.formula_reading import caller_names, read_formula
 from .._input.labels import variable_labels
 from .._input.new_rows import rows_for
@@ -111,7 +111,11 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
     exog_disp : array_like, optional
         The design of the dispersion: of the log of the last shape, or the logit of ``rho``.
     p : {2, 1}, optional
-        For the negative binomials: the variance is ``mu + alpha * mu**p``.
+        For the negative binomials the variance is ``mu + alpha * mu**p``, and the default is 2.
+        For the generalised Poissons it is ``mu * (1 + alpha * mu**(p - 1))**2``, and the default
+        is 1.
+    loglike_method : {"nb2", "nb1", "geometric"}, optional
+        For the negative binomials: statsmodels' names for ``p=2``, ``p=1`` and the geometric model.
 
     Notes
     -----
@@ -143,15 +147,24 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         check_rank: bool = True,
         exog_disp: ArrayLike | None = None,
         p: int | None = None,
+        loglike_method: str | None = None,
     ) -> None:
         if isinstance(endog, Specification):
             self._install(endog)
             return
+        if self._baseline.variance_power and not self._zeros.has_part:
+            # statsmodels' plain models have one of these options in the third place.
+            third: Any = exog_infl
+            if isinstance(third, str) and loglike_method is None:
+                exog_infl, loglike_method = None, third
+            elif is_scalar(third) and p is None:
+                exog_infl, p = None, third
         given = {"endog": endog, "exog": exog, "exog_infl": exog_infl, "offset": offset}
         given.update(exposure=exposure, freq_weights=freq_weights, trials=trials)
         given.update(sample_weights=sample_weights, offset_infl=offset_infl, exog_disp=exog_disp)
         flag("check_rank", check_rank)
-        self._install(self._specify(read_arrays(given, missing), inflation, integer, quasi, p))
+        reading = read_arrays(given, missing)
+        self._install(self._specify(reading, inflation, integer, quasi, p, loglike_method))
 
     @classmethod
     @strict
@@ -178,6 +191,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         dispersion: str | None = None,
         exog_disp: ArrayLike | None = None,
         p: int | None = None,
+        loglike_method: str | None = None,
     ) -> Self:
         """Create a model from a patsy formula and a data frame.
 
@@ -201,7 +215,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             The terms of the dispersion, such as ``"~ w"``. Their coefficients start with ``disp_``.
         exog_disp : array_like, optional
             A ready design in its place.
-        inflation, integer, quasi, check_rank, p : optional
+        inflation, integer, quasi, check_rank, p, loglike_method : optional
             As for the class.
         missing : {"drop", "none", "raise"}
             By default a row with a missing value in any variable that is used is dropped
@@ -222,15 +236,22 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         )
         names = caller_names(eval_env, 2)
         reading = read_formula(formula, data, subset, extras, missing, names, removed, dispersion)
-        spec: Any = cls._specify(reading, inflation, integer, quasi, p)
+        spec: Any = cls._specify(reading, inflation, integer, quasi, p, loglike_method)
         return cls(spec, None)
 
     @classmethod
     def _specify(
-        cls, reading: Reading, inflation: str, integer: bool | None, quasi: bool, p: int | None
+        cls,
+        reading: Reading,
+        inflation: str,
+        integer: bool | None,
+        quasi: bool,
+        p: int | None,
+        loglike_method: str | None,
     ) -> Specification:
+        baseline, p = read_loglike_method(cls._baseline, cls._zeros, loglike_method, p)
         spec = specify(
-            family_for(cls._baseline, cls._zeros, reading, inflation, integer, quasi, p), reading
+            family_for(baseline, cls._zeros, reading, inflation, integer, quasi, p), reading
         )
         if inflation != "logit" and "exog_infl" not in spec.layout.columns:
             no_effect([f"inflation={inflation!r}"], "this model has no zero part with a link.")
@@ -318,16 +339,22 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             setattr(self.data, name, value)
 
     def _state(self) -> dict[str, Any]:
-        return {**self._spec.saved(), "labels": self._labels()}
+        state = {**self._spec.saved(), "labels": self._labels()}
+        if self._spec.family.baseline.name != self._baseline.name:  # by loglike_method
+            state["baseline"] = self._spec.family.baseline.name
+        return state
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._install(Specification.restored(self._baseline, self._zeros, state))
+        baseline = BASELINES[state["baseline"]] if "baseline" in state else self._baseline
+        self._install(Specification.restored(baseline, self._zeros, state))
         self._relabel(state["labels"])
 
     def _get_init_kwds(self) -> dict[str, Any]:
         if self._spec.family.terms:
             raise NotValid("A model with random effects can be made by from_formula only.")
         names = [x for x in (*PARTS, *RULES) if x != "exog" and x in self._spec.layout.given]
+        if self._spec.family.baseline.name != self._baseline.name:
+            names.append("loglike_method")
         return {
             name: getattr(self, name)
             for name in ("inflation", "integer", "quasi", "p", "trials", *names)

@@ -1,5 +1,6 @@
 """p=1, the dispersion's covariates and the newer baselines, against glmmTMB and statsmodels."""
 
+import pickle
 import re
 
 import mpmath
@@ -13,6 +14,7 @@ from scipy import optimize, special, stats
 from statsmodels.othermod.betareg import BetaModel
 
 import aziad_sm as az
+from aziad_sm._inference.comparison.nesting import is_nested
 
 R = pd.read_csv(DATA / "r_families.csv", index_col=["case", "name"])
 NMES = az.datasets.load_nmes()
@@ -255,3 +257,79 @@ def test_extra_zeros_do_not_hide_underdispersion():
     frame = pd.read_csv(DATA / "narrow_counts.csv")
     fit = az.ZeroInflatedGeneralizedPoisson.from_formula("y ~ x", frame).fit()
     assert not fit.boundary and fit.llf >= fit.model.fit([-1.5, 0.24, 0.15, -0.5]).llf - 1e-6
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_generalised_poisson_with_p_2_agrees_with_statsmodels():
+    x, y = sm.add_constant(NMES[["age", "chronic"]].to_numpy(float)), NMES.visits.to_numpy()
+    narrow = np.random.default_rng(0).binomial(20, special.expit(x @ [-0.5, 0, 0.1]))
+    for name, counts in [
+        ("GeneralizedPoisson", narrow),
+        ("GeneralizedPoisson", y),
+        ("ZeroInflatedGeneralizedPoisson", y),
+    ]:
+        fit, theirs = getattr(az, name)(counts, x, p=2).fit(), getattr(sm, name)(counts, x, p=2)
+        assert fit.llf == pytest.approx(theirs.loglike(fit.params), abs=1e-6)
+        assert_allclose(theirs.score(fit.params) * fit.bse, 0, atol=1e-3)
+        hessian = derivative(theirs.score, fit.params, 1e-6)
+        assert_allclose(fit.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-4)
+        assert_allclose(fit.predict(which="var"), theirs.predict(fit.params, which="var"), 1e-6)
+    assert fit.llf == pytest.approx(-12319.1, abs=0.05)  # statsmodels 0.15.0's own maximum
+    # Without covariates, alpha has the same meaning.
+    table, constant = (az.GeneralizedPoisson(y, columns, p=2).fit() for columns in (None, x[:, :1]))
+    assert_allclose(table.params, [np.exp(constant.params[0]), constant.params[1]], 1e-6)
+
+
+def test_the_generalised_poisson_with_p_2_takes_the_other_options():
+    rows = NMES.head(240).assign(group=np.arange(240) // 8)
+    y, pmf = rows.visits.to_numpy(), sm.distributions.genpoisson_p.pmf
+    fit = az.HurdleGeneralizedPoisson.from_formula(
+        "visits ~ chronic", rows, dispersion="~ school", p=2
+    ).fit()
+    fit = pickle.loads(pickle.dumps(fit))
+    zero, a, b, c, d = fit.params
+    mu, alpha = np.exp(a + b * rows.chronic), np.expm1(c + d * rows.school)
+    positive = special.expit(-zero) * pmf(y, mu, alpha, 2) / (1 - pmf(0, mu, alpha, 2))
+    mass = np.where(y > 0, positive, special.expit(zero))
+    assert fit.model.p == 2 and fit.llf == pytest.approx(np.log(mass).sum())
+    assert_allclose(fit.get_distribution().pmf(y), mass)
+
+    fit = az.GeneralizedPoisson.from_formula("visits ~ chronic + (1 | group)", rows, p=2).fit()
+    a, b, alpha, sd = fit.params
+    z, weights = special.roots_hermitenorm(80)
+    masses = pmf(y, np.exp(a + b * rows.chronic.to_numpy() + sd * z[:, None]), alpha, 2)
+    by_group = weights @ masses.reshape(80, 30, 8).prod(axis=2) / weights.sum()
+    assert sd > 0 and fit.llf == pytest.approx(np.log(by_group).sum(), abs=2e-3)
+
+
+def test_when_the_generalised_poissons_are_nested():
+    def problem(formula, p, dispersion=None):
+        model = az.GeneralizedPoisson.from_formula(
+            formula, NMES.head(99), p=p, dispersion=dispersion
+        )
+        return model._spec.problem
+
+    assert is_nested(az.Poisson(NMES.visits.head(99))._spec.problem, problem("visits ~ age", 2))
+    assert is_nested(problem("visits ~ 1", 1), problem("visits ~ age", 2))
+    assert not is_nested(problem("visits ~ age", 1), problem("visits ~ age + school", 2))
+    assert not is_nested(problem("visits ~ 1", 1, "age"), problem("visits ~ age", 2, "age"))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["nb2", "nb1", "geometric"])
+def test_loglike_method_is_that_of_statsmodels(method):
+    rows, formula = NMES.head(300), "visits ~ chronic"
+    fit = az.NegativeBinomial.from_formula(formula, rows, loglike_method=method).fit()
+    model = sm.NegativeBinomial.from_formula(formula, rows, loglike_method=method)
+    theirs = model.fit(fit.params * 0.99, method="newton", disp=0)
+    assert_allclose([fit.params, fit.bse], [theirs.params, theirs.bse], 1e-4)
+    for ours in (
+        pickle.loads(pickle.dumps(fit)).model,
+        az.NegativeBinomial(model.endog, model.exog, method),
+        az.NegativeBinomial(model.endog, model.exog, **fit.model._get_init_kwds()),
+    ):
+        assert ours.loglike_method == method and ours.fit().llf == pytest.approx(theirs.llf)
+    with pytest.raises(ValueError, match="contradicts"):
+        az.NegativeBinomial(rows.visits, loglike_method=method, p=2 if method == "nb1" else 1)
+    with pytest.raises(TypeError, match="for the negative binomial"):
+        az.Poisson(rows.visits, loglike_method=method)

@@ -91,6 +91,7 @@ class Baseline(ABC):
     natural: tuple[Parameter, ...]
     shapes: tuple[Parameter, ...] = ()
     ratio_of: str | None = "mean"  # what the exponential of a slope is a ratio of
+    variance_power: int | None = None  # statsmodels' p, for the baselines that take it
     discrete = False
     mass_at_zero = False  # zero has a probability of its own, and not a density
     allows_zero = True

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._distributions.baselines import (
-    LINEAR_NEGATIVE_BINOMIAL,
     QUASI_POISSON,
     Baseline,
     Jets,
@@ -63,11 +62,7 @@ class Family:
     @property
     def p(self) -> int | None:
         """statsmodels' power of the mean in the variance's second term, where it has one."""
-        powers = {
-            "NegativeBinomial": 2 - (self.baseline == LINEAR_NEGATIVE_BINOMIAL),
-            "GeneralizedPoisson": 1,
-        }
-        return powers.get(self.baseline.name)
+        return self.baseline.variance_power
 
     @property
     def name(self) -> str:

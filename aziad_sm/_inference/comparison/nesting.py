@@ -17,6 +17,7 @@ def is_nested(small: Problem, large: Problem) -> bool:
     return (
         _baseline_within(small.family.baseline, large.family.baseline, _is_constant(small))
         and spans(_columns(large, DISPERSION), _columns(small, DISPERSION))
+        and _dispersion_carries_over(small, large)
         and _effects_within(small, large)
         and spans(_columns(large), _columns(small))
         and spans(_columns(large), np.atleast_2d(_offset(small) - _offset(large)))
@@ -35,6 +36,19 @@ def _baseline_within(small: Baseline, large: Baseline, constant: bool) -> bool:
     )
     others += (BASELINES["Geometric"],) * (constant and large.name == "NegativeBinomial")
     return any(_baseline_within(small, x, constant) for x in others)
+
+
+def _dispersion_carries_over(small: Problem, large: Problem) -> bool:
+    """Whether a dispersion part with covariates means the same in both models.
+
+    The two generalised Poissons model ``log(1 + alpha)`` for alphas that differ by a factor. That
+    is no shift of the predictor, so only a coefficient for each distinct row can follow it.
+    """
+    inner, outer = small.family.baseline, large.family.baseline
+    if inner == outer or not inner.name == outer.name == "GeneralizedPoisson":
+        return True
+    own, other = _columns(small, DISPERSION), _columns(large, DISPERSION)
+    return any(np.unique(x, axis=1).shape[1] == len(x) for x in (own, other))
 
 
 def _effects_within(small: Problem, large: Problem) -> bool:

@@ -1,8 +1,16 @@
 """What every baseline distribution provides.
 
-A baseline computes in its own *canonical* parameters, chosen for accuracy. It converts them to
-and from the *natural* parameters of the paper, and to and from a linear predictor with shape
-parameters for regression. A number of trials that the data give follows the canonical parameters.
+A baseline has up to four sets of parameters. For the negative binomial they are:
+
+  canonical   (mean, r)          what it computes in, chosen for accuracy
+  natural     (r, p)             what a fit without covariates reports
+  regression  (log mean, alpha)  the main predictor, and then the *shapes*
+  search      (level, r)         what the optimiser moves; for counts only, see ``counts.py``
+
+Methods named ``from_...`` convert to the canonical parameters, and ``to_...`` from them. ``params``
+always means the canonical ones, followed by the number of trials if the data give it. They are
+arrays that broadcast against the outcome ``y``, or jets (``_numerics/jets.py``) where derivatives
+may be wanted.
 """
 
 from __future__ import annotations
@@ -43,9 +51,11 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Extent:
-    """The scales of a sample, against which a shape parameter counts as tiny or huge.
+    """The scales of each sample of a batch, against which a shape counts as tiny or huge.
 
-    ``lowest_count`` is 1 where only the non-zero counts are modelled and 0 otherwise.
+    A shape well below ``small`` or well above ``large`` gives a distribution that the sample cannot
+    tell from the limit. ``largest`` is the largest value. These three have an element for each
+    sample. ``lowest_count`` is 1 where only the non-zero counts are modelled, and 0 otherwise.
     """
 
     small: Array
@@ -65,12 +75,15 @@ class Extent:
 
 @dataclass(frozen=True)
 class Limit:
-    """An edge of the parameter space, and which fits of a batch have reached it.
+    """A boundary of the parameter space, such as the negative binomial's Poisson limit.
 
-    ``ends`` maps each affected parameter to the value that it tends to, to NaN if any value will
-    do, or to None if it stays where it is. Holding those in ``held`` fixed leaves a regular
-    model. Both may name natural and regression parameters alike. ``{model}`` in the advice stands
-    for the class prefix.
+    ``reached`` says which fits of a batch lie there. ``phrase`` goes into a result's ``boundary``,
+    and ``advice`` into its note, with the class's prefix (such as "Hurdle") in place of
+    ``{model}``.
+
+    ``ends`` maps each affected parameter to the value that it tends to: NaN if any value will do,
+    and None if it keeps its estimate. Holding the parameters in ``held`` fixed leaves a regular
+    model, which gives the others their errors. Both may name natural and regression parameters.
     """
 
     reached: Mask
@@ -122,7 +135,11 @@ class Baseline(ABC):
 
     @abstractmethod
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
-        """The log-density, with derivatives by position among the canonical parameters."""
+        """The log-density at ``y``.
+
+        With ``derivatives`` the jet has the first and second ones, and its variable ``i`` is
+        ``params[i]``.
+        """
 
     def log_density(self, y: Array, params: Jets) -> Jet:
         """The log-density, with derivatives by whatever ``params`` depend on."""
@@ -186,14 +203,22 @@ class Baseline(ABC):
         """The outcome on the scale of the predictor, for a least-squares start."""
 
     def shape_starts(self, spread: Array) -> Sequence[Params]:
-        """Regression starts for the shapes, given the working response's residual spread."""
+        """Starting values for a regression's shapes: a tuple of them for each start.
+
+        ``spread`` is, for each sample, the residual standard deviation of the least-squares fit to
+        ``working_response``.
+        """
         return [()]
 
     def embed(self, simpler: Baseline, *shapes: Array) -> Start:
-        """The shapes with which this baseline is the one in ``contains`` that has ``shapes``."""
+        """The shapes at which this baseline equals ``simpler`` with the given ``shapes``.
+
+        ``simpler`` is one of ``contains``. Its fit then serves as a start for this one.
+        """
         raise NotImplementedError
 
     def limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
+        """This family's boundaries, each with the fits among ``params`` that have reached it."""
         return []
 
     def predictor_unit(self, predictor: float, *shapes: float) -> float:

@@ -19,7 +19,11 @@ class ContinuousBaseline(Baseline):
 
     @abstractmethod
     def estimate(self, y: Array, shares: Array) -> Params:
-        """The maximum for each row of values, whose ``shares`` sum to one."""
+        """The maximum-likelihood estimates without covariates, as canonical parameters.
+
+        ``y`` and ``shares`` are ``(samples, values)``. The shares are the values' relative
+        frequencies, and sum to one in each row.
+        """
 
     @abstractmethod
     def ppf(self, q: Array, *params: Array) -> Array: ...
@@ -28,7 +32,7 @@ class ContinuousBaseline(Baseline):
     def isf(self, q: Array, *params: Array) -> Array: ...
 
     def entropy(self, *params: Array) -> Array | None:
-        """Only where quadrature cannot find it."""
+        """The entropy in closed form, or None to have it found by quadrature."""
         return None
 
     def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
@@ -36,4 +40,5 @@ class ContinuousBaseline(Baseline):
 
 
 def average(y: Array, shares: Array) -> Array:
+    """The mean of each row of ``y``, with weights ``shares`` that sum to one."""
     return np.einsum("bv,bv->b", y, shares)

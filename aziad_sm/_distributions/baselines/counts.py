@@ -1,4 +1,4 @@
-"""What the count baselines share: search coordinates, information and sampling of tails."""
+"""What the count baselines share: search parameters, expected information, and truncated draws."""
 
 from __future__ import annotations
 
@@ -44,8 +44,10 @@ class Moments:
 class CountBaseline(Baseline):
     """A baseline on 0, 1, 2, ...
 
-    Its *search* parameters are a level and shapes such that each limit of the family is one
-    shape going to zero or infinity while the rest stay finite.
+    The optimiser moves its *search* parameters: a *level*, which sets the size of the counts, and
+    the shapes. They are chosen so that each limit of the family, such as the Poisson, is one shape
+    going to zero or infinity while the others stay finite. That choice depends on whether zeros are
+    modelled, so the conversions take ``lowest_count``: 1 for a zero-truncated fit, and else 0.
     """
 
     discrete = mass_at_zero = True
@@ -91,11 +93,14 @@ class CountBaseline(Baseline):
         """P(y + 1) / P(y)."""
 
     def top(self, *params: Array) -> Array:
-        """The end of the support."""
+        """The largest possible count."""
         return np.array(np.inf)
 
     def bulk(self, *params: Array) -> tuple[Array, Array]:
-        """Where the non-zero mass lies, and its relative width."""
+        """The rough centre of the non-zero counts, and their spread relative to it.
+
+        They tell ``summation_rule`` where to put its nodes.
+        """
         mean, variance = self.moments(*params)
         return 1 + mean, np.sqrt(1 + variance) / (1 + mean)
 
@@ -160,7 +165,10 @@ class CountBaseline(Baseline):
         return log_zero + np.log(self.ratio(np.zeros(()), *params) / -np.expm1(log_zero))
 
     def nonzero_rule(self, *params: Array) -> tuple[Array, Array]:
-        """Nodes and weights for expectations given Y > 0, one row per flat parameter set."""
+        """Nodes and weights for expectations given Y > 0, both as ``(parameter sets, nodes)``.
+
+        The parameters are flat, and each row of weights sums to one.
+        """
         top = np.minimum(self.top(*params), LARGEST_DRAW)
         nodes, weights = summation_rule(*self.bulk(*params), top)
         log_mass = self.log_pdf(nodes, *(x[:, None] for x in params))
@@ -218,6 +226,7 @@ class CountBaseline(Baseline):
         return draws
 
     def sample_by_inversion(self, rng: np.random.Generator, *params: Array) -> Array:
+        """Draws by inverting the survival function, for flat parameters."""
         chance, (share, kind) = self.nonzero(*params), rng.random((2, len(params[0])))
         out, rows = np.zeros(len(chance)), kind < chance
         if rows.any():
@@ -227,9 +236,10 @@ class CountBaseline(Baseline):
         return out
 
     def _invert_tail(self, floor: int, chance: Array, share: Array, *params: Array) -> Array:
-        """The least ``y > floor`` with ``sf(y) <= share * chance``.
+        """The least ``y > floor`` with ``sf(y) <= share * chance``, for flat arrays.
 
-        Newton's method on log-log axes, where tails are nearly straight, kept in a bracket.
+        Newton's method runs on log-log axes, where tails are nearly straight. A step that leaves
+        the bracket of the solution is replaced by bisection.
         """
         target, rows = share * chance, np.arange(len(share))
         low = np.full(len(rows), float(floor))
@@ -248,15 +258,15 @@ class CountBaseline(Baseline):
             low, high = np.where(enough, low, y), np.where(enough, y, high)
             found = (enough & (tail + mass > target)) | (np.abs(tail - target) < 1e-13 * target)
             out[rows] = np.where(found, y, high)
-            going = ~found & (high - low > np.maximum(1, 1e-13 * high))
-            if not going.any():
+            unfinished = ~found & (high - low > np.maximum(1, 1e-13 * high))
+            if not unfinished.any():
                 break
-            rows = rows[going]
-            target = target[going]
-            low = low[going]
-            high = high[going]
-            y, tail, mass = y[going], tail[going], mass[going]
-            params = tuple(x[going] for x in params)
+            rows = rows[unfinished]
+            target = target[unfinished]
+            low = low[unfinished]
+            high = high[unfinished]
+            y, tail, mass = y[unfinished], tail[unfinished], mass[unfinished]
+            params = tuple(x[unfinished] for x in params)
         return out
 
 
@@ -272,6 +282,7 @@ def poisson_draws(rng: np.random.Generator, rate: Array) -> Array:
 
 
 def binomial_draws(rng: np.random.Generator, n: Array, share: Array) -> Array:
+    """Binomial draws as floats. Where ``n`` exceeds 64 bits they are Poisson draws."""
     countable = n < 2.0**62
     draws = rng.binomial(np.where(countable, n, 0).astype(np.int64), share).astype(float)
     draws[~countable] = poisson_draws(rng, (n * share)[~countable])

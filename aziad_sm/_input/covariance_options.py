@@ -17,9 +17,10 @@ _KEYWORDS = {
     "nonrobust": (),
     **dict.fromkeys(("HC0", "HC1", "HC2", "HC3"), ()),
     "cluster": ("groups", "use_correction", "df_correction"),
-    "survey": ("strata", "groups"),
+    "survey": ("strata", "groups", "lonely_psu"),
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
 }
+_LONELY_PSU = ("fail", "remove", "certainty", "adjust", "average")  # as in R's survey package
 _ELSEWHERE = ("robust", "sandwich", "white", "huber", "hc", "hetero")
 
 
@@ -120,6 +121,7 @@ def _with_rows(spec: Specification, known: Mask, name: str) -> Specification:
 
 def _read_survey(spec: Specification, options: dict[str, Any]) -> tuple[Specification, Robustness]:
     """Rows that the model leaves out still belong to the design, as in a subpopulation."""
+    rule = choose("lonely_psu", options.get("lonely_psu", "fail"), _LONELY_PSU)
     given = {name: options.pop(name, None) for name in ("strata", "groups")}
     frames = {
         name: labels_by_row(name, item, spec, whole=True)
@@ -151,12 +153,18 @@ def _read_survey(spec: Specification, options: dict[str, Any]) -> tuple[Specific
         unit = "group" if "groups" in frames else "row"
         if "strata" not in frames:
             raise ValueError(f"A survey's variance needs at least two {unit}s.")
-        raise ValueError(
-            f"The stratum {names.tolist()[found[0]]!r} has only one {unit}, so its variance cannot "
-            "be estimated. Merge it with a similar stratum."
-            + f" So do {len(found) - 1} more."
-            * (len(found) > 1)
-        )
+        if len(found) == len(np.unique(strata[used, 0])):
+            raise ValueError(
+                f"Every stratum has only one {unit}, so there is no variance within strata. "
+                "Merge similar strata, or leave strata out."
+            )
+        if rule == "fail":
+            more = f" (as do {len(found) - 1} more)" if len(found) > 1 else ""
+            raise ValueError(
+                f"The stratum {names.tolist()[found[0]]!r} has only one {unit}{more}, so its "
+                "variance cannot be estimated. Merge it with a similar stratum, or set "
+                "'lonely_psu' in cov_kwds to 'adjust', 'average', 'remove' or 'certainty'."
+            )
     return spec, Robustness("survey", options, used[:, None], strata)
 
 

@@ -34,4 +34,20 @@ d <- read.csv("../../aziad_sm/datasets/nmes.csv")
 fit <- zeroinfl(visits ~ chronic | school + offset(-log(age)), d, dist = "negbin",
                 control = zeroinfl.control(reltol = 1e-14))
 keep("inflated", fit, sqrt(diag(vcov(fit))))
+
+# Strata of one group, and joint tests. The statistic of regTermTest is W / q, before adjustment.
+d$stratum <- row %% 11
+d$psu <- ifelse(d$stratum < 2, 0, (row %/% 11) %% (3 + d$stratum))
+d$w <- 100 * (1 + row %% 7) * (1 + d$chronic)
+design <- svydesign(~psu, strata = ~stratum, weights = ~w, data = d, nest = TRUE)
+for (rule in c("remove", "certainty", "adjust", "average")) {
+  options(survey.lonely.psu = rule)
+  for (domain in c(FALSE, TRUE)) {
+    rows <- if (domain) subset(design, hospital > 1 & stratum != 1 & stratum != 5) else design
+    fit <- svyglm(visits ~ chronic + school, rows, family = quasipoisson, control = tight)
+    keep(paste0(rule, if (domain) " domain"), fit, SE(fit))
+  }
+}
+joint <- regTermTest(fit, ~ chronic + school)
+out <- rbind(out, data.frame(model = "joint", term = c("F", "df"), coef = c(joint$Ftest, degf(rows)), se = NA))
 write.csv(out, "r_survey.csv", row.names = FALSE)

@@ -58,20 +58,37 @@ class Robustness:
         return (scores.T * weights) @ scores * (degrees if self.kind == "HC1" else 1), []
 
     def _within_strata(self, scores: Array, weights: Array) -> Array:
-        """As if each stratum's clusters were drawn with replacement."""
+        """As if each stratum's clusters were drawn with replacement.
+
+        A stratum with one cluster follows ``lonely_psu``, as in R's survey package: it adds
+        nothing, or its gap to the mean of all clusters, or the average of the other strata.
+        """
         assert self.clusters is not None and self.strata is not None
         (stratum, copies), cluster = self.strata.T, self.clusters[:, 0]
         totals = np.array([np.bincount(cluster, x * weights, len(stratum)) for x in scores.T])
-        sizes = np.maximum(np.bincount(stratum, copies), 2)
-        means = np.array([np.bincount(stratum, x) for x in totals]) / sizes
+        sizes = np.bincount(stratum, copies)
+        lonely = sizes == 1
+        rule = self.options.get("lonely_psu")
+        means = np.array([np.bincount(stratum, x) for x in totals]) / np.maximum(sizes, 1)
+        factors = sizes / np.maximum(sizes - 1, 1)
+        if rule == "adjust":
+            means[:, lonely] = totals.sum(axis=1, keepdims=True) / sizes.sum()
+        elif rule == "average":
+            present = np.unique(stratum[cluster[weights > 0]])
+            factors *= len(present) / np.count_nonzero(~lonely[present])
         gaps = totals / np.maximum(copies, 1) - means[:, stratum]
-        return (gaps * copies * (sizes / (sizes - 1))[stratum]) @ gaps.T
+        return (gaps * copies * factors[stratum]) @ gaps.T
+
+    def design_df(self, weights: Array) -> int:
+        """A survey's clusters less its strata, counting those with a row of positive weight."""
+        assert self.clusters is not None and self.strata is not None
+        stratum, copies = self.strata[np.unique(self.clusters[weights > 0])].T
+        return int(copies.sum()) - len(np.unique(stratum))
 
     def degrees_of_freedom(self, n_groups: list[int], weights: Array) -> float | None:
         """Of Wald ratios, where they are not those of the residuals."""
         if self.clusters is not None and self.strata is not None:
-            stratum, copies = self.strata[np.unique(self.clusters[weights > 0])].T
-            return max(int(copies.sum()) - len(np.unique(stratum)), 1)
+            return max(self.design_df(weights), 1)
         corrected = n_groups and self.options.get("df_correction") is not False
         return min(n_groups) - 1 if corrected else None
 

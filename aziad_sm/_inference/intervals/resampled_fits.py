@@ -58,6 +58,12 @@ class Units:
     def __init__(self, fit: Fit) -> None:
         self.clusters, self.strata = fit.units, fit.estimates.strata
         self.copies, self.weights = fit.spec.copies, fit.spec.weights
+        self.lonely_psu = fit.estimates.cov_options.get("lonely_psu")
+        if self.lonely_psu == "average":
+            raise ValueError(
+                "No resample of groups has the variance of lonely_psu='average'. Use 'adjust', or "
+                "Wald intervals."
+            )
         self.plain_rows = self.clusters is None and not fit.spec.is_weighted
 
     def row_weights(self, rng: np.random.Generator, size: int) -> Array:
@@ -71,17 +77,23 @@ class Units:
             count = self.clusters.max() + 1
             factors = rng.multinomial(count, np.full(count, 1 / count), size).astype(float)
         else:
-            factors = _rao_wu(self.strata, rng, size)
+            factors = _rao_wu(self.strata, self.lonely_psu == "adjust", rng, size)
         return factors[:, self.clusters] * self.weights
 
 
-def _rao_wu(strata: Ints, rng: np.random.Generator, size: int) -> Array:
-    """One cluster fewer than a stratum has, scaled up, leaves the variance unbiased."""
+def _rao_wu(strata: Ints, vary_lonely: bool, rng: np.random.Generator, size: int) -> Array:
+    """One cluster fewer than a stratum has, scaled up, leaves the variance unbiased.
+
+    A stratum's only cluster is always kept. With ``vary_lonely`` it is dropped or doubled, which
+    adds the square of its total to the variance.
+    """
     (stratum, copies), factors = strata.T, np.ones((size, len(strata)))
     for members in pd.Series(stratum).groupby(stratum).indices.values():
         if (count := copies[members].sum()) > 1:
             drawn = rng.multinomial(count - 1, copies[members] / count, size)
             factors[:, members] = drawn * (count / (count - 1)) / np.maximum(copies[members], 1)
+        elif count == 1 and vary_lonely:
+            factors[:, members] = 2 * rng.integers(2, size=(size, 1))
     return factors
 
 

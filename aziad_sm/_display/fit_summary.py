@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.iolib import summary2
 
 from .._estimation.covariance.information import free_directions
@@ -16,6 +15,8 @@ from .._estimation.model.parts import DISPERSION
 from .._fitting.procedure import quadrature_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
+from .._inference.comparison.few_clusters import coefficients_caution, joint_caution
+from .._inference.comparison.joint_tests import TooFewClusters, joint_wald_test
 from .._inference.comparison.large_sample import against_no_effects
 from .._inference.intervals.intervals import wald
 from .._numerics.types import Array
@@ -43,19 +44,37 @@ def _covariance(fit: Fit) -> str:
     return f"robust ({found.cov_type}{lags})"
 
 
-def _all_slopes(fit: Fit) -> float:
-    """The Wald test that every slope is zero; NaN if there are too few clusters for it."""
+def _all_slopes(fit: Fit) -> tuple[float, str]:
+    """The p-value of the Wald test that every slope is zero, and any caution about it."""
     found, slopes, size = fit.estimates, fit.slopes, fit.df_model
-    whitening = (
-        free_directions(found.standard_cov[np.ix_(slopes, slopes)], inverse=True) if size else None
-    )
-    if whitening is None or whitening.shape[1] < slopes.sum() or (fit.df or np.inf) < size:
-        return np.nan
-    statistic = np.sum((np.linalg.solve(found.transform, fit.params)[slopes] @ whitening) ** 2)
-    if fit.df is None:
-        return float(stats.chi2.sf(statistic, size))
-    left = fit.df - size + 1 if found.cov_type == "survey" else fit.df  # Korn and Graubard (1990)
-    return float(stats.f.sf(statistic / size * left / fit.df, size, left))
+    if not size:
+        return np.nan, ""
+    whitening = free_directions(found.standard_cov[np.ix_(slopes, slopes)], inverse=True)
+    contrasts = np.linalg.inv(found.transform)[slopes].astype(float)
+    statistic = float(np.sum((contrasts @ fit.params @ whitening) ** 2))
+    try:
+        test = joint_wald_test(fit, statistic, size, found.use_t)
+    except TooFewClusters as error:
+        return np.nan, f"There is no Wald p-value. {error}"
+    if whitening.shape[1] < slopes.sum():
+        return np.nan, ""
+    return test.pvalue, joint_caution(fit, test, contrasts, "all slopes")
+
+
+def _on_clusters(fit: Fit) -> list[str]:
+    found, notes = fit.estimates, []
+    if fit.spec.rows is not None or not any(x.startswith("Too few") for x in found.cautions):
+        notes.append(coefficients_caution(fit))
+    if fit.layout.regression and fit.pseudo:
+        notes.append(_all_slopes(fit)[1])
+    elif fit.layout.regression and fit.df_model and found.cov_type in ("cluster", "HAC"):
+        notes.append(
+            f"The LLR p-value trusts the likelihood and ignores cov_type={found.cov_type!r}. "
+            "Use wald_test()."
+        )
+    if (rule := found.cov_options.get("lonely_psu", "fail")) != "fail":
+        notes.append(f"Strata with one group follow lonely_psu={rule!r}.")
+    return [note for note in notes if note]
 
 
 def _header(fit: Fit, outcome: str) -> list[list[str]]:
@@ -92,7 +111,7 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
         right["LL-Null:"] = number(fit.llnull, 3, 14)
         right["Pseudo R-squ.:"] = f"{fit.prsquared:.4f}"
         if fit.pseudo:
-            right["Wald p-value:"] = f"{_all_slopes(fit):.4g}"
+            right["Wald p-value:"] = f"{_all_slopes(fit)[0]:.4g}"
         else:
             right["LLR p-value:"] = f"{fit.llr_pvalue:.4g}"
     else:
@@ -111,6 +130,7 @@ def _notes(fit: Fit) -> list[str]:
             "the model at that boundary."
         )
     out += filter(None, [*fit.layout.notes, *found.cautions, fit.mean_caveat])
+    out += _on_clusters(fit)
     out += _on_effects(fit) if family.terms else []
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"

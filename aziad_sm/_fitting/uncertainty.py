@@ -11,12 +11,12 @@ from scipy import stats
 from .._numerics.types import Array, Mask
 
 
-def reference(df: float | None) -> Any:
+def reference(df: float | Array | None) -> Any:
     """The distribution of a Wald ratio: Student's t with ``df`` degrees of freedom, or normal."""
     return stats.norm if df is None else stats.t(df)
 
 
-def two_sided(ratios: Array, df: float | None) -> Array:
+def two_sided(ratios: Array, df: float | Array | None) -> Array:
     """The p-values of Wald ratios."""
     return 2 * reference(df).sf(np.abs(ratios))
 

@@ -13,6 +13,7 @@ from .._display import margin_plots
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference, two_sided
+from .._inference.comparison.few_clusters import df_of_averages, domain_df
 from .._inference.prediction.marginal_effects import Scenario
 from .._inference.prediction.predictions import check_quantity, range_of, warn_of_means
 from .._inference.prediction.quantities import QUANTITIES, quantity
@@ -36,12 +37,14 @@ class Margins(Saved, public=True):
         Their covariance, from which the error of any difference follows.
     cells : pandas.DataFrame or None
         The subgroup and the values that each is for.
+    df : float, ndarray or None
+        The degrees of freedom of Student's t, by cell if subgroups differ in their clusters.
     """
 
     predicted: Array
     cov: Array = field(repr=False)
     cells: pd.DataFrame | None = field(repr=False)
-    df: float | None = field(repr=False)
+    df: float | Array | None = field(repr=False)
     bounds: tuple[float, float] = field(repr=False)
     title: str = field(repr=False)
     notes: list[str] = field(repr=False)
@@ -111,15 +114,23 @@ def average_predictions(fit: Fit, outcome: str, at: Any, over: Any, which: str) 
         covariates = Covariates(fit.spec)
         cells, labels = read_cells(covariates, given, "at", over)
         warn_of_means(fit, which)
-        table = np.array([_average(fit, covariates, which, place, *cell) for cell in cells])
+        averages = []
+        own_df = []
+        for shares, settings in cells:
+            averages.append(_average(fit, covariates, which, place, shares, settings))
+            own_df.append(domain_df(fit, shares > 0))
+        table = np.array(averages)
         covariance = fit.uncertainty.covariance(table[:, 1:], table[:, 0])
     if np.isinf(table[:, 0]).any():
         warn(f"The predicted {which!r} is infinite. Quantiles from get_distribution() are finite.")
     held = [f"{name} = {x}" for name, x in given.items() if not np.ndim(x)]
-    notes = [f"In every row {', '.join(held)}."] * bool(held)
-    notes += [f"Each variable is at its {place}."] * (place != "overall")
-    notes += common_notes(fit, which)
-    return Margins(table[:, 0], covariance, labels, fit.df, range_of(fit, which), title, notes)
+    notes = [f"In every row {', '.join(held)}."] if held else []
+    if place != "overall":
+        notes.append(f"Each variable is at its {place}.")
+    shown = margin_plots.row_names(index_of(labels))
+    df, cautions = df_of_averages(fit, own_df, table[:, 1:], shown)
+    notes += common_notes(fit, which) + cautions
+    return Margins(table[:, 0], covariance, labels, df, range_of(fit, which), title, notes)
 
 
 def _average(

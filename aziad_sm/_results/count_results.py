@@ -147,6 +147,9 @@ class CountResultsNames:
     ) -> Any:
         """A score test of added columns, or of the constraints of ``fit_constrained``.
 
+        For a survey the joint test is an F test, adjusted as in ``wald_test``. With few clusters
+        and ``cov_type="cluster"`` it is conservative.
+
         Parameters
         ----------
         exog_extra : array_like or tuple, optional

@@ -14,9 +14,11 @@ from .._checks import NotValid, level
 from .._display.report import Report, estimates_grid
 from .._fitting.procedure import loglike
 from .._fitting.record import Fit, fit_of
+from .._inference.comparison.few_clusters import coefficients_caution
 from .._input.arguments import PARTS
 from .._input.specification import Specification
 from .._numerics.types import Array
+from .wald import parsed
 
 
 def _zero_loglike(spec: Specification, params: Array) -> float:
@@ -51,7 +53,9 @@ class PartResults(LikelihoodModelResults):
             results.use_t,
         )
         self.nobs = fit.layout.nobs - fit.layout.n_zeros * (part == "count")
-        self.df_resid = fit.df if fit.estimates.df_inference else self.nobs - len(names)
+        self.df_resid = fit.estimates.df_inference or self.nobs - len(names)
+        self._places = np.eye(len(fit.params))[own]
+        self._tester = type(results)(results.model, fit.with_estimates(df_inference=self.df_resid))
         held = fit.estimates.constraints
         self._n_free = len(names) - (
             0 if held is None else np.linalg.matrix_rank(held[:, :-1][:, own]) if len(held) else 0
@@ -84,6 +88,46 @@ class PartResults(LikelihoodModelResults):
     def bic(self) -> float:
         return self.aic + (np.log(self.nobs) - 2) * self._n_free
 
+    def _in_whole(self, hypothesis: Any) -> tuple[Array, Array]:
+        """A hypothesis on this part's parameters, as one on all parameters."""
+        constraint = parsed(self.model.exog_names, hypothesis)
+        return constraint.coefs @ self._places, constraint.constants
+
+    def _padded(self, cov_p: Any) -> Array | None:
+        return None if cov_p is None else self._places.T @ np.asarray(cov_p) @ self._places
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """As the whole fit's, with this part's names and degrees of freedom."""
+        use_t = self.use_t if use_t is None else use_t
+        return self._tester.t_test(self._in_whole(r_matrix), self._padded(cov_p), use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """As the whole fit's, with this part's names and degrees of freedom."""
+        use_f = self.use_t if use_f is None else use_f
+        return self._tester.wald_test(
+            self._in_whole(r_matrix), self._padded(cov_p), invcov, use_f, df_constraints, scalar
+        )
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """As the whole fit's, for a factor of this part."""
+        prefix = fit_of(self._whole).family.zeros.term if self._part == "zero" else ""
+        found = self._tester.t_test_pairwise(prefix + term_name, method, alpha, factor_labels)
+        if found.contrasts[:, ~self._places.any(axis=0)].any():
+            raise ValueError(f"{term_name!r} is no term of the {self._part} part.")
+        found.contrasts = found.contrasts @ self._places.T
+        found.term = term_name
+        return found
+
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """The probability of a zero, or the mean of the non-zero values."""
         which = "prob-zero" if self._part == "zero" else "mean-nonzero"
@@ -96,4 +140,5 @@ class PartResults(LikelihoodModelResults):
             self.model.exog_names, "coef", np.column_stack(columns), self.use_t, alpha
         )
         notes = ["These coefficients model the probability of a zero."] * (self._part == "zero")
+        notes += filter(None, [coefficients_caution(fit_of(self._whole))])
         return Report(f"{fit_of(self._whole).family.name}: the {self._part} part", [grid], notes)

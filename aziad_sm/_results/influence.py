@@ -171,8 +171,23 @@ class Influence(Saved, MLEInfluence, public=True):
         return scores / np.sqrt(np.diag(curvature)) / scale[:, None]
 
     def resid_score_factor(self) -> Array:
-        """Not defined for a model with several predictors."""
-        raise NotImplementedError("These models have several predictors: use resid_score.")
+        """The score by the main predictor, over the root of its information and of 1 - leverage.
+
+        As in statsmodels the information is the observed one. With a zero part that can be
+        negative, so the expected one is used. The zeros of a hurdle have no such score, and are 0.
+        """
+        likelihood = self._likelihood
+        main = likelihood.main.position
+        with np.errstate(all="ignore"):
+            terms = likelihood.terms(self._point, True)
+            if self._fit.family.zeros.has_part:
+                information = likelihood.row_information(self._point)[main, main]
+                if self._fit.family.truncated:  # given that the row is not zero
+                    information = information / np.exp(likelihood.mixture(self._point).log_nonzero)
+            else:
+                information = -terms.second[main, main]
+            scaled = np.ravel(terms.first[main] / np.sqrt(information))
+            return scaled / np.sqrt(1 - self.hat_matrix_diag)
 
     @cached_property
     def hat_matrix_exog_diag(self) -> Array:

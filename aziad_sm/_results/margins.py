@@ -13,6 +13,7 @@ from .._display.margin_plots import row_names
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference, two_sided
+from .._inference.comparison.few_clusters import df_of_averages, domain_df
 from .._inference.prediction.marginal_effects import METHODS, PLACES, Scenario, effects_of
 from .._inference.prediction.predictions import check_quantity, warn_of_means
 from .._inference.prediction.quantities import QUANTITIES
@@ -38,6 +39,8 @@ class MarginalEffects(Saved, public=True):
         Their covariance.
     margeff_options : dict
         The ``at``, ``method`` and ``which`` that were used.
+    df : float, ndarray or None
+        The degrees of freedom of Student's t, by effect if subgroups differ in their clusters.
     """
 
     def __init__(
@@ -46,7 +49,7 @@ class MarginalEffects(Saved, public=True):
         effects: Array,
         covariance: Array,
         options: dict[str, str],
-        df: float | None,
+        df: float | Array | None,
         title: str,
         changes: list[str],
         notes: list[str],
@@ -163,7 +166,9 @@ def marginal_effects(
         cells, labels = read_cells(covariates, atexog, "atexog", over)
         warn_of_means(fit, which)
         by_cell = []
+        own_df = []
         for shares, settings in cells:
+            own_df.append(domain_df(fit, shares > 0))
             scenario = Scenario(fit, covariates, which, shares, settings, at, method)
             by_cell.append(
                 [x for name in chosen for x in effects_of(scenario, name, chosen[name], *discrete)]
@@ -179,6 +184,14 @@ def marginal_effects(
             effects, covariance = table.T, np.full((len(found), len(found)), np.nan)
         else:
             effects, covariance = table[:, 0], fit.uncertainty.covariance(table[:, 1:], table[:, 0])
+    names = [effect.name for effect in found]
+    if labels is not None:
+        labels = pd.concat([labels] * len(by_cell[0]), ignore_index=True)
+    df: float | Array | None = fit.df
+    cautions: list[str] = []
+    if at != "all":
+        shown = row_names(index_of(labels, names))
+        df, cautions = df_of_averages(fit, own_df * len(by_cell[0]), table[:, 1:], shown)
     notes = [
         f"The change in {x.name} is {x.step}: the formula is not defined on the other side."
         for x in found
@@ -190,23 +203,22 @@ def marginal_effects(
         if x in chosen
     ]
     return MarginalEffects(
-        [effect.name for effect in found],
+        names,
         effects,
         covariance,
         options,
-        fit.df,
+        df,
         f"{fit.family.name} marginal effects on {outcome}",
         list(dict.fromkeys(effect.name for effect in found if effect.step)),
-        list(dict.fromkeys(notes)) + common_notes(fit, which),
-        None if labels is None else pd.concat([labels] * len(by_cell[0]), ignore_index=True),
+        list(dict.fromkeys(notes)) + common_notes(fit, which) + cautions,
+        labels,
     )
 
 
 def common_notes(fit: Fit, which: str) -> list[str]:
     caveat = fit.mean_caveat if which.startswith(("mean", "var")) else ""
-    return [
-        x for x in ("The rows count by their sampling weights." * fit.spec.is_weighted, caveat) if x
-    ]
+    notes = ["The rows count by their sampling weights."] if fit.spec.is_weighted else []
+    return [*notes, caveat] if caveat else notes
 
 
 def _chosen(covariates: Covariates, variables: Any) -> dict[str, Variable]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import strict, warn
+from .._checks import choose, strict, warn
 from .._fitting.record import Fit, fit_of
+from .._inference.comparison.few_clusters import announce, joint_caution
+from .._inference.comparison.joint_tests import joint_test
 from .._inference.prediction import predictions
 from .._inference.prediction.quantities import QUANTITIES
 from .._inference.prediction.smearing import for_quantity
@@ -18,7 +21,7 @@ from .._input.covariates import Covariates
 from .._input.frames import Source
 from .._input.new_rows import Rows, rows_for
 from .._numerics.types import Array
-from . import covariances
+from . import covariances, wald
 
 # marginaleffects refuses data with a column of these names.
 _RESERVED = {"rowid", "type", "group", "estimate", "std_error", "p_value", "s_value"}
@@ -30,7 +33,9 @@ def for_marginaleffects(results: Any, which: str = "mean") -> Any:
     """The object that the functions of the marginaleffects package take as their ``model``.
 
     It needs the extra ``marginaleffects``. That package weights an average only if it is given
-    ``wts``; the weights are in the column of their own name, or else in ``"weights"``.
+    ``wts``; the weights are in the column of their own name, or else in ``"weights"``. Its
+    ``avg_predictions`` ignores them unless it has ``by``, which gets a warning. Its tests have the
+    degrees of freedom of the whole fit, in subgroups too. ``joint`` takes coefficients' names.
 
     Parameters
     ----------
@@ -109,6 +114,41 @@ class _NewRows:
         return self.build(self.data)
 
 
+def _arguments_of(function: str) -> dict[str, Any] | None:
+    """The variables of this function of marginaleffects, if it is what called the adapter.
+
+    It tells a model nothing of what it is computing, and two of its functions need care.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") == __name__:
+        frame = frame.f_back
+    if frame is None or not frame.f_globals.get("__name__", "").startswith("marginaleffects"):
+        return None
+    if frame.f_code.co_name != function:
+        return None
+    return {**(frame.f_back.f_locals if frame.f_back else {}), **frame.f_locals}
+
+
+def _check_joint_names(asked: dict[str, Any], names: list[str]) -> None:
+    """marginaleffects would skip unknown names, and pair the values with the names in our order."""
+    given = asked.get("joint_index")
+    if not isinstance(given, list) or not all(isinstance(x, str) for x in given):
+        return
+    places = [names.index(choose("joint", x, names)) for x in given]
+    if isinstance(asked.get("hypothesis"), list) and places != sorted(places):
+        ordered = [names[i] for i in sorted(places)]
+        raise ValueError(f"Give joint, and the values of hypothesis, in the order {ordered}.")
+
+
+def _check_joint_test(fit: Fit, asked: dict[str, Any]) -> None:
+    """marginaleffects' joint test is not adjusted for a survey's degrees of freedom."""
+    contrasts = np.eye(len(fit.params))[list(asked["joint_index"])]
+    wald.in_units_of_errors(fit, fit.spec.names, contrasts)
+    df = (fit.df or fit.df_resid) if asked["joint_test"] == "f" else None
+    test = joint_test(0.0, len(contrasts), df, False)
+    announce(joint_caution(fit, test, contrasts, "marginaleffects' hypotheses()"))
+
+
 @cache
 def _adapter() -> Any:
     import polars
@@ -120,25 +160,42 @@ def _adapter() -> Any:
             self.record, self.which = for_quantity(self.original, which)
             predictions.warn_of_means(self.record, self.which)
             frame, self.columns, self.levels = _frame(self.original)
-            names = [self.record.layout.endog_name, *Covariates(self.record.spec).variables]
+            covariates = Covariates(self.record.spec)
+            names = [self.record.layout.endog_name, *covariates.variables]
+            terms = ["1", *(f"`{x}`" for x in covariates.settable)]
             vault = ModelVault(
                 coef=self.record.params.copy(),
                 coefnames=np.array(results.model.exog_names),
-                formula=f"`{names[0]}` ~ " + " + ".join(["1", *(f"`{x}`" for x in names[1:])]),
+                formula=f"`{names[0]}` ~ " + " + ".join(terms),
                 modeldata=polars.from_pandas(frame),
                 package="aziad_sm",
                 variable_names=names,
                 pandas_categorical_orders={x: list(own) for x, own in self.levels.items()},
             )
             super().__init__(results, vault)
+            self.df_resid = float(self.record.df or np.inf)  # what its t tests and intervals use
+
+        def find_predictors(self) -> list[str]:
+            """The joint test takes a place in this list for a place among the coefficients."""
+            asked = _arguments_of("joint_hypotheses")
+            if asked is None:
+                return super().find_predictors()
+            names = self.get_coefnames().tolist()
+            _check_joint_names(asked, names)
+            return names
 
         def get_vcov(self, vcov: Any = True) -> Array | None:
             """Parameters on a boundary are held fixed."""
+            joint = _arguments_of("joint_hypotheses")
+            if joint is not None:
+                vcov = joint.get("vcov") or True  # hypotheses() does not pass it on
             if vcov is False:
                 return None
             fit = (
                 self.original if vcov is True else covariances.under(self.original, vcov, {}, False)
             )
+            if joint is not None:
+                _check_joint_test(fit, joint)
             found = for_quantity(fit, self.asked)[0].estimates
             return found.transform @ found.standard_cov @ found.transform.T
 
@@ -146,6 +203,13 @@ def _adapter() -> Any:
             return self.record.df or self.record.df_resid
 
         def get_exog(self, newdata: Any) -> _NewRows:
+            asked = _arguments_of("predictions")
+            if asked and asked.get("wts") is not None and asked.get("by") in (True, ["group"]):
+                warn(
+                    "marginaleffects' avg_predictions ignores wts unless it has by=, so this "
+                    "average is not weighted. Use results.get_margins(), or pass a constant "
+                    "column as by."
+                )
             return _NewRows(newdata, self.rows_of)
 
         def rows_of(self, data: Any) -> Rows:

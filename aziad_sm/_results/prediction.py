@@ -11,6 +11,7 @@ from scipy import special, stats
 from .._checks import also_in_order, choose, is_flag, level, no_effect, strict
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
+from .._inference.comparison.few_clusters import df_of_averages, domain_df
 from .._inference.prediction.conditional import ModeErrors
 from .._inference.prediction.predictions import (
     counts_for,
@@ -21,7 +22,7 @@ from .._inference.prediction.predictions import (
 )
 from .._inference.prediction.smearing import for_quantity
 from .._input.new_rows import Rows
-from .._numerics.types import Array
+from .._numerics.types import Array, Ints
 from .._saving import Saved
 
 # The arguments of get_prediction in statsmodels' plain and zero-inflated count models.
@@ -71,8 +72,42 @@ def labelled(fit: Fit, rows: Rows, which: str, y_values: Any) -> Any:
     return pd.DataFrame(predicted, rows.index, _labels(counts))
 
 
+def fitted_places(fit: Fit, exog: Any) -> Ints | None:
+    """Where the rows of a frame stand in the fitted data, if its labels and outcomes are theirs."""
+    data, outcome = fit.spec.data, fit.layout.endog_name
+    if not isinstance(exog, pd.DataFrame) or outcome not in exog:
+        return None
+    if data.index is None or not data.index.is_unique:
+        return None
+    places = data.index.get_indexer(exog.index)
+    known = places >= 0
+    values = pd.to_numeric(exog[outcome], errors="coerce").to_numpy(float, na_value=np.nan)
+    same = np.array_equal(values[known], data.arrays["endog"][places[known]])
+    return places if same and known.any() else None
+
+
+def df_of_average(fit: Fit, shares: Array | None, exog: Any) -> Any:
+    """An average over some of the fitted rows has the degrees of freedom of their clusters."""
+    if shares is None or fit.estimates.clusters is None:
+        return fit.df
+    size = len(fit.spec.data)
+    if exog is None and len(shares) == size:
+        inside = shares > 0
+    elif (places := fitted_places(fit, exog)) is not None:
+        inside = np.isin(np.arange(size), places[shares > 0])
+    else:
+        inside = np.ones(size, dtype=bool)
+    return df_of_averages(fit, [domain_df(fit, inside)], None, ["this average"])[0]
+
+
 def with_errors(
-    fit: Fit, rows: Rows, which: str, y_values: Any, shares: Array | None, row_labels: Any
+    fit: Fit,
+    rows: Rows,
+    which: str,
+    y_values: Any,
+    shares: Array | None,
+    row_labels: Any,
+    exog: Any = None,
 ) -> Prediction:
     counts, size = counts_for(fit.spec, rows, which, y_values), len(rows) if shares is None else 1
     if row_labels is not None and shares is not None and len(row_labels) == len(rows) > 1:
@@ -95,9 +130,37 @@ def with_errors(
         outer = range(size) if labels is None else labels.to_flat_index()
         labels = pd.MultiIndex.from_product([outer, _labels(counts)])
     bounds = range_of(fit, which)
+    df = df_of_average(fit, shares, exog)
     return Prediction(
-        value, variance, labels, fit.df, bounds, linear, np.sqrt(np.maximum(linear_variance, 0))
+        value, variance, labels, df, bounds, linear, np.sqrt(np.maximum(linear_variance, 0))
     )
+
+
+class _Single(np.ndarray):
+    """An array of one value that also serves as a number, which statsmodels' averages are."""
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(self.item(), digits)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if spec else str(self)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = np.asarray(array)
+        return _also_a_number(plain) if plain.ndim else plain[()]
+
+
+def _also_a_number(values: Array) -> Array:
+    return values.view(_Single) if values.shape == (1,) else values
 
 
 class Prediction(Saved, public=True):
@@ -106,7 +169,8 @@ class Prediction(Saved, public=True):
     Attributes
     ----------
     predicted : ndarray
-        By row; for ``which="prob"``, by row and count. An average has no axis of rows.
+        By row; for ``which="prob"``, by row and count. An average has one entry, or one for each
+        count. ``float()`` takes a single entry.
     var_pred : ndarray
         The variance of each estimate, not that of a new observation.
     row_labels : pandas.Index or None
@@ -125,11 +189,26 @@ class Prediction(Saved, public=True):
         linpred: Array | None = None,
         linpred_se: Array | None = None,
     ) -> None:
-        self.predicted = predicted
-        self.var_pred = var_pred
+        self.predicted = _also_a_number(predicted)
+        self.var_pred = _also_a_number(var_pred)
         self.row_labels = row_labels
         self.df, self.bounds = df, bounds
         self.linpred, self.linpred_se = linpred, linpred_se
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            name: np.asarray(x) if isinstance(x, _Single) else x for name, x in vars(self).items()
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.predicted = _also_a_number(self.predicted)
+        self.var_pred = _also_a_number(self.var_pred)
+
+    def __float__(self) -> float:
+        if self.predicted.size != 1:
+            raise TypeError(f"There are {self.predicted.size} predictions. Use predicted.")
+        return float(self.predicted.item())
 
     @property
     def tvalues(self) -> Array:

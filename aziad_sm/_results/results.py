@@ -18,6 +18,7 @@ from .._distributions.frozen import Distribution
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit, fit_of
 from .._fitting.uncertainty import two_sided
+from .._inference.comparison.few_clusters import announce, coefficients_caution, separate_caution
 from .._inference.goodness_of_fit import residuals
 from .._inference.intervals import intervals, ratios
 from .._inference.prediction import predictions
@@ -73,7 +74,9 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
 
         Summaries, Wald tests and predictions for new rows go on working.
         """
-        self._fit = self._fit.without_data()
+        cautions = [*self._fit.estimates.cautions, coefficients_caution(self._fit)]
+        cautions = list(dict.fromkeys(filter(None, cautions)))  # the summary's note needs the rows
+        self._fit = self._fit.with_estimates(cautions=cautions).without_data()
         self.model.data.specification = self._fit.spec
         self.model.initialize()
         self._cache.clear()
@@ -119,6 +122,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
     @property
     def pvalues(self) -> Array:
         """Two-sided Wald p-values; NaN for a random effect's sd, whose null is a boundary."""
+        announce(coefficients_caution(self._fit))
         with np.errstate(all="ignore"):
             return np.where(self._fit.sds, np.nan, two_sided(self.tvalues, self._fit.df))
 
@@ -228,7 +232,9 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         Returns
         -------
         pandas.DataFrame
-            By coefficient: ``ratio``, ``se``, ``ci_lower``, ``ci_upper``, ``pvalue`` and ``kind``.
+            By coefficient: ``ratio``, ``se``, ``ci_lower``, ``ci_upper``, ``pvalue``, ``kind``
+            and ``applies_to``. The last says whose ratio it is: in a hurdle model, for example,
+            a rate ratio is that of the counts before truncation, and not of the outcome.
         """
         return ratios.table(self._fit, self.model.exog_names, level(alpha))
 
@@ -262,7 +268,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         Parameters
         ----------
         cov_type, use_t : optional
-            As for ``fit``. By default ``use_t`` stays as it is.
+            As for ``fit``. By default ``use_t`` stays as it is, but a change to
+            ``"survey"`` turns it on.
         use_self : bool
             Change these results, and return None.
         **kwds
@@ -272,7 +279,9 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         -------
         FitResults or None
         """
-        use_t = self.use_t if use_t is None else flag("use_t", use_t)
+        if use_t is None:
+            use_t = self.use_t or (str(cov_type).lower() == "survey" and self.cov_type != "survey")
+        use_t = flag("use_t", use_t)
         fit = covariances.under(self._fit, cov_type, kwds, use_t)
         if not flag("use_self", use_self):
             return FitResults(self.model, fit)
@@ -337,6 +346,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         given = {"n_resamples": n_resamples != 999, "rng": rng is not None}
         given.update(n_jobs=n_jobs != 1, progress=bool(progress))
         no_effect(filter(given.get, given), "only method='bootstrap' draws resamples.")
+        if method == "wald":
+            announce(coefficients_caution(self._fit))
         return (intervals.wald if method == "wald" else intervals.profile)(self._fit, level(alpha))
 
     @strict
@@ -386,8 +397,12 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         """
         hypothesis = wald.parsed(self.model.exog_names, r_matrix)
         with np.errstate(invalid="ignore"):
-            found = super().t_test(hypothesis, cov_p, use_t)
-        return found if cov_p is not None else wald.without_held(self._fit, hypothesis, found)
+            found = super().t_test((hypothesis.coefs, hypothesis.constants), cov_p, use_t)
+        if cov_p is not None:
+            return found
+        with_t = found.distribution == "t"
+        announce(separate_caution(self._fit, hypothesis.coefs, found.c_names, with_t))
+        return wald.without_held(self._fit, hypothesis, found)
 
     def wald_test(
         self,
@@ -400,14 +415,34 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
     ) -> Any:
         """A Wald test of a joint linear hypothesis, with statsmodels' arguments.
 
+        For a survey the F test is the adjusted Wald test. With ``cov_type="cluster"`` the test is
+        statsmodels', with a warning if the clusters are too few for it. A covariance passed as
+        ``cov_p`` or ``invcov`` is taken as it is, without adjustment or warning.
+
         Raises
         ------
         ValueError
-            If the hypothesis involves a parameter on a boundary.
+            If the hypothesis involves a parameter on a boundary, or has more constraints than
+            the clusters have degrees of freedom.
         """
         if cov_p is None and invcov is None:
-            r_matrix = wald.in_units_of_errors(self._fit, self.model.exog_names, r_matrix)
-        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar=scalar)
+            return self._wald_test(r_matrix, "this hypothesis", use_f, df_constraints, scalar)
+        hypothesis = wald.parsed(self.model.exog_names, r_matrix)
+        arrays = hypothesis.coefs, hypothesis.constants
+        return super().wald_test(arrays, cov_p, invcov, use_f, df_constraints, scalar=scalar)
+
+    def _wald_test(
+        self,
+        hypothesis: Any,
+        subject: str,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        use_f = self.use_t if use_f is None else flag("use_f", use_f)
+        arrays = wald.in_units_of_errors(self._fit, self.model.exog_names, hypothesis)
+        found = super().wald_test(arrays, None, None, False, df_constraints, scalar=scalar)
+        return wald.with_reference(self._fit, found, arrays[0], use_f, subject)
 
     @strict
     def wald_test_terms(
@@ -418,6 +453,10 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         scalar: bool = True,
     ) -> Any:
         """A Wald test of each term of both parts.
+
+        As in statsmodels, a term that is part of an interaction is tested where the other
+        variables are at their reference level or 0, and a warning says so. ``anova`` tests it as
+        a whole.
 
         Parameters
         ----------
@@ -437,13 +476,17 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         """
         no_effect([] if scalar else ["scalar=False"], "the statistics are always scalars.")
         hypotheses = wald.term_hypotheses(self._fit, skip_single, combine_terms or [])
-        return wald.table(self._fit, [*hypotheses, *(extra_constraints or [])], self.wald_test)
+        hypotheses += extra_constraints or []
+        return wald.table(self._fit, self.model.exog_names, hypotheses, self._wald_test)
 
     @strict
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
         """Compare every pair of a factor's levels, with p-values adjusted for multiple testing.
+
+        In an interaction the levels are compared where the other variables are at their reference
+        level or 0, and a warning says so. ``get_margins(...).contrast()`` averages over them.
 
         Parameters
         ----------
@@ -768,7 +811,7 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             self._fit.spec, rows, flag("average", average), agg_weights
         )
         which = "linear" if flag("linear", linear) else "mean" if which is None else which
-        return prediction.with_errors(self._fit, rows, which, y_values, shares, row_labels)
+        return prediction.with_errors(self._fit, rows, which, y_values, shares, row_labels, exog)
 
     @strict
     def get_distribution(
@@ -846,7 +889,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
         variables : str or list of str, optional
             The variables whose effects are wanted; by default all.
         over : str, list of str or array_like, optional
-            Columns that divide the rows into subgroups, each with effects of its own.
+            Columns that divide the rows into subgroups, each with effects of its own. With
+            clusters, each has the degrees of freedom of the clusters that it has rows in.
 
         Returns
         -------
@@ -868,7 +912,8 @@ class FitResults(Saved, CountResultsNames, GenericLikelihoodModelResults, public
             Values that some variables are given in every row; lists of values make a grid. A
             string puts all variables there, as in ``get_margeff``.
         over : str, list of str or array_like, optional
-            Columns that divide the rows into subgroups, each averaged by itself.
+            Columns that divide the rows into subgroups, each averaged by itself. With
+            clusters, each has the degrees of freedom of the clusters that it has rows in.
         which : str
             What is predicted: any choice of ``predict`` but ``"prob"``.
 

@@ -12,6 +12,8 @@ from .._checks import no_effect, whole_number
 from .._estimation.covariance.sandwich import Robustness
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
+from .._inference.comparison.few_clusters import announce, score_caution
+from .._inference.comparison.joint_tests import joint_test, require_enough_clusters
 from .._inference.comparison.score_tests import efficient_score
 from .._input.arrays import as_floats, as_matrix
 from .._input.covariance_options import labels_by_row, read_covariance
@@ -70,16 +72,21 @@ def score_test(
         return _of_unknown_constraints(fit, point, hypothesis, robustness, k_constraints, observed)
     no_effect(["k_constraints"] * (k_constraints is not None), "their number is known.")
     score = efficient_score(fit, point, extras, robustness, observed)
-    # A design has few degrees of freedom, which its tests allow for as Wald's do.
-    design = robustness.degrees_of_freedom([], fit.spec.copies) if found.use_t else None
+    # A design has few degrees of freedom, which its tests allow for as Wald's do. The scores of
+    # other clusters are not centred, so with few of them the test is conservative.
+    use_t = found.use_t or (robustness.kind == "survey" and found.cov_type != "survey")
+    design = robustness.degrees_of_freedom([], fit.spec.copies)
+    df = design if use_t else None
     if hypothesis == "separate":
+        announce(score_caution(joint_test(0.0, 1, df, True), design))
         z = score.total / np.sqrt(np.diag(score.variance))
-        return _result(z, two_sided(z, design), None, design)
-    statistic, df = score.joint
-    shaped = np.array([statistic]) if robustness.kind == "nonrobust" else statistic
-    if design is not None:
-        return _result(statistic / df, stats.f.sf(statistic / df, df, design), df, design)
-    return _result(shaped, stats.chi2.sf(shaped, df), df)
+        return _result(z, two_sided(z, df), None, df)
+    require_enough_clusters(score.n_constraints, score.cluster_df)
+    test = joint_test(*score.joint, df, True)
+    announce(score_caution(test, design))
+    if robustness.kind == "nonrobust":  # statsmodels gives arrays here
+        return _result(np.array([test.statistic]), np.array([test.pvalue]), test.df_num)
+    return _result(test.statistic, test.pvalue, test.df_num, df)
 
 
 def _of_unknown_constraints(

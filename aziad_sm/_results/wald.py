@@ -5,27 +5,84 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
-from .._checks import choose
+from .._checks import choose, warn
 from .._fitting.record import Fit
+from .._inference.comparison.few_clusters import announce, joint_caution, separate_caution
+from .._inference.comparison.joint_tests import (
+    TooFewClusters,
+    cluster_df,
+    joint_wald_test,
+    require_enough_clusters,
+)
 from .._input.arguments import PARTS
 from .._input.arrays import in_order_of
+from .._input.formula import Formula
 from .._numerics.types import Array, Ints, Mask
+
+_CENTRED = ("center(", "standardize(", "scale(")
 
 
 @dataclass(frozen=True)
 class Term:
-    """``places`` are those of its parameters, -1 for a dropped column. A lone factor has levels."""
+    """``places`` are those of its parameters, -1 for a dropped column. A lone factor has levels.
+
+    ``held`` says where the variables that it interacts with stand in a test of its coefficients.
+    """
 
     places: Ints
     levels: list[Any] | None = None
     coding: Array | None = None
+    held: tuple[str, ...] = ()
+
+
+def _held_at(
+    formula: Formula, terms: list[dict[str, Any]], term: dict[str, Any]
+) -> tuple[str, ...]:
+    """A phrase for each variable that interacts with ``term``, unless it is centred."""
+    own, found = set(term["factors"]), {}
+    for other in terms:
+        if not own or not own < set(other["factors"]):
+            continue
+        for block in other["blocks"]:
+            for code in (x for x in block["factors"] if x not in own):
+                if code not in block["contrasts"]:
+                    if not code.startswith(_CENTRED):
+                        found[code] = f"{code} is 0"
+                    continue
+                coding = block["contrasts"][code][0]
+                references = np.flatnonzero(~coding.any(axis=1))
+                levels = formula.factors[code].levels
+                if references.size and levels is not None:
+                    found[code] = f"{code} is {levels[references[0]]!r}"
+                elif not np.allclose(coding.sum(axis=0), 0):
+                    found[code] = f"the columns of {code} are 0"
+    return tuple(found.values())
+
+
+def warn_of_interactions(terms: dict[str, Term]) -> None:
+    """These terms are about to be tested, each by its own coefficients."""
+    tested = [f"{name} where {' and '.join(x.held)}" for name, x in terms.items() if x.held]
+    if tested:
+        warn(
+            f"Because of an interaction, this tests {'; '.join(tested)}. Another reference level "
+            "or origin gives other results. Use anova() for a term as a whole, and "
+            "get_margins(...).contrast() to compare levels."
+        )
 
 
 def terms_of(fit: Fit) -> dict[str, Term]:
@@ -37,19 +94,24 @@ def terms_of(fit: Fit) -> dict[str, Term]:
             terms.update({prefix + x: Term(np.array([start + i])) for i, x in enumerate(names)})
         else:
             for term in formula.designs[part].terms:
-                places, lone = formula.designs[part].of_term(term), len(term["factors"]) == 1
-                contrasts = term["blocks"][0]["contrasts"] if lone and term["blocks"] else {}
-                factor: list[Any] = [
-                    x for code, c in contrasts.items() for x in (formula.factors[code].levels, c[0])
-                ]
+                places = formula.designs[part].of_term(term)
+                levels = coding = None
+                if len(term["factors"]) == 1 and term["blocks"]:
+                    for code, contrast in term["blocks"][0]["contrasts"].items():
+                        levels = formula.factors[code].levels
+                        coding = contrast[0]
+                held = _held_at(formula, formula.designs[part].terms, term)
                 terms[prefix + term["name"]] = Term(
-                    np.where(places < 0, -1, start + places), *factor
+                    np.where(places < 0, -1, start + places), levels, coding, held
                 )
         start += len(names)
     return terms or {name: Term(np.array([i])) for i, name in enumerate(fit.spec.names)}
 
 
 def parsed(names: list[str], hypothesis: Any) -> patsy.LinearConstraint:
+    """Always by patsy's rules, whichever formula engine statsmodels has been set to."""
+    if hasattr(hypothesis, "constraint_matrix"):  # formulaic's, or statsmodels' own
+        hypothesis = hypothesis.constraint_matrix, np.ravel(hypothesis.constraint_values)
     return patsy.DesignInfo(names).linear_constraint(in_order_of(names, hypothesis))
 
 
@@ -92,8 +154,30 @@ def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Arr
             "The hypothesis involves a parameter on a boundary "
             f"({'; '.join(fit.estimates.notes)}), where Wald tests fail. Use lr_test."
         )
+    require_enough_clusters(_rank(fit, constraint.coefs), cluster_df(fit))
     errors = np.where(errors > 0, errors, 1)
     return constraint.coefs / errors, constraint.constants / errors
+
+
+def _rank(fit: Fit, contrasts: Array) -> int:
+    """Judged in the standardised parameters, so that units do not matter."""
+    rows = contrasts @ fit.estimates.transform
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1)))
+
+
+def with_reference(fit: Fit, found: Any, contrasts: Array, use_f: bool, subject: str) -> Any:
+    """statsmodels' chi-square test ``found``, referred to the distribution that suits the fit."""
+    test = joint_wald_test(fit, np.asarray(found.statistic).item(), int(found.df_denom), use_f)
+    announce(joint_caution(fit, test, contrasts, subject))
+    if test.df_denom is None:
+        return found
+    statistic = test.statistic
+    if np.ndim(found.statistic):
+        return ContrastResults(
+            F=np.full((1, 1), statistic), df_denom=test.df_denom, df_num=found.df_denom
+        )
+    return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=found.df_denom)
 
 
 def _is_held(fit: Fit, contrasts: Array) -> bool:
@@ -107,8 +191,10 @@ def _is_held(fit: Fit, contrasts: Array) -> bool:
 
 def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tuple[str, Array]]:
     identity = np.eye(len(fit.params))
-    places = {name: term.places[term.places >= 0] for name, term in terms_of(fit).items()}
+    terms = terms_of(fit)
+    places = {name: term.places[term.places >= 0] for name, term in terms.items()}
     found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
+    warn_of_interactions({name: terms[name] for name, _ in found})
     for text in combined:
         matching = [place for name, own in places.items() if text in name for place in own]
         if not matching:
@@ -118,24 +204,29 @@ def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tu
 
 
 def table(
-    fit: Fit, hypotheses: list[tuple[str, Any]], test: Callable[[Any], Any]
+    fit: Fit, names: list[str], hypotheses: list[tuple[str, Any]], test: Callable[[Any, str], Any]
 ) -> WaldTestResults:
-    """A hypothesis on a boundary or under a constraint is NaN."""
+    """A hypothesis on a boundary, under a constraint or with too few clusters is NaN.
+
+    ``test`` takes a hypothesis and its name.
+    """
     rows, use_t = [], fit.estimates.use_t
-    for _, constraint in hypotheses:
-        matrix = np.atleast_2d(constraint) if isinstance(constraint, np.ndarray) else None
-        if matrix is not None and (
-            _is_held(fit, matrix) or not fit.uncertainty.estimable(matrix).all()
-        ):
-            rows.append([np.nan, np.nan, len(matrix)])
-        else:
-            found = test(constraint)
-            df = int(found.df_num if use_t else found.df_denom)
-            rows.append([float(found.statistic), float(found.pvalue), df])
-    names = [name for name, _ in hypotheses]
-    frame = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
-    if use_t:
-        frame["df_denom"] = fit.df
+    for name, hypothesis in hypotheses:
+        matrix = parsed(names, hypothesis).coefs
+        row = [np.nan, np.nan, len(matrix), fit.df]
+        if not _is_held(fit, matrix) and fit.uncertainty.estimable(matrix).all():
+            try:
+                found = test(hypothesis, name)
+            except TooFewClusters as error:
+                warn(f"The test of {name} is NaN. {error}")
+            else:
+                df = int(found.df_num if use_t else found.df_denom)
+                row = [float(found.statistic), float(found.pvalue), df, found.df_denom]
+        rows.append(row)
+    index = [name for name, _ in hypotheses]
+    frame = pd.DataFrame(rows, index, ["statistic", "pvalue", "df_constraint", "df_denom"])
+    if not use_t:
+        del frame["df_denom"]
     return WaldTestResults(None, "F" if use_t else "chi2", None, table=frame)
 
 
@@ -162,9 +253,12 @@ def pairwise(
         raise ValueError(
             f"{name} is on a boundary, held or dropped, so Wald tests fail. Use lr_test."
         )
-    frame = t_test_multi(
-        results, contrasts[known], method, alpha, contrast_names=np.array(names)[known]
-    )
+    warn_of_interactions({name: term})
+    tested, kept_names = contrasts[known], np.array(names)[known].tolist()
+    announce(separate_caution(fit, tested, kept_names, fit.estimates.use_t, n_tests=len(tested)))
+    # statsmodels' own t_test, since ours would warn of each pair again.
+    plain = SimpleNamespace(t_test=partial(LikelihoodModelResults.t_test, results))
+    frame = t_test_multi(plain, tested, method, alpha, contrast_names=kept_names)
     return MultiCompResult(
         result_frame=frame.reindex(names),
         contrasts=contrasts,

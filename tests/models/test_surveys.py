@@ -228,3 +228,44 @@ def test_a_quasi_poisson_explains_a_share_of_the_deviance_in_any_units(nmes):
         fit = az.Poisson.from_formula(f"I(visits * {unit}) ~ chronic", nmes, quasi=True).fit()
         fit.remove_data()
         assert fit.prsquared == pytest.approx(1 - glm.deviance / glm.null_deviance)
+
+
+def with_lonely_strata(rule, domain=False):
+    data = survey().assign(school=az.datasets.load_nmes().school)
+    data.loc[data.stratum < 2, "psu"] = 0
+    subset = (data.hospital > 1) & ~data.stratum.isin([1, 5]) if domain else None
+    model = az.Poisson.from_formula("visits ~ chronic + school", data, subset, sample_weights="w")
+    return model.fit(cov_kwds={**DESIGN, "lonely_psu": rule})
+
+
+@pytest.mark.parametrize("rule", ["remove", "certainty", "adjust", "average"])
+def test_strata_of_one_group_agree_with_svyglm(rule):
+    for name, domain in ((rule, False), (f"{rule} domain", True)):
+        fit = with_lonely_strata(rule, domain)
+        assert_allclose(fit.bse, R.loc[name, "se"], 1e-6)
+    assert f"lonely_psu={rule!r}" in str(pickle.loads(pickle.dumps(fit)).summary())
+
+
+def test_the_adjusted_wald_test_follows_from_that_of_r():
+    unadjusted, df = R.loc["joint", "coef"]
+    found = with_lonely_strata("average", True).wald_test("chronic = 0, school = 0")
+    assert_allclose([found.statistic, found.df_denom], [unadjusted * (df - 1) / df, df - 1], 1e-6)
+
+
+def test_the_bootstrap_follows_the_rule_for_strata_of_one_group():
+    frame = weighted(Case("Poisson"))
+    frame = frame.assign(s=np.where(frame.g < 4, frame.g, 4), y=frame.y + 4 * (frame.g < 4))
+    model = az.Poisson.from_formula("y ~ 1", frame)
+    fits = [
+        model.fit(cov_type="survey", cov_kwds={"strata": "s", "groups": "g", "lonely_psu": rule})
+        for rule in ("remove", "adjust", "average")
+    ]
+    assert fits[1].bse.iloc[0] > 1.3 * fits[0].bse.iloc[0]
+    for fit in fits[:2]:
+        assert_allclose(fit.bootstrap(500, rng=0)[1], fit.bse, 0.12)  # 4 Monte Carlo errors
+    with pytest.raises(ValueError, match="lonely_psu='average'"):
+        fits[2].bootstrap()
+    with pytest.raises(ValueError, match="Every stratum"):
+        model.fit(
+            cov_type="survey", cov_kwds={"strata": "g", "groups": "g", "lonely_psu": "adjust"}
+        )

@@ -67,3 +67,45 @@ def test_maketables_shows_the_labels():
     fits = [labelled_fit(), labelled_fit(sample_weights="w")]
     text = package.ETable(fits, model_stats=["N", "aic", "bic"]).make("tex")
     assert all(x in text for x in ("Visits", "Age (zero part)", "Plan (zero part)", "Plan=b"))
+
+
+def test_marginaleffects_tests_the_coefficients_that_are_named():
+    package = pytest.importorskip("marginaleffects")
+    fit = az.HurdlePoisson.from_formula("y ~ x + d + g | x", FRAME).fit()
+    model = az.for_marginaleffects(fit)
+    for joint in (["x", "d"], "^[xd]$", [5, 6]):
+        found = package.hypotheses(model, joint=joint)
+        names = fit.params.index[joint] if joint == [5, 6] else ["x", "d"]
+        assert_allclose(found["p_value"], fit.f_test(list(names)).pvalue, atol=1e-12)
+        assert_allclose(found["statistic"], fit.f_test(list(names)).statistic)
+    robust = fit.get_robustcov_results("HC0").f_test("x, d").statistic
+    assert_allclose(package.hypotheses(model, joint=["x", "d"], vcov="HC0")["statistic"], robust)
+    with pytest.raises(ValueError, match="joint='g' is not known"):
+        package.hypotheses(model, joint=["x", "g"])
+    with pytest.raises(ValueError, match="in the order"):
+        package.hypotheses(model, joint=["d", "x"], hypothesis=[0, 1])
+
+
+def test_marginaleffects_has_the_degrees_of_freedom_of_a_survey():
+    package = pytest.importorskip("marginaleffects")
+    fit = az.Poisson.from_formula("y ~ x + d + g", FRAME.assign(psu=FRAME.index // 30)).fit(
+        cov_type="survey", cov_kwds={"groups": "psu"}
+    )
+    model = az.for_marginaleffects(fit)
+    found = package.avg_predictions(model)
+    assert_allclose(found["conf_low"], fit.get_margins().conf_int()[:, 0], 1e-5)
+    with pytest.warns(ModelWarning, match="Too few clusters.*wald_test"):
+        package.hypotheses(model, joint=[1, 2, 3, 4])
+    with pytest.warns(ModelWarning, match="ignores wts"):
+        package.avg_predictions(model, wts="w")
+    package.avg_predictions(model, wts="w", by="g")
+
+
+@pytest.mark.parametrize(
+    ("formula", "exposure"), [("y ~ x", "t"), ("y ~ x", "w"), ("y ~ x + offset(np.log(t))", None)]
+)
+def test_marginaleffects_gives_the_slope_of_the_exposure(formula, exposure):
+    package = pytest.importorskip("marginaleffects")
+    fit = az.HurdlePoisson.from_formula(formula, FRAME, exposure=exposure).fit()
+    found = package.avg_slopes(az.for_marginaleffects(fit), variables=exposure or "t")
+    assert_allclose(found["estimate"], fit.get_margeff(variables=exposure or "t").margeff, 1e-5)

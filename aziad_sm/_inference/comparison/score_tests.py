@@ -19,10 +19,16 @@ _SPANNED = 1e-9  # a direction that keeps less of its information is already in 
 
 @dataclass(frozen=True)
 class EfficientScore:
-    """The score in the tested directions, with what the other parameters explain taken out."""
+    """The score in the tested directions, with what the other parameters explain taken out.
+
+    ``n_constraints`` is the number of independent directions. ``cluster_df`` is the degrees of
+    freedom of ``variance``, if it comes from clusters.
+    """
 
     total: Array
     variance: Array
+    n_constraints: int
+    cluster_df: float | None = None
 
     @property
     def joint(self) -> tuple[float, int]:
@@ -75,6 +81,8 @@ def efficient_score(
     variance, scores = tested.T @ information @ tested, scores @ tested
     if np.any(np.abs(np.diag(variance)) <= _SPANNED * np.abs(whole)):
         raise ValueError("A tested column is already spanned by the model, or has no information.")
+    lengths = np.sqrt(np.abs(np.diag(variance)))
+    rank = int(np.linalg.matrix_rank(variance / np.outer(lengths, lengths), 1e-12))
     total, factor = spec.weights @ scores, robustness.options.get("scaling_factor") or 1
     if robustness.kind == "nonrobust":
         if np.linalg.eigvalsh(variance)[0] < 0:
@@ -82,8 +90,10 @@ def efficient_score(
                 "The observed information is not positive at this point, far from the wider "
                 "model's maximum. Pass observed=False."
             )
-        return EfficientScore(total, variance * factor)
+        return EfficientScore(total, variance * factor, rank)
     scores, nobs = scores * per_copy(problem, spec.copies)[:, None], fit.layout.nobs
     if robustness.kind == "HC0":  # statsmodels takes the sample covariance
         scores = (scores - total / nobs) * np.sqrt(nobs / max(nobs - 1, 1))
-    return EfficientScore(total, robustness.meat(scores, spec.copies)[0] * factor)
+    meat, n_groups = robustness.meat(scores, spec.copies)
+    df = min(n_groups) - 1 if n_groups else robustness.degrees_of_freedom([], spec.copies)
+    return EfficientScore(total, meat * factor, rank, df)

@@ -1,4 +1,8 @@
-"""The values of Dousti Mousavi, Aldirawi and Yang (2023), where the paper is right."""
+"""The values of Dousti Mousavi, Aldirawi and Yang (2023), where the paper is right.
+
+Values called "scipy's" are maxima that ``scipy.optimize`` finds for likelihoods written with
+``scipy.stats`` and ``scipy.special``. They stand where the paper has fewer digits, or is wrong.
+"""
 
 import numpy as np
 import pytest
@@ -14,12 +18,14 @@ def fit(model, sample, **options):
 
 
 def test_hurdle_geometric():
+    # The paper's example of zih.mle.
     found = fit(az.HurdleGeometric, "geometric_hurdle")
     assert_allclose(found.params, [0.3015, 0.29423], atol=5e-6)
     assert found.llf == pytest.approx(-4101.05, abs=0.005)
 
 
 def test_poisson_intervals():
+    # The output of FI.ZI in the paper's test of zero inflation in Poisson data.
     hurdle = fit(az.HurdlePoisson, "poisson")
     # The paper's optimiser stops at a lambda that is right to about five digits.
     assert_allclose(np.linalg.inv(hurdle.fisher_information()), np.diag([0.248319, 2.55894]), 1e-5)
@@ -28,6 +34,7 @@ def test_poisson_intervals():
 
 
 def test_zero_test_on_the_poisson_sample():
+    # The interval and the mean are the paper's. The p-value is from scipy's two maxima.
     test = fit(az.HurdlePoisson, "poisson").zero_test()
     assert test.pvalue == pytest.approx(0.0587, abs=5e-5)
     assert_allclose(test.phi_interval, [0.42811, 0.48989], atol=5e-6)
@@ -35,6 +42,7 @@ def test_zero_test_on_the_poisson_sample():
 
 
 def test_bnb_ridge():
+    # scipy's; the paper's table of the BNB hurdle has them to two decimals.
     with pytest.warns(az.BoundaryWarning, match="r = beta"):
         found = fit(az.HurdleBetaNegativeBinomial, "bnb_hurdle_10000")
     assert found.llf == pytest.approx(-19232.338, abs=5e-4)
@@ -53,6 +61,7 @@ def test_bnb_ridge():
     ],
 )
 def test_bnb_convergence(rows, real, whole):
+    # ``real`` is scipy's. ``whole`` is the least value that rounds to that of the paper's table.
     model, sample = az.HurdleBetaNegativeBinomial, f"bnb_hurdle_{rows}"
     found, restricted = fit(model, sample), fit(model, sample, integer=True)
     assert found.llf == pytest.approx(real, abs=5e-4)
@@ -62,6 +71,7 @@ def test_bnb_convergence(rows, real, whole):
 
 
 def test_beta_binomial_with_whole_n():
+    # scipy's at n = 5; the paper's table of the beta-binomial hurdle has fewer digits.
     small, large = (fit(az.HurdleBetaBinomial, f"bb_hurdle_{n}") for n in (10_000, 1_000_000))
     assert_allclose([*small.params[1:], small.llf], [5, 7.861, 2.968, -12579.309], atol=5e-4)
     assert large.params[1] == 5
@@ -69,6 +79,7 @@ def test_beta_binomial_with_whole_n():
 
 
 def test_real_n_cannot_beat_the_empirical_distribution():
+    # The lower bound is the paper's maximum for a whole n.
     counts = paper_sample("bb_hurdle_10000")["freq_weights"]
     found = fit(az.HurdleBetaBinomial, "bb_hurdle_10000", integer=False)
     assert found.params[1] >= 5
@@ -76,6 +87,7 @@ def test_real_n_cannot_beat_the_empirical_distribution():
 
 
 def test_zinb_intervals_are_the_corrected_ones():
+    # The variance of the score at scipy's maximum, summed over the counts, gives these values.
     found = fit(az.ZeroInflatedNegativeBinomial, "zinb")
     assert_allclose(np.diag(found.cov_params()) * 1000, [0.24496, 580.64, 0.15124], 5e-5)
     assert_allclose(found.conf_int(), [[0.3983, 0.4597], [8.769, 11.756], [0.1801, 0.2283]], 3e-4)
@@ -122,6 +134,7 @@ def test_beta_binomial_information_is_the_papers_where_n_is_regular():
     ],
 )
 def test_nmes_maxima(nmes, baseline, plain, two_part):
+    # scipy's. The beta-binomial ends at its limit, the negative binomial.
     found = [
         getattr(az, p + baseline)(nmes.visits).fit().llf for p in ("", "ZeroInflated", "Hurdle")
     ]
@@ -129,6 +142,8 @@ def test_nmes_maxima(nmes, baseline, plain, two_part):
 
 
 def test_nmes_conclusion(nmes):
+    # The choice is the paper's, and the estimates and the distance are those of scipy's maximum.
+    # The p-values have no outside source: their ranges guard against a change.
     choice = az.select_model(nmes["visits"], rng=0, progress=False)
     best = choice.best
     assert type(best.model) is az.ZeroInflatedBetaNegativeBinomial

@@ -100,6 +100,7 @@ def test_vuong():
     raw, aic, bic = REFERENCE["nmes vuong", "statistic"]
     assert raw == aic == bic
     gain = first.llf - second.llf
+    # The penalties of AIC and BIC for one parameter, with the 4,406 rows of NMES.
     expected = raw * (gain - np.array([0, 1, np.log(4406) / 2])) / gain
     assert_allclose(first.vuong_test(second).table["statistic"], expected, 1e-5)
 

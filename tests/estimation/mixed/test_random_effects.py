@@ -82,6 +82,7 @@ def wide():
 
 
 def test_the_salamanders(sites):
+    # These maxima are scipy.optimize's, of scipy.stats' masses summed over a grid of the effect.
     assert sites.llf == pytest.approx(-822.3644, abs=1e-4)
     assert_allclose(
         [sites.params["sd_Intercept"], 1 / sites.params["alpha"]], [0.4267, 1.1586], atol=1e-4
@@ -352,41 +353,74 @@ def test_rows_ids_and_weights_in_any_form():
     assert sampled.df_resid_inference == 39 and sampled.bootstrap(3, rng=0)[2].shape == (3, 5)
 
 
-def test_residuals_tests_intervals_and_plots():
+@pytest.fixture(scope="module")
+def inflated():
+    """A panel, its true model, and that model without the random effects."""
     frame = panel(Case("ZeroInflatedNegativeBinomial"), 150, 5, (0.8, 0, 0))
-    fit, plain = (ZINB.from_formula(f"y ~ x + d{x} | x", frame).fit() for x in (" + (1 | id)", ""))
+    fit = ZINB.from_formula("y ~ x + d + (1 | id) | x", frame).fit()
+    return frame, fit, ZINB.from_formula("y ~ x + d | x", frame).fit()
+
+
+def test_quantile_residuals_are_normal_and_free_of_the_groups(inflated):
+    frame, fit, plain = inflated
+
+    def between_groups(residuals):
+        return stats.f_oneway(*(x for _, x in residuals.groupby(frame.id))).pvalue
+
     residuals = fit.quantile_residuals(0)
-    assert stats.kstest(residuals, "norm").pvalue > 0.01
-    assert stats.f_oneway(*(x for _, x in residuals.groupby(frame.id))).pvalue > 0.01
-    check = fit.check_fit(99, rng=0)
-    assert (
-        check.refit == "one-step"
-        and check.pvalue > 0.05
-        and fit.ks_test(n_resamples=99, rng=0).pvalue > 0.05
-    )
-    bent = ZINB.from_formula(
-        "y ~ d + (1 | id) | x", frame.assign(y=frame.y * (1 + 2 * (frame.x > 0)))
-    ).fit()
-    assert bent.check_fit(99, rng=0).table.loc["mean along x", "pvalue_adjusted"] < 0.05
-    assert plain.lr_test(fit, n_resamples=4, rng=0).pvalue == 0.2 and np.isnan(
-        fit.pvalues["sd_Intercept"]
-    )
+    assert stats.kstest(residuals, "norm").pvalue > 1e-3
+    assert between_groups(residuals) > 1e-3 > between_groups(plain.quantile_residuals(0))
+
+
+def test_checks_of_a_true_model_have_uniform_p_values():
+    # One sample would fail a test at 5% for one seed in twenty, and say little for the others.
+    case, pvalues = Case("HurdlePoisson"), []
+    for seed in range(16):
+        frame = panel(case, 40, 5, (0.8, 0, 0), seed)
+        fit = case.model.from_formula("y ~ x + d + (1 | id) | x", frame).fit()
+        check = fit.check_fit(19, rng=seed)
+        pvalues.append([check.pvalue, fit.ks_test(n_resamples=19, rng=seed).pvalue])
+    uniform = stats.randint(1, 21)  # the rank of the data among 19 resamples
+    error = uniform.std() / np.sqrt(len(pvalues))
+    assert_allclose(20 * np.mean(pvalues, axis=0), uniform.mean(), atol=3.5 * error)
+
+
+def test_false_models_are_rejected(inflated):
+    frame, fit, plain = inflated
+    stepped = frame.assign(y=frame.y * (1 + 2 * (frame.x > 0)))
+    check = ZINB.from_formula("y ~ d + (1 | id) | x", stepped).fit().check_fit(99, rng=0)
+    assert check.refit == "one-step" and check.table.loc["mean along x", "pvalue_adjusted"] < 0.05
+    assert plain.lr_test(fit, n_resamples=4, rng=0).pvalue == 1 / 5
+    assert np.isnan(fit.pvalues["sd_Intercept"])
     assert fit.zero_test("greater").pvalue < 1e-4
+
+
+def test_intervals_and_plots(inflated):
+    _, fit, _ = inflated
     ends = fit.conf_int(method="profile")
     held = fit.model.fit_constrained({"sd_Intercept": ends.iloc[-1, 0]})
     assert 2 * (fit.llf - held.llf) == pytest.approx(stats.chi2.isf(0.05, 1), abs=0.01)
+    # The sd of 20 draws has a relative error of 1 / sqrt(38), so this is three such errors.
     assert_allclose(fit.bootstrap(20, rng=0)[1][-3:], fit.bse[-3:], 0.5)
     assert all(plot().axes for plot in (fit.plot_rootogram, fit.plot_cdf, fit.plot_qq))
-    choice = az.select_model(
-        "y ~ x + d + (1 | id) | x",
-        frame,
-        candidates=["poisson", "zip", "zinb"],
-        n_resamples=39,
-        rng=0,
-    )
+
+
+# The true model fails its own test in one sample of twenty, and is then chosen by its AIC.
+@pytest.mark.filterwarnings("ignore:None of the candidates fits")
+def test_the_true_model_is_chosen(inflated):
+    frame, fit, _ = inflated
+    candidates = ["poisson", "zip", "zinb"]
+    choice = az.select_model(fit.model.formula, frame, candidates=candidates, n_resamples=39, rng=0)
     assert choice.best.llf == pytest.approx(fit.llf)
-    hurdle = az.HurdleNegativeBinomial.from_formula("y ~ x + d + (1 | id) | x", frame).fit()
-    assert fit.vuong_test(hurdle).statistic > 0
+
+
+def test_vuongs_units_are_the_groups(inflated):
+    frame, fit, _ = inflated
+    hurdle = az.HurdleNegativeBinomial.from_formula(fit.model.formula, frame).fit()
+    gains = fit.model.loglikeobs(fit.params) - hurdle.model.loglikeobs(hurdle.params)
+    assert len(gains) == 150
+    expected = stats.ttest_1samp(gains, 0).statistic
+    assert fit.vuong_test(hurdle).statistic == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(

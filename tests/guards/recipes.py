@@ -53,6 +53,30 @@ OPTIONS = (
     "subset",
     "missing",
 )
+# The kind of fit that an option makes, as the table of capabilities names it.
+KIND_OF = {
+    "sample_weights": "survey",
+    "survey": "survey",
+    "quasi": "quasi",
+    **dict.fromkeys(RANDOM, "random effects"),
+    "constraints": "constraints",
+    "penalty": "penalty",
+    "HAC": "HAC or two-way",
+    "two-way cluster": "HAC or two-way",
+}
+# The pairs that cannot be fitted, and words of the reason.
+REFUSED = {
+    ("trials", "quasi"): "trials is for the binomial",
+    ("trials", "p=1"): "trials is for the binomial",
+    ("quasi", "p=1"): "p is for the negative binomial",
+    ("dispersion", "quasi"): "no shape for dispersion",
+    ("offset_infl", "quasi"): "no zero part",
+    ("random zero", "quasi"): "no zero part",
+    ("random intercept", "quasi"): "need a likelihood",
+    ("random slope", "quasi"): "need a likelihood",
+    ("constraints", "penalty"): "unexpected keyword 'constraints'",
+    **{(option, "HAC"): "only a whole id has a score" for option in RANDOM},
+}
 # The options that only some families take.
 TAKEN_BY = {
     "quasi": lambda case: case.name == "Poisson",

@@ -2,8 +2,11 @@
 
 A pair is fitted as it is, and once more with all changes together. If the two differ, each change
 is tried by itself to name the cause. Every pair compares its estimates, errors and Wald tests; the
-slower measures take turns. ``GUARD_ROUND=1`` and up run all measures, on other data and families.
+slower measures take turns. ``GUARD_ROUND=1`` and up run all measures, on other data and families,
+and add sets of five options.
 """
+
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -11,23 +14,25 @@ import slow_likelihood
 from cases import CASES
 from known_faults import FAULTS
 from measures import FURTHER, OF_EVERY_FIT, SEEDED, fitted, outcome
-from recipes import CHANGES, OPTIONS, PAIRS, RANDOM, ROUND, rotated, true_params
+from recipes import CHANGES, OPTIONS, PAIRS, RANDOM, REFUSED, ROUND, rotated, true_params
 
-# The pairs that cannot be fitted, and words of the reason.
-REFUSED = {
-    ("trials", "quasi"): "trials is for the binomial",
-    ("trials", "p=1"): "trials is for the binomial",
-    ("quasi", "p=1"): "p is for the negative binomial",
-    ("dispersion", "quasi"): "no shape for dispersion",
-    ("offset_infl", "quasi"): "no zero part",
-    ("random zero", "quasi"): "no zero part",
-    ("random intercept", "quasi"): "need a likelihood",
-    ("random slope", "quasi"): "need a likelihood",
-    ("constraints", "penalty"): "unexpected keyword 'constraints'",
-    **{(option, "HAC"): "only a whole id has a score" for option in RANDOM},
-}
 FITTED = [analysis for analysis in PAIRS if analysis.options not in REFUSED]
 SINGLES = list(rotated((option,) for option in OPTIONS))
+
+
+def five_options(count):
+    """Random sets of five options that go together."""
+    rng = np.random.default_rng(ROUND)
+    while count:
+        options = tuple(OPTIONS[i] for i in sorted(rng.choice(len(OPTIONS), 5, replace=False)))
+        # The slow likelihood's grid has room for two random effects.
+        if REFUSED.keys().isdisjoint(combinations(options, 2)) and not set(RANDOM) <= set(options):
+            count -= 1
+            yield options
+
+
+if ROUND:
+    FITTED += rotated(five_options(50))
 
 
 def differences(analysis, measures):

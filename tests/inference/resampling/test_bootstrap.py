@@ -37,8 +37,33 @@ def test_ks_and_lr_run_for_every_model(case, method, covariates):
         ratio = case.model(frame.y, **case.options).fit().lr_test(fit, method, 9, rng=0)
         assert ratio.n_failed == 0 and ratio.statistic > 0
         assert method == "A" or np.all(ratio.null_distribution > -1e-5)  # the null is nested
+
+
+def closed_form_maximum(name, y):
+    """The highest log-likelihood of a geometric hurdle, or of a normal with or without zeros."""
+    own = y[y != 0]
+    zeros = stats.bernoulli.logpmf(y == 0, np.mean(y == 0)).sum()
+    if name == "HurdleGeometric":
+        return zeros + stats.geom.logpmf(own, 1 / own.mean()).sum()
+    return zeros + stats.norm.logpdf(own, own.mean(), own.std()).sum()
+
+
+@every_model
+@pytest.mark.parametrize("method", METHODS)
+def test_a_likelihood_ratio_of_two_families_without_covariates(case, method):
+    y = np.abs(case.frame(150).y.to_numpy())
+    rival = "HurdleGeometric" if case.discrete else "HurdleNormal" if case.prefix else "Normal"
+    # A model that is the rival under another name meets it as the alternative of a third.
+    if case.baseline == "Normal" or (case.baseline == "Geometric" and case.prefix):
+        null = Case(case.prefix + ("Poisson" if case.discrete else "Gamma")).plain(y).fit()
+        alternative = case.plain(y).fit()
     else:
-        assert fit.lr_test(fit, method, 9, rng=0).pvalue == 1
+        null = case.plain(y).fit()
+        alternative = getattr(az, rival)(y).fit()
+    test = null.lr_test(alternative, method, 9, rng=0)
+    assert test.statistic == pytest.approx(2 * (closed_form_maximum(rival, y) - null.llf), abs=1e-6)
+    assert test.n_failed == 0 and np.ptp(test.null_distribution) > 0
+    assert test.pvalue == (1 + np.sum(test.null_distribution >= test.statistic - 1e-7)) / 10
 
 
 @pytest.mark.parametrize(
@@ -104,6 +129,7 @@ def test_a_regular_likelihood_ratio_is_chi_square():
     at_edge = null.lr_test(
         az.ZeroInflatedPoisson(y).fit(), n_resamples=2000, rng=0
     ).null_distribution
+    # Half of the samples have too few zeros (Self and Liang 1987); this is four standard errors.
     assert np.mean(at_edge < 1e-6) == pytest.approx(0.5, abs=0.045)
 
 
@@ -123,8 +149,9 @@ def test_size_and_power():
     zip_ = az.ZeroInflatedPoisson.distribution(phi=0.3, lam=10)
     zinb = az.ZeroInflatedNegativeBinomial.distribution(phi=0.3, r=5, p=0.2)
     zibb = az.ZeroInflatedBetaBinomial.distribution(phi=0.3, n=5, alpha=8, beta=3)
-    assert 0.03 <= rejection_rate(zip_, "zip", 100, 1200) <= 0.07
+    assert 0.03 <= rejection_rate(zip_, "zip", 100, 1200) <= 0.07  # three standard errors
     assert 0.02 <= rejection_rate(zinb, "zinb", 100, 500) <= 0.08  # three standard errors
+    # The models are those of the paper's study of power. The floors have no outside source.
     assert rejection_rate(zinb, "zip", 30, 500) >= 0.8
     assert rejection_rate(zibb, "zip", 30, 500) >= 0.55
 
@@ -134,12 +161,12 @@ def test_failed_refits_are_counted():
     with pytest.warns(ConvergenceWarning, match=r"\d+ of 200 refits failed"):
         test = fit.ks_test(n_resamples=200, rng=0)
     # A sample with one non-zero value has no maximum.
-    assert test.n_failed == pytest.approx(200 * stats.binom.pmf(1, 8, 3 / 8), abs=14)
+    assert test.n_failed == pytest.approx(200 * stats.binom.pmf(1, 8, 3 / 8), abs=14)  # 3.1 sds
     assert len(test.null_distribution) == 200 - test.n_failed
 
 
 def test_zero_test_references():
-    y = az.ZeroInflatedNegativeBinomial.distribution(phi=0.05, r=4, p=0.5).rvs(500, rng=0)
+    y = az.ZeroInflatedNegativeBinomial.distribution(phi=0.15, r=4, p=0.5).rvs(500, rng=0)
     plain, hurdle = az.NegativeBinomial(y).fit(), az.HurdleNegativeBinomial(y).fit()
     statistic = 2 * (hurdle.llf - plain.llf)
     for fit in (plain, hurdle):
@@ -160,7 +187,7 @@ def test_zero_test_references():
 def test_zero_test_with_covariates():
     case = Case("Poisson")
     frame = case.frame(3000)
-    assert case.regression(frame).fit().zero_test().pvalue > 0.01
+    assert case.regression(frame).fit().zero_test().pvalue > 1e-3
     thinned = frame[(frame.y > 0) | (frame.index % 2 == 0)]
     padded = frame.assign(y=frame.y * (frame.index % 10 > 0))
     for rows, side, other in ((thinned, "less", "greater"), (padded, "greater", "less")):

@@ -1,0 +1,132 @@
+"""Every operation of the table of capabilities, on every kind of fit.
+
+It works where the table allows it, and is refused with the table's reason where not.
+"""
+
+import itertools
+
+import numpy as np
+import pytest
+from cases import Case
+from matplotlib.figure import Figure
+from measures import outcome
+from recipes import (
+    COVARIANCES,
+    KIND_OF,
+    OPTIONS,
+    PAIRS,
+    RANDOM,
+    REFUSED,
+    ROUND,
+    Analysis,
+    families_for,
+)
+
+from aziad_sm._fitting.capabilities import KINDS, REFUSALS
+
+FEW = {"n_resamples": 2, "rng": 0}
+
+
+def drawn(plot, **options):
+    """The number of things that a plot has drawn."""
+    axes = Figure().add_subplot()
+    plot(axes, **options)
+    return len(axes.lines) + len(axes.collections) + len(axes.patches) or np.nan
+
+
+def rival(analysis):
+    """A fit to the same rows that neither contains the analysis's model nor lies within it."""
+    counts = analysis.case.discrete and not analysis.has("quasi")
+    case = Case("HurdleGeometric" if counts else "HurdleLogNormal")
+    rows = analysis.original[analysis.used(analysis.original)]
+    formula = "y ~ extra + (1 | id)" if analysis.has(*RANDOM) else "y ~ extra"
+    weights = "fw" if analysis.has("freq_weights") else None
+    return case.model.from_formula(formula, rows, freq_weights=weights).fit()
+
+
+# Each takes results and their analysis, and returns numbers that must be finite.
+OPERATIONS = {
+    "aic": lambda fit, _: fit.aic,
+    "bic": lambda fit, _: fit.bic,
+    "llr": lambda fit, _: fit.llr,
+    "covjac": lambda fit, _: np.asarray(fit.covjac)[0, 0],
+    "fisher_information": lambda fit, _: fit.fisher_information(),
+    "conf_int(method='profile')": lambda fit, _: fit.conf_int(method="profile"),
+    "bootstrap": lambda fit, _: fit.bootstrap(2, store=False, rng=0)[0],
+    "score_test": lambda fit, analysis: fit.score_test(analysis.data[["extra"]])[1],
+    "permutation_test": lambda fit, _: fit.permutation_test("x", **FEW).pvalue,
+    "check_fit": lambda fit, _: fit.check_fit(**FEW).pvalue,
+    "ks_test": lambda fit, _: fit.ks_test(**FEW).pvalue,
+    "lr_test": lambda fit, analysis: fit.lr_test(rival(analysis), **FEW).pvalue,
+    "method='A' or 'B'": lambda fit, _: [fit.ks_test(method, **FEW).pvalue for method in "AB"],
+    "vuong_test": lambda fit, analysis: fit.vuong_test(rival(analysis)).statistic,
+    "zero_test": lambda fit, _: fit.zero_test().pvalue,
+    "get_diagnostic": lambda fit, _: fit.get_diagnostic().probs_predicted,
+    "get_diagnostic's Poisson tests": lambda fit, _: fit.get_diagnostic().test_dispersion()[1],
+    "get_influence": lambda fit, _: fit.get_influence().hat_matrix_diag,
+    "results_zero and results_count": lambda fit, _: [fit.results_zero.llf, fit.results_count.llf],
+    "a hurdle part's aic": lambda fit, _: fit.results_count.aic,
+    "get_distribution": lambda fit, _: fit.get_distribution().cdf(1),
+    "quantile_residuals": lambda fit, _: fit.quantile_residuals(0),
+    "plot_rootogram": lambda fit, _: drawn(fit.plot_rootogram),
+    "plot_cdf": lambda fit, _: drawn(fit.plot_cdf),
+    "plot_qq": lambda fit, _: drawn(fit.plot_qq, rng=0),
+}
+# The operations that are reached through another, whose refusals then hold too.
+THROUGH = {
+    "get_diagnostic's Poisson tests": "get_diagnostic",
+    "a hurdle part's aic": "results_zero and results_count",
+}
+OF_HURDLES = ("results_zero and results_count", "a hurdle part's aic")
+OF_POISSONS = ("get_diagnostic's Poisson tests",)
+
+
+def analyses():
+    """A plain fit, and one for each way to be of a kind. Further rounds add pairs of options."""
+    options = [(), ("cluster",), *((x,) for x in KIND_OF if x not in RANDOM[1:])]
+    if ROUND:
+        options += [x.options for x in PAIRS if x.options not in REFUSED and x.has(*KIND_OF)]
+    for own in options:
+        taken = {case.name: case for case in families_for(own)}
+        if name := next((x for x in ("Poisson", "HurdlePoisson") if x in taken), None):
+            yield Analysis(taken[name], own)
+    yield Analysis(Case("HurdleGamma"), ())
+
+
+def kinds_of(analysis):
+    replaced = [option for option in analysis.options if option in COVARIANCES][:-1]
+    kinds = {KIND_OF[x] for x in analysis.options if x in KIND_OF and x not in replaced}
+    return kinds if analysis.case.discrete else kinds | {"continuous"}
+
+
+def test_the_guards_have_a_recipe_for_all_that_the_table_names():
+    assert set(KIND_OF) <= set(OPTIONS)
+    assert set(itertools.chain(*map(kinds_of, analyses()))) == set(KINDS)
+    assert set(itertools.chain(*REFUSALS.values())) <= set(KINDS)
+    assert set(OPERATIONS) == set(REFUSALS)
+
+
+@pytest.mark.parametrize("analysis", list(analyses()), ids=str)
+def test_an_operation_works_or_is_refused_as_the_table_says(analysis):
+    results, _ = outcome(analysis.fit)
+    hurdle = results
+    if analysis.case.name == "Poisson" and not analysis.has("quasi"):
+        hurdle, _ = outcome(Analysis(Case("HurdlePoisson"), analysis.options).fit)
+
+    wrong = {}
+    for name, operation in OPERATIONS.items():
+        if name in OF_HURDLES and analysis.has("quasi"):
+            continue
+        if name in OF_POISSONS and analysis.case.name == "HurdlePoisson":
+            continue
+        refusals = {**REFUSALS[name], **REFUSALS.get(THROUGH.get(name), {})}
+        reasons = [f"{KINDS[x].reason}. {refusals[x]}" for x in kinds_of(analysis) & set(refusals)]
+        found, _ = outcome(operation, hurdle if name in OF_HURDLES else results, analysis)
+        if isinstance(found, str):
+            if not any(reason in found for reason in reasons):
+                wrong[name] = f"is refused for a reason that the table lacks: {found}"
+        elif reasons:
+            wrong[name] = "is not refused"
+        elif not np.isfinite(np.asarray(found, dtype=float)).all():
+            wrong[name] = f"gives {found}"
+    assert not wrong, "\n".join(f"{name} {fault}" for name, fault in wrong.items())

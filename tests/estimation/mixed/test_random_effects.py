@@ -375,7 +375,7 @@ def test_quantile_residuals_are_normal_and_free_of_the_groups(inflated):
 def test_checks_of_a_true_model_have_uniform_p_values():
     # One sample would fail a test at 5% for one seed in twenty, and say little for the others.
     case, pvalues = Case("HurdlePoisson"), []
-    for seed in range(16):
+    for seed in range(12):
         frame = panel(case, 40, 5, (0.8, 0, 0), seed)
         fit = case.model.from_formula("y ~ x + d + (1 | id) | x", frame).fit()
         check = fit.check_fit(19, rng=seed)

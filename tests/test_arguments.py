@@ -93,6 +93,7 @@ OTHER = {
     "quasi": True,
     "p": 1,
     "loglike_method": "nb1",
+    "truncation": 0,
     "term": "d",
     "test": "t",
     "strata": "g",

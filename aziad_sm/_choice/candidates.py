@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import choose
-from .._distributions.baselines import Baseline
+from .._distributions.baselines import BY_POWER, Baseline
 from .._distributions.zeros import Zeros
 from .._estimation.model.family import Family
 from .._estimation.problem import Searches
@@ -81,12 +81,18 @@ def _short_names() -> dict[str, Candidate]:
     return names
 
 
-_LINEAR = {
-    f"{name}(p=1)": Candidate(model, p=1)
+# The variants that statsmodels' p selects, besides each class's default.
+_OTHER_POWERS = {
+    f"{name}(p={p})": Candidate(model, p=p)
     for name, model in MODELS.items()
-    if FAMILIES[model][0].name == "NegativeBinomial"
+    for p, variant in BY_POWER.get(FAMILIES[model][0].name, {}).items()
+    if variant != FAMILIES[model][0]
 }
-_KNOWN = {**{name: Candidate(model) for name, model in MODELS.items()}, **_LINEAR, **_short_names()}
+_KNOWN = {
+    **{name: Candidate(model) for name, model in MODELS.items()},
+    **_OTHER_POWERS,
+    **_short_names(),
+}
 
 
 def chosen(candidates: Any) -> dict[str, Candidate] | None:
@@ -114,7 +120,7 @@ def named(candidates: Any) -> dict[str, Candidate]:
     return {
         c.model.__name__
         + "(integer=True)" * (bool(c.integer) and uses[c.model] > 1)
-        + "(p=1)" * (c.p == 1): c
+        + (f"(p={c.p})" if c.p else ""): c
         for c in found
     }
 
@@ -141,7 +147,7 @@ def suited_to(reading: Reading, everything: bool = False) -> dict[str, Candidate
         return zeros_fit and (baseline.allows_negative or not negative)
 
     found = {model.__name__: Candidate(model) for model, kind in FAMILIES.items() if suits(*kind)}
-    return {**found, **_LINEAR} if everything and counts and is_regression(reading) else found
+    return {**found, **_OTHER_POWERS} if everything and counts and is_regression(reading) else found
 
 
 def guess_note(counts: bool, subject: str) -> str:

@@ -68,7 +68,8 @@ def select_model(
         The default is the 15 count models for counts, and else the continuous models that the
         data allow. With covariates it has the beta-binomial only if ``trials`` is given.
         ``"all"`` adds the generalised Poisson, binomial, beta and truncated normal where they
-        apply, and with covariates ``"NegativeBinomial(p=1)"`` and its two relatives.
+        apply, and with covariates ``"NegativeBinomial(p=1)"`` and
+        ``"GeneralizedPoisson(p=2)"``, each in its three forms.
     method, n_resamples, rng, n_jobs, progress : optional
         For both kinds of test, as in `FitResults.ks_test`. With ``n_resamples=0`` there are no
         tests, and the lowest AIC is chosen.
@@ -142,6 +143,11 @@ def select_model(
     if not given:
         notes.append(guess_note(first.family.baseline.discrete, "the values are"))
 
+    if not first.layout.n_zeros and any(x.family.zeros.truncates for x in fits.values()):
+        notes.append(
+            "There are no zeros, so each hurdle's AIC counts a zero part that adds nothing. If "
+            "zeros cannot be seen, fit the plain count models with truncation=0."
+        )
     bootstrap.warn_if_unconverged(list(fits.values()))
     tests, outcomes = ks_tests(fits, plan)
     rows = [table_row(fit, outcomes[name]) for name, fit in fits.items()]

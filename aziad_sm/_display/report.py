@@ -131,10 +131,10 @@ class Report(Summary):
     def __init__(self, title: str, grids: Sequence[Grid], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.title, self.extra_txt = title, "\n".join(notes) or None
-        for grid in grids:
+        for grid in (x for x in grids if x.rows):
             rows = [list(row) for row in grid.rows]
-            if grid.header is None or not rows:
-                self.tables.append(SimpleTable(rows or [[""]], title=grid.caption or None))
+            if grid.header is None:
+                self.tables.append(SimpleTable(rows, title=grid.caption or None))
             else:
                 cells, stubs = [row[1:] for row in rows], [row[0] for row in rows]
                 self.tables.append(

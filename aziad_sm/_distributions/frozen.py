@@ -302,6 +302,12 @@ class Distribution(Saved, public=True):
         shape = own if size is None else tuple(np.atleast_1d(size).tolist())
         if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
             raise ValueError(f"size={size} does not end in the parameters' shape, {own}.")
+        if self._shares is not None and np.prod(own) > 1:
+            warn(
+                "rvs gives every row random effects of its own, so the rows of a group are drawn "
+                "apart and their totals vary too little. To draw whole groups, use the results' "
+                "simulate()."
+            )
         with np.errstate(all="ignore"):
             draws = self._mixture.sample(source, shape)
         countable = self._baseline.discrete and np.all(draws < 2.0**63)

@@ -136,14 +136,24 @@ class Hurdle(Zeros):
 
 
 class Truncated(Zeros):
-    """The baseline given that it is not zero: the main part of a hurdle."""
+    """The baseline given that it is not zero: ``truncation=0``, and a hurdle's main part."""
 
+    label = "zero-truncated {}"
     truncates = True
 
     def log_likelihood(
         self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
     ) -> Jet:
         return baseline.log_density(y, params) - baseline.log_nonzero(*params)
+
+    def log_weight(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
+        return -baseline.log_nonzero(*params)
+
+    def log_nonzero(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
+        return Jet(0.0)
+
+    def log_zero(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
+        return Jet(-np.inf)
 
 
 class Inflated(Zeros):

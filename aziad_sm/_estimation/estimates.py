@@ -11,6 +11,7 @@ from scipy import linalg
 from .._numerics.types import Array, Ints, Mask
 from .covariance.information import invert_information
 from .covariance.sandwich import Robustness, made_positive
+from .model.design import equilibrated
 from .problem import Maximum, Problem
 
 
@@ -73,9 +74,7 @@ class Estimates:
     @property
     def fixed(self) -> Mask:
         """The parameters that constraints or a penalty hold at one value."""
-        if self.constraints is None or not len(self.constraints):
-            return np.zeros(len(self.params), dtype=bool)
-        return np.linalg.norm(linalg.null_space(self.constraints[:, :-1]), axis=1) < 1e-10
+        return _fixed_by(self.constraints, len(self.params))
 
     @property
     def robustness(self) -> Robustness:
@@ -84,6 +83,13 @@ class Estimates:
     @property
     def maximum(self) -> Maximum:
         return Maximum(**{name: getattr(self, name) for name in Maximum.__annotations__})
+
+
+def _fixed_by(constraints: Array | None, size: int) -> Mask:
+    if constraints is None or not len(constraints):
+        return np.zeros(size, dtype=bool)
+    free = linalg.null_space(equilibrated(constraints[:, :-1]))
+    return np.linalg.norm(free, axis=1) < 1e-10
 
 
 def examine(
@@ -97,7 +103,8 @@ def examine(
     # Only with so few distinct values can a table fail to identify the parameters.
     doubtful = problem.solver_design is not None or problem.tables.lengths[0] <= len(point)
     with np.errstate(all="ignore"):
-        boundary = problem.integrator.boundary(likelihood, point, problem.transform, names)
+        fixed = _fixed_by(maximum.constraints, len(point))
+        boundary = problem.integrator.boundary(likelihood, point, problem.transform, names, fixed)
         of_integral = problem.integrator.findings(likelihood, point)
         bread = np.full((len(point), len(point)), np.nan)
         if information or doubtful:
@@ -118,7 +125,8 @@ def examine(
         standard_cov=bread,
         transform=problem.transform,
         affected=boundary.affected,
-        runaway=np.reshape(boundary.runaway, (-1, len(point))) @ problem.transform.T,
+        runaway=np.reshape(boundary.runaway, (len(boundary.runaway), len(point)))
+        @ problem.transform.T,
         search=maximum.search,
         constraints=maximum.constraints,
         penalty=maximum.penalty,

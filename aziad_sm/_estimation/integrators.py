@@ -15,7 +15,7 @@ from .._distributions.baselines import Jets
 from .._distributions.mixture import Mixture
 from .._distributions.zeros import ZeroPart
 from .._numerics.jets import Jet
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 from .covariance.boundaries import Boundary, find_boundary
 from .mixed.averaging import RowScales, average, averaged_mixture
 from .mixed.boundaries import find_grouped_boundary
@@ -75,9 +75,14 @@ class Integrator:
         return np.vstack(fitter.starts(likelihood.family)[0])
 
     def boundary(
-        self, likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+        self,
+        likelihood: Likelihood,
+        params: Array,
+        transform: Array,
+        names: Sequence[str],
+        fixed: Mask,
     ) -> Boundary:
-        return find_boundary(likelihood, params, transform, names)
+        return find_boundary(likelihood, params, transform, names, fixed)
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array
@@ -135,9 +140,14 @@ class Quadrature(Integrator):
         return away_from_limits(likelihood, params)[None]
 
     def boundary(
-        self, likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+        self,
+        likelihood: Likelihood,
+        params: Array,
+        transform: Array,
+        names: Sequence[str],
+        fixed: Mask,
     ) -> Boundary:
-        return find_grouped_boundary(likelihood, params, transform, names)
+        return find_grouped_boundary(likelihood, params, transform, names, fixed)
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array

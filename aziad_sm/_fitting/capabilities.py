@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._checks import NotValid
+from .._distributions.zeros import TRUNCATED
 from .._estimation.estimates import Estimates
 from .._input.specification import Specification
 
@@ -52,6 +53,9 @@ KINDS = {
         "it resamples rows or one kind of cluster, which would ignore the dependence that "
         "cov_type allows for",
         of_estimates=_two_way_or_serial,
+    ),
+    "truncation": Kind(
+        "with truncation=0 no zero can be seen", lambda spec: spec.family.zeros == TRUNCATED
     ),
     "continuous": Kind(
         "it is for count models, and this baseline is continuous",
@@ -96,6 +100,7 @@ REFUSALS: dict[str, dict[str, str]] = {
     "zero_test": {
         **_NO_LIKELIHOOD,
         **_RESTRICTED,
+        "truncation": "Use check_fit.",
         "continuous": "It gives zero no probability, so a single exact zero refutes it.",
     },
     "get_diagnostic": {

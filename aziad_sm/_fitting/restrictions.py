@@ -10,6 +10,7 @@ import patsy
 from scipy import linalg
 
 from .._checks import choose, no_effect
+from .._estimation.model.design import equilibrated
 from .._estimation.model.predictors import COEFFICIENT
 from .._estimation.optimize import restricted
 from .._input.arrays import as_floats, in_order_of
@@ -39,10 +40,11 @@ def fit_constrained(spec: Specification, settings: Settings, names: list[str], g
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(f"The constraints on {', '.join(names)} are not valid: {error}") from None
     rows = np.column_stack([parsed.coefs, parsed.constants])
-    rank = np.linalg.matrix_rank(parsed.coefs)
-    if np.linalg.matrix_rank(rows) > rank:
+    scaled = equilibrated(parsed.coefs)
+    rank = np.linalg.matrix_rank(scaled)
+    if np.linalg.matrix_rank(equilibrated(rows)) > rank:
         raise ValueError("The constraints contradict one another.")
-    rows = rows[np.sort(linalg.qr(parsed.coefs.T, pivoting=True)[2][:rank])]
+    rows = rows[np.sort(linalg.qr(scaled.T, pivoting=True)[2][:rank])]
     limit = _limit(spec, settings)
     with np.errstate(all="ignore"):
         maximum = restricted.constrained(spec.problem, rows, settings.start, limit)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import choose
+from .._distributions.zeros import TRUNCATED
 from .._estimation.model.family import Family
 from .._estimation.model.parts import DISPERSION, MAIN, ZERO
 from .._estimation.tables.frequencies import all_whole
@@ -172,6 +173,10 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
         )
         demand(y <= 1, f"must be a share for {name}", "Divide percentages by 100.")
         demand(y < 1, f"must be below 1 for {name}", way_out)
+    if family.zeros == TRUNCATED:
+        demand(
+            y > 0, "must be positive with truncation=0", f"For data with zeros use Hurdle{name}."
+        )
     if not (baseline.allows_zero or family.zeros.has_part):
         way_out = f"For data with zeros use Hurdle{name} or ZeroInflated{name}."
         demand(y > 0, f"must be positive for {name}", way_out)

@@ -124,7 +124,10 @@ class Covariates:
         for name in [named] if named else self.variables if np.ptp(column) else []:
             x = np.asarray(self.variables[name].values) if name in self.variables else np.array("")
             for form in forms if x.dtype.kind in "biuf" else []:
-                own = form(x.astype(float))
+                with np.errstate(all="ignore"):
+                    own = form(x.astype(float))
+                if not np.isfinite(own).all():
+                    continue
                 place = np.abs(own).argmax()
                 shift = (column - own)[place] if additive else 0.0
                 scale = 1.0 if additive else column[place] / own[place]

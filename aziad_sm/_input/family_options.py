@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._checks import choose, flag, no_effect
+from .._checks import choose, flag, no_effect, whole_number
 from .._distributions.baselines import (
     BASELINES,
     BY_POWER,
@@ -13,7 +13,7 @@ from .._distributions.baselines import (
     Baseline,
     CountBaseline,
 )
-from .._distributions.zeros import LINKS, Zeros
+from .._distributions.zeros import LINKS, TRUNCATED, Zeros
 from .._estimation.model.family import Family
 from .._estimation.tables.frequencies import all_whole
 from .._numerics.types import Array
@@ -32,6 +32,7 @@ def family_for(
     integer: bool | None,
     quasi: bool = False,
     p: int | None = None,
+    truncation: int | None = None,
 ) -> Family:
     """The family that these options make of a model class."""
     name, link = zeros.prefix + baseline.name, LINKS[choose("inflation", inflation, LINKS)]
@@ -53,8 +54,28 @@ def family_for(
             f"quasi=True is for the plain Poisson model, whose estimates need only the mean to be "
             f"right. Those of {name} need its whole distribution."
         )
+    if truncation is not None:
+        zeros = _truncated(baseline, zeros, truncation, quasi)
     whole = baseline.bounded if integer is None else bool(integer)
     return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
+
+
+def _truncated(baseline: Baseline, zeros: Zeros, truncation: int, quasi: bool) -> Zeros:
+    """As in statsmodels, counts up to ``truncation`` cannot be seen, so -1 is no truncation."""
+    if whole_number("truncation", truncation, -1) == -1:
+        return zeros
+    if zeros.has_part or not baseline.discrete:
+        raise TypeError(
+            f"truncation is for the plain count models, not for {zeros.prefix}{baseline.name}."
+        )
+    if quasi:
+        raise TypeError("A truncated model needs its whole distribution: drop quasi=True.")
+    if truncation:
+        raise ValueError(
+            f"truncation={truncation} is not supported. Only the zeros can be cut off, with "
+            "truncation=0."
+        )
+    return TRUNCATED
 
 
 def _refuse_shares(name: str, zeros: Zeros, reading: Reading) -> None:

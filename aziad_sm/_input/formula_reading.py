@@ -254,7 +254,7 @@ def _remove(formula: Formula, part: str, arguments: Arguments, names: list[str])
 def _drop_collinear(formula: Formula, part: str, arguments: Arguments, notes: list[str]) -> Basis:
     """Drop each column that earlier ones span, as R does, and return the basis of the others."""
     coding = formula.designs[part]
-    if not coding.names:
+    if not coding.names and part != "exog":
         raise ValueError(f"{part} has no columns. Give it at least a constant.")
     rows = used_rows({name: item.values for name, item in arguments.items()}, part)
     try:

@@ -98,7 +98,7 @@ def column_names(part: str, arguments: Arguments) -> list[str]:
     if part not in arguments:
         return ["const"]
     matrix, names = arguments[part].values, arguments[part].names
-    if not matrix.shape[1]:
+    if not matrix.shape[1] and part != "exog":
         raise ValueError(f"{part} has no columns. Give it at least a constant.")
     if names is None:
         constant = (matrix == 1).all(axis=0)

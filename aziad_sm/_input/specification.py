@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import DataRemoved
 from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline
-from .._distributions.zeros import LINKS, Zeros
+from .._distributions.zeros import LINKS, TRUNCATED, Zeros
 from .._estimation.integrators import integrator_of
 from .._estimation.model.design import Basis
 from .._estimation.model.family import Family
@@ -39,7 +40,7 @@ from .reading import Reading, basis_of, column_names, read_arrays, used_rows
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """``rows`` is None once the data are removed. ``source``, the user's frame, is not saved."""
+    """``rows`` is None once the data are removed. ``source`` is the user's frame."""
 
     family: Family
     layout: Layout
@@ -206,6 +207,19 @@ class Specification:
         reading = replace(reading, kept=kept, n_source_rows=data.n_source_rows, source=self.source)
         return specify(self.family, reading)
 
+    def _whole_columns(self) -> pd.DataFrame | None:
+        """The formula's columns in all of the user's rows, if the model leaves some rows out.
+
+        Those rows still belong to a survey's design.
+        """
+        source, formula = self.source, self.formula
+        if source is None or formula is None or formula.frame is None:
+            return None
+        if len(formula.frame) == len(source):
+            return None
+        names = [name for name in formula.frame.columns if name in source]
+        return pd.DataFrame({name: source[name].array for name in names}, source.index)
+
     def saved(self) -> dict[str, Any]:
         family, formula = self.family, self.formula
         options = {
@@ -215,6 +229,7 @@ class Specification:
             "quasi": family.quasi,
             "p": family.p,
             "nodes": family.nodes,
+            "truncation": 0 if family.zeros == TRUNCATED else None,
         }
         return {
             "options": options,
@@ -222,6 +237,7 @@ class Specification:
             "observations": self.rows and vars(self.rows),
             "formula": formula and formula.saved(),
             "frame": formula and formula.frame,
+            "source": self._whole_columns(),
         }
 
     @classmethod
@@ -235,7 +251,7 @@ class Specification:
         return cls(
             Family(
                 baseline,
-                zeros,
+                zeros if options["truncation"] is None else TRUNCATED,
                 link,
                 options["integer"],
                 options["trials"],
@@ -246,6 +262,7 @@ class Specification:
             layout,
             saved["observations"] and Observations(**saved["observations"]),
             saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
+            None if saved["source"] is None else Source(saved["source"]),
         )
 
 

@@ -32,7 +32,8 @@ class _Listed(Model):
     @property
     def model_main(self) -> Model:
         """The model of the same rows without a zero part."""
-        spec: Any = self._spec.reduced(("exog_infl", "offset_infl"), PLAIN)
+        zeros = PLAIN if self._zeros.has_part else None
+        spec: Any = self._spec.reduced(("exog_infl", "offset_infl"), zeros)
         return MODELS[spec.family.name](spec, None)
 
 

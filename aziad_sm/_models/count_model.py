@@ -94,7 +94,7 @@ class CountModelNames:
     @property
     def family(self) -> families.Poisson:
         """For a Poisson model, statsmodels' GLM family."""
-        if self._spec.family.name != "Poisson":
+        if self._spec.family.name != "Poisson" or self._spec.family.truncated:
             raise NotValid("Only the plain Poisson model has a GLM family.")
         return families.Poisson()
 

@@ -25,7 +25,7 @@ from .._checks import (
 )
 from .._distributions.baselines import BASELINES, Baseline
 from .._distributions.frozen import Distribution, from_natural
-from .._distributions.zeros import Zeros
+from .._distributions.zeros import TRUNCATED, Zeros
 from .._estimation.model.family import Family
 from .._estimation.optimize import from_start
 from .._fitting import procedure, restrictions
@@ -116,6 +116,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         is 1.
     loglike_method : {"nb2", "nb1", "geometric"}, optional
         For the negative binomials: statsmodels' names for ``p=2``, ``p=1`` and the geometric model.
+    truncation : {0}, optional
+        For the plain count models: 0 says that zeros cannot be seen, as in a sample of users only.
 
     Notes
     -----
@@ -148,6 +150,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         exog_disp: ArrayLike | None = None,
         p: int | None = None,
         loglike_method: str | None = None,
+        truncation: int | None = None,
     ) -> None:
         if isinstance(endog, Specification):
             self._install(endog)
@@ -164,7 +167,9 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         given.update(sample_weights=sample_weights, offset_infl=offset_infl, exog_disp=exog_disp)
         flag("check_rank", check_rank)
         reading = read_arrays(given, missing)
-        self._install(self._specify(reading, inflation, integer, quasi, p, loglike_method))
+        self._install(
+            self._specify(reading, inflation, integer, quasi, p, loglike_method, truncation)
+        )
 
     @classmethod
     @strict
@@ -192,6 +197,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         exog_disp: ArrayLike | None = None,
         p: int | None = None,
         loglike_method: str | None = None,
+        truncation: int | None = None,
     ) -> Self:
         """Create a model from a patsy formula and a data frame.
 
@@ -215,7 +221,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             The terms of the dispersion, such as ``"~ w"``. Their coefficients start with ``disp_``.
         exog_disp : array_like, optional
             A ready design in its place.
-        inflation, integer, quasi, check_rank, p, loglike_method : optional
+        inflation, integer, quasi, check_rank, p, loglike_method, truncation : optional
             As for the class.
         missing : {"drop", "none", "raise"}
             By default a row with a missing value in any variable that is used is dropped
@@ -236,7 +242,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         )
         names = caller_names(eval_env, 2)
         reading = read_formula(formula, data, subset, extras, missing, names, removed, dispersion)
-        spec: Any = cls._specify(reading, inflation, integer, quasi, p, loglike_method)
+        spec: Any = cls._specify(reading, inflation, integer, quasi, p, loglike_method, truncation)
         return cls(spec, None)
 
     @classmethod
@@ -248,10 +254,12 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         quasi: bool,
         p: int | None,
         loglike_method: str | None,
+        truncation: int | None,
     ) -> Specification:
         baseline, p = read_loglike_method(cls._baseline, cls._zeros, loglike_method, p)
         spec = specify(
-            family_for(baseline, cls._zeros, reading, inflation, integer, quasi, p), reading
+            family_for(baseline, cls._zeros, reading, inflation, integer, quasi, p, truncation),
+            reading,
         )
         if inflation != "logit" and "exog_infl" not in spec.layout.columns:
             no_effect([f"inflation={inflation!r}"], "this model has no zero part with a link.")
@@ -296,6 +304,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         self.freq_weights: Any = arrays.get("freq_weights", ones[:, 0])
         self.trials = arrays.get("trials", family.trials)
         self.inflation, self.integer, self.quasi = family.link.name, family.integer, family.quasi
+        self.truncation = 0 if family.zeros == TRUNCATED else None
         self.nobs, self.nparams = layout.nobs, len(spec.names)
         self.k_constant = self.data.k_constant = int(
             dict(zip(layout.columns, layout.constants)).get("exog", True)
@@ -357,7 +366,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             names.append("loglike_method")
         return {
             name: getattr(self, name)
-            for name in ("inflation", "integer", "quasi", "p", "trials", *names)
+            for name in ("inflation", "integer", "quasi", "p", "trials", "truncation", *names)
         }
 
     @also_in_order(_STATSMODELS_FIT, lambda given: is_flag(given.get("disp")))

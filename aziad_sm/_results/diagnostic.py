@@ -49,7 +49,7 @@ class Diagnostic(CountDiagnostic):
     def _of_poisson(self, name: str) -> Any:
         """statsmodels' own diagnostic of this Poisson fit."""
         fit, copies = self._fit, self._copies
-        if fit.family.name != "Poisson":
+        if fit.family.name != "Poisson" or fit.family.truncated:
             raise ValueError(f"{name} is for the plain Poisson model. Use zero_test or check_fit.")
         fit.require("get_diagnostic's Poisson tests")
         design = fit.problem.solver_design

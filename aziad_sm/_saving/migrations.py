@@ -67,6 +67,7 @@ def _model_2(state: State) -> State:
     """One grouping, whose effects were all correlated or all independent, becomes a list."""
     effects, grouping = state["options"].pop("effects"), state["layout"].pop("grouping", None)
     state["options"]["nodes"] = effects and effects["nodes"]
+    state["options"]["truncation"] = state["source"] = None
     state["layout"]["groupings"] = []
     if effects:
         parts = ("main",) * effects["main"] + ("zero",) * effects["zero"]

@@ -35,34 +35,16 @@ FAULTS = [
         measures=(measures.permutation_tests,),
     ),
     Fault(
-        "a constraint on coefficients of very different sizes gives one an error of 0",
-        lambda analysis: analysis.has("constraints"),
-        Analysis(Case("Poisson"), ("constraints",)),
-        changes=("covariates' units",),
-    ),
-    Fault(
         "negative eigenvalues of a robust covariance are clipped in the user's units",
         is_clipped,
         Analysis(Case("Poisson"), ("two-way cluster", "quasi")),
         changes=("outcome's units", "covariates' units", "reference level"),
     ),
     Fault(
-        "check_fit takes the log of negative covariates if an offset is an array",
-        lambda analysis: analysis.has("offset", "offset_infl"),
-        Analysis(Case("Poisson"), ("offset",), ("arrays for names",)),
-        measures=(measures.check_fit,),
-    ),
-    Fault(
         "one-step resamples of a beta with zeros and random effects leak NumPy's warnings",
         lambda analysis: analysis.has(*RANDOM) and analysis.case.baseline == "Beta",
         Analysis(Case("HurdleBeta"), ("random intercept",)),
         measures=(measures.check_fit,),
-    ),
-    Fault(
-        "a restricted quasi-Poisson fit stops early if the outcome's unit is small",
-        lambda analysis: analysis.has("quasi") and analysis.has("constraints", "penalty"),
-        Analysis(Case("Poisson"), ("penalty", "quasi")),
-        changes=("outcome's units",),
     ),
     Fault(
         "a saved model forgets the groups that subset= leaves out of a weighted fit",

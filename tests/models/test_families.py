@@ -210,7 +210,7 @@ def test_all_candidates():
 
     rows = NMES.head(600)
     usual, everything = (tried("visits ~ chronic", rows, candidates=x)[0] for x in (None, "all"))
-    newer = ("GeneralizedPoisson", "NegativeBinomial(p=1)")
+    newer = ("GeneralizedPoisson", "NegativeBinomial(p=1)", "GeneralizedPoisson(p=2)")
     assert everything - usual == {a + b for a in ("", "ZeroInflated", "Hurdle") for b in newer}
     assert "HurdleBinomial" in tried("R ~ hb", LITTERS, candidates="all", trials="N")[0]
     assert {"HurdleBeta", "HurdleTruncatedNormal"} < tried("share ~ age", CREDIT, candidates="all")[

@@ -183,3 +183,11 @@ def test_new_files_hold_no_private_name_of_patsy_or_numpy(nmes):
     for name in (b"numpy.", b"patsy_", b"patsy.contrasts", b"_all_knots", b"_sum", b"pandas."):
         assert name not in data
     assert_allclose(pickle.loads(data).predict(nmes), fit.fittedvalues)
+
+
+@pytest.mark.parametrize("whole_column", [False, True])
+def test_a_saved_subset_keeps_the_rest_of_its_design(nmes, whole_column):
+    model = az.Poisson.from_formula("visits ~ region + school", nmes, subset=nmes.hospital > 2)
+    design = {"strata": "region", "groups": nmes.school if whole_column else "school"}
+    errors = [x.fit(cov_type="survey", cov_kwds=design).bse for x in (model, again(model))]
+    assert_allclose(*errors)

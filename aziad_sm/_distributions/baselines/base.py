@@ -40,6 +40,7 @@ class Parameter:
     name: str
     lower: float = 0.0
     upper: float = np.inf
+    may_be_zero: bool = False  # there the baseline is its simpler limit, such as the Poisson
 
     def link(self, value: Real) -> Array:
         """On the whole line: the logit of a probability, or the log of the way from ``lower``."""

@@ -32,7 +32,7 @@ class KnownTrials(CountBaseline):
 
     name, label = "BetaBinomial", "beta-binomial"
     natural: tuple[Parameter, ...] = (Parameter("alpha"), Parameter("beta"))
-    shapes = (Parameter("rho", upper=1.0),)
+    shapes = (Parameter("rho", upper=1.0, may_be_zero=True),)
     known_trials = True
     ratio_of = "odds"
     also_contains = (BINOMIAL,)

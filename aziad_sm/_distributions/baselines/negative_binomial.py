@@ -26,7 +26,7 @@ from .poisson import POISSON
 class NegativeBinomial(CountBaseline):
     name, label = "NegativeBinomial", "negative binomial"
     natural = (Parameter("r"), Parameter("p", upper=1.0))
-    shapes = (Parameter("alpha"),)
+    shapes = (Parameter("alpha", may_be_zero=True),)
     contains: tuple[Baseline, ...] = (POISSON, GEOMETRIC)
     whole = 1
     variance_power = 2

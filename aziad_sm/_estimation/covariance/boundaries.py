@@ -31,16 +31,19 @@ class Boundary:
 
 
 def find_boundary(
-    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str]
+    likelihood: Likelihood, params: Array, transform: Array, names: Sequence[str], fixed: Mask
 ) -> Boundary:
-    """Examine one estimate. ``transform`` takes its parameters to the public ones, ``names``."""
+    """Examine one estimate. ``transform`` takes its parameters to the public ones, ``names``.
+
+    An edge that constraints have put the ``fixed`` parameters on is no finding, and gets no note.
+    """
 
     boundary = Boundary(np.zeros(len(params), dtype=bool))
     family = likelihood.family
     usable = None
     if likelihood.regression:
-        usable = _note_separation(boundary, likelihood, params, transform, names)
-    elif family.zeros.has_part and params[0] in (0, 1):
+        usable = _note_separation(boundary, likelihood, params, transform, names, fixed)
+    elif family.zeros.has_part and params[0] in (0, 1) and not fixed[0]:
         everything = params[0] == 1
         boundary.notes.update(_ONLY_ZEROS if everything else _no_extra_zeros(likelihood))
         boundary.affected[: None if everything else 1] = True
@@ -54,6 +57,9 @@ def find_boundary(
         if not np.any(limit.reached) or (
             run_off and (INTERCEPT not in limit.held or boundary.affected[-1])
         ):
+            continue
+        held = [places[name] for name in places.keys() & limit.held]
+        if held and fixed[np.concatenate(held)].all():
             continue
         boundary.notes[limit.phrase] = limit.advice.format(model=family.zeros.prefix)
         for name in places.keys() & limit.ends.keys():
@@ -115,10 +121,13 @@ _ONLY_ZEROS = {"phi = 1": "Every value is zero, so the baseline cannot be estima
 def _no_extra_zeros(likelihood: Likelihood) -> dict[str, str]:
     family = likelihood.family
     name = family.baseline.name
-    if not family.baseline.mass_at_zero:
-        return {"phi = 0": f"There are no zeros: use {name}."}
     if family.truncated:
-        return {"phi = 0": "There are no zeros: this is the zero-truncated baseline."}
+        size = likelihood[ZERO].params.stop - likelihood[ZERO].params.start
+        other = f"{name} with truncation=0" if family.baseline.mass_at_zero else name
+        return {
+            "phi = 0": f"There are no zeros, so the zero part adds nothing to the fit, and the "
+            f"AIC that counts it is {2 * size} too high. Use {other}."
+        }
     return {
         "phi = 0": f"There are no more zeros than the baseline explains: use {name}, "
         f"or Hurdle{name}, which also allows fewer."
@@ -131,6 +140,7 @@ def _note_separation(
     params: Array,
     transform: Array,
     names: Sequence[str],
+    fixed: Mask,
 ) -> Mask:
     """Find the coefficients that only saturated rows inform. Return the main part's other rows."""
     informative, ridge = informative_rows(likelihood, params)
@@ -150,6 +160,8 @@ def _note_separation(
             continue
         runaway = np.zeros((size, free.shape[1]))
         runaway[predictor.params] = free / np.abs(free.T @ matrix).max(axis=1)
+        if fixed[loads_on(transform, runaway / np.linalg.norm(runaway, axis=0))].all():
+            continue
         terms = note(runaway)
         if part == ZERO and not rows.any() and _phi_vanishes(likelihood, params):
             boundary.notes.update(_no_extra_zeros(likelihood))

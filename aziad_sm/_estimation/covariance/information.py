@@ -82,6 +82,7 @@ def _units(likelihood: Likelihood, params: Array) -> Array:
     """A sizeable change in each parameter, so that little information means the same for all."""
     units = Unconstrained(likelihood.ranges).slope(params)
     units[[parameter.name == "phi" for parameter in likelihood.ranges]] = 1
+    units[units == 0] = 1  # a parameter at the end of its range is held there
     units[likelihood.main.params] *= predictor_unit(likelihood, params)
     return units
 

@@ -191,7 +191,7 @@ class _Search:
             found[0] = warm
         if rows.family.baseline.discrete:
             found[:, shapes] = np.clip(found[:, shapes], -3, 4)
-        ran_off = np.abs(found[0] - found[1])[: rows.n_coefficients].max() > 4
+        ran_off = np.abs(found[0] - found[1])[: rows.n_coefficients].max(initial=0) > 4
         small = len(self.panel.codes) * 5**size <= _SMALL and known is None
         return found if small or ran_off else found[:1]
 

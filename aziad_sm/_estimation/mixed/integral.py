@@ -1,7 +1,9 @@
 """Each group's likelihood, integrated over its effects by adaptive Gauss-Hermite quadrature.
 
 The score is the mean of the score given the effects, under their distribution given the data. The
-Hessian is the mean of that Hessian plus the variance of that score (Louis 1982).
+Hessian is the mean of that Hessian plus the variance of that score (Louis 1982). Where the data
+determine a group's effects sharply, those two terms are huge and nearly cancel, so they are taken
+in coordinates that move with the effects.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ _TOP = {1: 240, 2: 85, 3: 42}
 TOLERANCE = 3e-4  # on the sum of what more nodes would change in each group
 _CHEAP, _FINE = 100_000, 1e-8  # on so few rows times nodes, the rules grow to this tolerance
 _NUDGE = 2e-3
+_SHARP = 1e3  # a curvature at the mode from which the two terms of the Hessian cancel
 
 
 @dataclass(frozen=True)
@@ -109,13 +112,31 @@ class Integrand:
         scores, by_effect = (np.concatenate(x, axis=1) for x in zip(*slopes))
         mean = np.einsum("pkg,kg->pg", scores, weights)
         found.scores[groups] = mean.T
-        if self.exact:
+        sharp = order > 1 and self.modes.curvature[groups].max() > _SHARP
+        if self.exact or sharp:
             by_node = np.tensordot(loading.T, by_effect, 1) - u
+        if self.exact:
             found.scores[groups] += self._through_nodes(block, by_node * weights, z)
-        if order > 1:
-            share = self.panel.weights[groups]
-            gaps = ((scores - mean[:, None]) * np.sqrt(weights * share)).reshape(len(scores), -1)
-            found.hessian[:] += gaps @ gaps.T + _mean_hessian(block, moments, share / total)
+        if order < 2:
+            return
+        share, gaps = self.panel.weights[groups], scores - mean[:, None]
+        if sharp:
+            # The integral is the same if u moves with the parameters, by any slopes. With those
+            # of the score's regression on its part by u, neither term is large.
+            node_mean = np.einsum("akg,kg->ag", by_node, weights)
+            node_gaps = by_node - node_mean[:, None]
+            variance = np.einsum("akg,bkg,kg->gab", node_gaps, node_gaps, weights)
+            covariance = np.einsum("akg,pkg,kg->gap", node_gaps, gaps, weights)
+            moves = -np.linalg.solve(variance + 1e-3 * np.eye(len(u)), covariance)
+            gaps += np.einsum("gap,akg->pkg", moves, node_gaps)
+            if not self.exact:
+                found.scores[groups] += np.einsum("gap,ag->gp", moves, node_mean)
+            mean_slopes = np.einsum("akg,kg->ag", by_effect, weights)
+            mixed, by_nodes = _hessian_by_nodes(block, moments, total, loading, mean_slopes)
+            half = np.einsum("g,gap,gaq->pq", share, moves, mixed + by_nodes @ moves / 2)
+            found.hessian[:] += half + half.T
+        gaps = (gaps * np.sqrt(weights * share)).reshape(len(scores), -1)
+        found.hessian[:] += gaps @ gaps.T + _mean_hessian(block, moments, share / total)
 
     def _through_nodes(self, block: Block, pulls: Array, z: Array) -> Array:
         """What the score gains as the mode and the curvature there move the nodes.
@@ -162,6 +183,35 @@ def _add_moments(
             sums[0, a] += once.sum(axis=0)
             for b in range(a, len(u) + 1 if moved == 2 else a):
                 sums[a, b] += np.einsum("kr,kr->r", once, factors[b - 1])
+
+
+def _hessian_by_nodes(
+    block: Block,
+    moments: dict[tuple[int, int], Array],
+    total: Array,
+    loading: Array,
+    mean_slopes: Array,
+) -> tuple[Array, Array]:
+    """Each group's mean second derivatives of the log integrand that involve the node ``u``.
+
+    They are those by ``u`` and the point, as (groups, effects, parameters), and by ``u`` twice.
+    ``mean_slopes`` is the mean score by the effects, as (effects, groups).
+    """
+    size, slices = len(loading), block.rows.slices
+    fixed = np.zeros((len(total), size, slices[-1].stop))
+    pairs = np.zeros((len(total), size, size, 1 + size))  # times 1, and times each entry of u
+    for a, (i, column) in enumerate(zip(block.targets, block.columns)):
+        for j, own in enumerate(slices):
+            if (sums := moments.get((min(i, j), max(i, j)))) is None:
+                continue
+            matrix = block.loadings[j][: own.stop - own.start]
+            fixed[:, a, own] = (block.sums(matrix * (column * sums[0, 0])) / total).T
+            for b in np.flatnonzero(np.equal(block.targets, j)):
+                pairs[:, a, b] = (block.sums(sums[0] * (column * block.columns[b])) / total).T
+    by_loading = np.einsum("ac,gabd->gcbd", loading, pairs[..., 1:])
+    by_loading += np.einsum("bg,cd->gcbd", mean_slopes, np.eye(size))
+    mixed = np.concatenate([loading.T @ fixed, by_loading.reshape(len(total), size, -1)], axis=2)
+    return mixed, loading.T @ pairs[..., 0] @ loading - np.eye(size)
 
 
 def _mean_hessian(block: Block, moments: dict[tuple[int, int], Array], shares: Array) -> Array:

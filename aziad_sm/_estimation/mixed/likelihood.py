@@ -18,6 +18,7 @@ from .modes import Modes, find_modes
 from .panel import Panel
 
 _ENOUGH_FOR_HESSIAN = 12
+_PINNED_DOWN = 1e6  # a curvature at the mode
 
 
 def point_units(panel: Panel, point: Array) -> Array:
@@ -47,19 +48,22 @@ def with_fixed_rule(
     )
     differenced = order > 1 and counts.max() < _ENOUGH_FOR_HESSIAN
     found = Integrand(panel, point, modes, True).integrate(counts, 1 if differenced else order)
-    if differenced and rough:
-        found.hessian[:] = (
-            Integrand(panel, point, modes)
-            .integrate(np.maximum(counts, 5 * (counts > 0)), 2)
-            .hessian
-        )
-    elif differenced:
+    if not differenced:
+        return found, modes
+    # Where the data pin the effects down this sharply every rule is exact, and differences round.
+    analytic = rough | (modes.curvature.max(axis=(1, 2)) > _PINNED_DOWN)
+    if not analytic.all():
         for i, step in enumerate(np.diag(2e-4 * point_units(panel, point))):
             above, below = (
                 with_fixed_rule(panel, point + x, 1, modes)[0].scores for x in (step, -step)
             )
-            found.hessian[i] = panel.weights @ (above - below) / (4 * step[i] + 1e-300)
+            found.hessian[i] = (
+                (panel.weights * ~analytic) @ (above - below) / (4 * step[i] + 1e-300)
+            )
         found.hessian[:] += found.hessian.T
+    if analytic.any():
+        enough = np.maximum(counts, 5) * (analytic & (counts > 0))
+        found.hessian[:] += Integrand(panel, point, modes).integrate(enough, 2).hessian
     return found, modes
 
 

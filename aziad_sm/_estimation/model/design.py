@@ -139,6 +139,8 @@ class Basis:
     def of(cls, matrix: Array) -> Basis:
         """The basis of a rows-by-columns matrix."""
         rows, size = matrix.shape
+        if not size:
+            return cls(np.eye(0), np.eye(0), False)
         # The triangular factor stands in for the rows, with a column of ones carried along.
         factor = np.zeros((size + 1, size + 1))
         for start in range(0, rows, _ROWS_AT_ONCE):
@@ -159,6 +161,14 @@ class Basis:
     def columns(self, matrix: Array) -> Array:
         """The standardised columns, laid out for a ``Design``."""
         return (self.transform.T @ matrix.T)[None]
+
+
+def equilibrated(matrix: Array) -> Array:
+    """With its columns and then its rows scaled to at most 1, so that its rank has no units."""
+    for axis in (0, 1):
+        largest = np.abs(matrix).max(axis=axis, keepdims=True, initial=0)
+        matrix = matrix / np.where(largest > 0, largest, 1)
+    return matrix
 
 
 def orthonormal_span(columns: Array) -> Array:

@@ -23,6 +23,21 @@ PHI = Parameter("phi", upper=1.0)
 _MAIN_LINKS = {"odds": "logit", None: "identity"}  # by what a slope is the log of a ratio of
 
 
+_NEARLY_ZERO = 1e-25
+
+
+def _off_zero(shape: Parameter, jet: Jet) -> Jet:
+    """The formulas divide by a shape, so one of exactly 0 is taken just beside it.
+
+    The derivatives by the shape are only rounding there, so they become NaN.
+    """
+    if not shape.may_be_zero or jet.value.all():
+        return jet
+    zero = jet.value == 0
+    slopes = {i: np.where(zero, np.nan, slope) for i, slope in jet.first.items()}
+    return Jet(np.where(zero, _NEARLY_ZERO, jet.value), slopes)
+
+
 @dataclass(frozen=True)
 class Family:
     """A model without its data. ``trials`` is set where one number holds for every row."""
@@ -110,7 +125,7 @@ class Family:
 
     def baseline_shapes(self, predictors: Mapping[str, Jet]) -> Jets:
         """The baseline's shapes in a regression, from its predictors by name."""
-        constant = tuple(predictors[shape.name] for shape in self.shapes)
+        constant = tuple(_off_zero(shape, predictors[shape.name]) for shape in self.shapes)
         if not self.dispersed:
             return constant
         linear, shape = predictors[DISPERSION], self.baseline.shapes[-1]

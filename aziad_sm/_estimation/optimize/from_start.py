@@ -69,6 +69,7 @@ class _FreeLikelihood(LikelihoodModel):
         self.problem = problem
         self.space = Unconstrained(problem.rows.ranges)
         self.moving = moving
+        self.unit = problem.rows.unit  # of a quasi-likelihood, since tolerances have none
         self.start = self.space.free(problem.standardize(start))
 
     def _point(self, x: Array) -> Array:
@@ -81,11 +82,12 @@ class _FreeLikelihood(LikelihoodModel):
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
         value, gradient, hessian = self.space.evaluate(self.problem.standard, self._point(x)[None])
-        return value, gradient[:, self.moving], hessian[:, self.moving][:, :, self.moving]
+        gradient, hessian = gradient[:, self.moving], hessian[:, self.moving][:, :, self.moving]
+        return value / self.unit, gradient / self.unit, hessian / self.unit
 
     def loglike(self, params: Array) -> float:
         value = self.problem.standard.value(self.space.params(self._point(params))[None])[0]
-        return float(np.nan_to_num(value, nan=-1e300, neginf=-1e300))
+        return float(np.nan_to_num(value / self.unit, nan=-1e300, neginf=-1e300))
 
     def score(self, params: Array) -> Array:
         return np.nan_to_num(self.evaluate(params)[1][0])
@@ -132,12 +134,13 @@ def refine(
         fit = free.fit(free.start[moving], method, maxiter, callback=visit, **quiet, **tuning)
         x, converged = fit.params, fit.mle_retvals["converged"]
         iterations = fit.mle_retvals.get("iterations", len(path) - 1)
-    llf, search = free.loglike(x), {**tuning, **({"allvecs": path} if "retall" in options else {})}
-    if llf < best.llf + 1e-6 and (method == "newton" or start is None):
+    llf = free.loglike(x) * free.unit
+    search = {**tuning, **({"allvecs": path} if "retall" in options else {})}
+    if llf < best.llf + 1e-6 * free.unit and (method == "newton" or start is None):
         return replace(best, method=method, search=search)
     params, converged = (
         np.where(moving, free.public(x), begin),
-        converged and llf > best.llf - _SHORT,
+        converged and llf > best.llf - _SHORT * free.unit,
     )
     return replace(
         best,

@@ -23,6 +23,7 @@ class _Space:
 
     def __init__(self, problem: Problem, linear: Mask) -> None:
         self.problem, ranges = problem, problem.rows.ranges
+        self.unit = problem.rows.unit  # of a quasi-likelihood, since tolerances have none
         self.map = Unconstrained([COEFFICIENT if keep else x for keep, x in zip(linear, ranges)])
         self.lower, self.upper = np.array([(x.lower, x.upper) for x in ranges]).T
 
@@ -36,7 +37,11 @@ class _Space:
         value, gradient, hessian = self.map.evaluate(self.problem.standard, x)
         params = self.map.params(x)
         inside = ((params >= self.lower) & (params <= self.upper)).all(axis=1)
-        return np.where(inside, value, -np.inf), gradient, hessian
+        return (
+            np.where(inside, value / self.unit, -np.inf),
+            gradient / self.unit,
+            hessian / self.unit,
+        )
 
 
 def _starts(problem: Problem, start: Array | None) -> Array:
@@ -62,14 +67,22 @@ def constrained(problem: Problem, constraints: Array, start: Array | None, maxit
     matrix, wanted = matrix / norms[:, None], wanted / norms
     origin, basis = np.linalg.lstsq(matrix, wanted, rcond=None)[0], linalg.null_space(matrix)
 
+    # A scalar that is set to a value must have it exactly, since that may be the end of its range.
+    pinned = np.array([x != COEFFICIENT for x in problem.rows.ranges])
+    pinned &= np.linalg.norm(basis, axis=1) < 1e-10
+    basis[pinned] = 0
+    for end in (space.lower, space.upper):
+        origin = np.where(pinned & (np.abs(origin - end) < 1e-14), end, origin)
+
     def objective(z: Array, _: Ints) -> tuple[Array, Array, Array]:
         value, gradient, hessian = space.evaluate(origin + z @ basis.T)
+        gradient[:, pinned], hessian[:, pinned], hessian[:, :, pinned] = 0, 0, 0
         return value, gradient @ basis, basis.T @ hessian @ basis
 
     begin = space.free(_starts(problem, start)) @ basis
     ends = maximize(objective, begin, stopping=Stopping(maxiter, slack=problem.standard.slack))
     (best,) = best_starts(ends.merit)
-    x, value = origin + basis @ ends.x[best], ends.value[best]
+    x, value = origin + basis @ ends.x[best], ends.value[best] * space.unit
     converged, steps = ends.converged[best], ends.iterations[best]
     params, weights = space.public(x), constraints[:, :-1]
     # A parameter that was set to a value should show that value, not its rounding error.
@@ -85,7 +98,7 @@ def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: in
     coefficient = np.array([x == COEFFICIENT for x in ranges])
     space, kinked = _Space(problem, coefficient), coefficient & (penalty > 0)
     scale = 1 / np.linalg.norm(problem.inverse, axis=0)
-    turn, weights = problem.inverse * scale, penalty * scale
+    turn, weights = problem.inverse * scale, penalty * scale / space.unit
 
     def evaluate(x: Array, signs: Array) -> tuple[Array, Array, Array]:
         value, gradient, hessian = space.evaluate(x @ turn.T)

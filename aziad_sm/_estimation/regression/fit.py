@@ -31,6 +31,7 @@ from .separating_planes import separating_planes
 from .starts import Starts
 
 _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
+_WEAK = 6.0  # inflation that gains less than this may be explained in another way
 _SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
 _TINY = 80  # and up to this many, a main part may single out a few of them
 
@@ -194,6 +195,7 @@ class RegressionFitter:
             self._add_inflations(multistart, (near | zero_part_ran_off(multistart)) & ~self._small)
             if multistart.local_search.levels is None:
                 self._add_separating_planes(multistart, near)
+                self._add_mirrored(multistart, near & self._small)
         if family.baseline.discrete:
             add_swapped_starts(multistart)
             add_start_off_plateau(multistart, starts[0])
@@ -280,6 +282,21 @@ class RegressionFitter:
             )
             for plane in (separating.gentle, separating.steep):
                 multistart.add_start(np.hstack([plane, plain.x]), wanted & hopeful)
+
+    def _add_mirrored(self, multistart: Multistart, wanted: Mask) -> None:
+        """The zero part's slopes reversed, beside the main part of the fit without inflation.
+
+        Where counts are low, more inflation looks much like a lower mean. So a covariate can
+        raise both or lower both, and each way can be a maximum.
+        """
+        family, zero = multistart.likelihood.family, multistart.likelihood[ZERO]
+        if not (wanted.any() and zero.has_constant and zero.params.stop > 1):
+            return
+        plain, best = self._fit(replace(family, zeros=PLAIN)), multistart.best
+        slopes = best.x[:, zero.params][:, 1:]
+        start = np.hstack([best.x[:, :1], -slopes, plain.x])
+        weak = (best.value < plain.value + _WEAK) & (np.abs(slopes).max(axis=1) < 3)
+        multistart.add_start(start, wanted & weak)
 
     def _may_be_steep(self, multistart: Multistart) -> Mask:
         """A truncated beta family keeps a tail where its predictor runs to minus infinity.

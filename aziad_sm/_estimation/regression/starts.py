@@ -50,7 +50,7 @@ class Starts:
     def joined(self, family: Family, coefficients: Array, shapes: Sequence[Real]) -> Array:
         """Parameters from the baseline's shapes, of which a dispersed one may be given by row."""
         columns = [
-            np.reshape(x, (len(x), -1) if np.ndim(x) else (1, 1)) + 0 * coefficients[:, :1]
+            np.reshape(x, (len(x), -1) if np.ndim(x) else (1, 1)) + np.zeros((len(coefficients), 1))
             for x in map(np.asarray, shapes)
         ]
         if family.dispersed:

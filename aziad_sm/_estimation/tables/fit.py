@@ -12,6 +12,7 @@ from scipy import special
 
 from ..._distributions.baselines import ContinuousBaseline, CountBaseline, Params
 from ..._distributions.mixture import Mixture
+from ..._distributions.zeros import PLAIN
 from ..._numerics.jets import constants
 from ..._numerics.newton import (
     MAXITER,
@@ -93,7 +94,7 @@ class TableFitter:
         """For a single table: the parameters of every local maximum, with its value."""
         fits = [self.fit(family)]
         with np.errstate(all="ignore"):
-            if family.baseline.discrete and family.zeros.has_part:
+            if family.baseline.discrete and family.zeros != PLAIN:
                 hurdle = self._hurdle(family, self._local_maxima(family, True))
                 fits.append(hurdle if family.truncated else self._as_inflated(hurdle))
             if not (family.truncated or isinstance(family.baseline, ContinuousBaseline)):
@@ -118,7 +119,7 @@ class TableFitter:
         for fitter, family in jobs:
             if family.baseline in FORMS:
                 group = groups.setdefault((_Goal.of(family), fitter.maxiter), [])
-                group.append((fitter, family.zeros.has_part))
+                group.append((fitter, family.zeros != PLAIN))
         with np.errstate(all="ignore"):
             for (goal, _), group in groups.items():
                 cls._together(goal, group)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._distributions.baselines import BASELINES, Baseline
+from ..._distributions.zeros import TRUNCATED
 from ..._estimation.model.design import spans
 from ..._estimation.model.parts import DISPERSION, MAIN, ZERO
 from ..._estimation.problem import Problem
@@ -90,7 +91,9 @@ def _zeros_within(small: Problem, large: Problem) -> bool:
     second = large.family
     ones = np.ones(small.rows.y.shape)
     if not second.zeros.has_part:
-        return not first.zeros.has_part
+        return first.zeros == second.zeros
+    if first.zeros == TRUNCATED:
+        return second.truncated
     inner, outer = _columns(small, ZERO), _columns(large, ZERO)
     own, other = _offset(small, ZERO), _offset(large, ZERO)
     if first.zeros.has_part and not spans(outer, own - other):

@@ -161,7 +161,9 @@ def _runaway_signs(
     """For a separated coefficient the way it runs, or 0 if no row informs it; else NaN."""
     signs = np.full(len(params), np.nan)
     names = [""] * len(params)
-    runaway = problem.integrator.boundary(likelihood, standard, problem.transform, names).runaway
+    runaway = problem.integrator.boundary(
+        likelihood, standard, problem.transform, names, np.zeros(len(params), bool)
+    ).runaway
     if runaway:
         directions = np.transpose(runaway) / np.linalg.norm(runaway, axis=1)
         largest = [np.abs(x[0]).max(axis=1) for x in problem.rows.matrices if x is not None]

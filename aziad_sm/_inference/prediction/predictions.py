@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._checks import NotValid, choose, warn
 from ..._distributions.frozen import Distribution
+from ..._distributions.zeros import HURDLE, TRUNCATED
 from ..._estimation.integrators import integrator_of
 from ..._estimation.model.design import Design
 from ..._estimation.model.predictors import Predictors
@@ -191,6 +192,7 @@ def distribution(
         log_rest = np.where(rows.no_trials, -np.inf, log_rest)
     elif rows.no_trials is not None:
         columns[-1] = np.where(rows.no_trials, 0, columns[-1])
+    zeros = HURDLE if family.zeros == TRUNCATED else family.zeros  # the same, with phi = 0
     return Distribution(
-        family.baseline, family.zeros, log_phi, log_rest, tuple(columns), mean_caveat, shares
+        family.baseline, zeros, log_phi, log_rest, tuple(columns), mean_caveat, shares
     )

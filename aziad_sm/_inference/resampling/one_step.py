@@ -145,7 +145,7 @@ class OneStep:
             for weighted, matrix in zip(scores * cells.counts, self.matrices)
             for column in matrix
         ]
-        return np.transpose(columns) @ self.free
+        return np.reshape(columns, (-1, size)).T @ self.free
 
     def information(self, cells: Cells, scores: Array) -> Array:
         """The sum over all draws of the score's outer product."""

@@ -141,7 +141,7 @@ def with_covariance(
     """The estimates under another ``cov_type``. ``copies`` says how often each row occurs."""
     bread = standard_cov = estimates.bread
     n_groups, cautions = list[int](), list[str]()
-    if robustness.kind != "nonrobust":
+    if robustness.kind != "nonrobust" and bread.size:
         scores = standard_scores(problem, estimates) * per_copy(problem, copies)[:, None]
         meat, n_groups = robustness.meat(scores, copies)
         unknown = estimates.affected | estimates.fixed

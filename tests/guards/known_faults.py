@@ -46,10 +46,4 @@ FAULTS = [
         Analysis(Case("HurdleBeta"), ("random intercept",)),
         measures=(measures.check_fit,),
     ),
-    Fault(
-        "a saved model forgets the groups that subset= leaves out of a weighted fit",
-        lambda x: x.has("sample_weights") and x.has(*RANDOM) and x.has("subset", "missing"),
-        Analysis(Case("Poisson"), ("sample_weights", "random intercept", "subset")),
-        changes=("pickled model",),
-    ),
 ]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from ..._checks import NotValid
 from ..._numerics.jets import Jet
@@ -93,12 +92,16 @@ class _At:
         else:
             found = with_fixed_rule(panel, self.point, 2)[0]
         slopes, curvatures = panel.term.loading_derivatives(self.params[-size:])
-        jacobian = linalg.block_diag(np.eye(len(self.params) - size), slopes)
-        hessian = jacobian.T @ found.hessian @ jacobian
+
+        def by_scales(x: Array) -> Array:
+            """The last axis, from the entries of the loading to the scales."""
+            return np.hstack([x[:, : -len(slopes)], x[:, -len(slopes) :] @ slopes])
+
+        hessian = by_scales(by_scales(found.hessian).T)
         hessian[-size:, -size:] += np.tensordot(
             panel.weights @ found.scores[:, -len(slopes) :], curvatures, 1
         )
-        return found.scores @ jacobian, hessian
+        return by_scales(found.scores), hessian
 
 
 @dataclass(frozen=True)

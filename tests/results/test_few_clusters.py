@@ -135,7 +135,7 @@ def test_a_covariate_of_few_clusters_gets_a_warning_however_many_there_are():
     with pytest.warns(ModelWarning, match="of treated: .*permutation_test"):
         fit.conf_int()
     with pytest.warns(ModelWarning, match="Few clusters carry.*score_test"):
-        survey_fit("y ~ C(psu % 10)", noise()).wald_test_terms(skip_single=True)
+        survey_fit("y ~ C(psu % 5)", noise()).wald_test_terms(skip_single=True)
 
 
 def test_a_domain_has_the_degrees_of_freedom_that_subset_gives():

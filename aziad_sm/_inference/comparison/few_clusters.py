@@ -93,7 +93,11 @@ def _variance_lost(fit: Fit, contrasts: Array, jointly: bool) -> Array:
 
 
 def _size(critical: float | Array, n_constraints: int, df: float | Array, lost: Array) -> Array:
-    """The chance that Hotelling's T-squared, over ``1 - lost``, exceeds ``critical``."""
+    """The chance that Hotelling's T-squared, over ``1 - lost``, exceeds ``critical``.
+
+    What the fit takes from the residuals is also missing from their degrees of freedom.
+    """
+    df = np.maximum(df * (1 - lost), n_constraints)
     df_denom = df - n_constraints + 1
     return stats.f.sf(
         critical * (1 - lost) * df_denom / df / n_constraints, n_constraints, df_denom

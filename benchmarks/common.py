@@ -23,6 +23,10 @@ RESULTS = Path(__file__).parent / "results"
 PREFIXES = ("", "ZeroInflated", "Hurdle")
 BASELINES = ("Poisson", "Geometric", "NegativeBinomial", "BetaBinomial", "BetaNegativeBinomial")
 CONTINUOUS = ("Normal", "LogNormal", "HalfNormal", "Exponential", "Gamma")
+NMES_FORMULA = (
+    "visits ~ hospital + health + chronic + gender + school + insurance"
+    " | hospital + chronic + insurance + school + gender"
+)
 COUNT_MODELS = [prefix + baseline for baseline in BASELINES for prefix in PREFIXES]
 
 warnings.simplefilter("ignore", az.BoundaryWarning)

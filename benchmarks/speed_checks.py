@@ -7,10 +7,7 @@ import numpy as np
 
 import aziad_sm as az
 
-FORMULA = (
-    "visits ~ hospital + health + chronic + gender + school + insurance"
-    " | hospital + chronic + insurance + school + gender"
-)
+FORMULA = common.NMES_FORMULA
 
 
 def choice() -> float:

@@ -15,10 +15,7 @@ from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP
 
 import aziad_sm as az
 
-FORMULA = (
-    "visits ~ hospital + health + chronic + gender + school + insurance"
-    " | hospital + chronic + insurance + school + gender"
-)
+FORMULA = common.NMES_FORMULA
 Data = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 

@@ -2,7 +2,12 @@
 
 import doctest
 
+from docutils import nodes
+from docutils.parsers.rst import Directive
+from docutils.statemachine import StringList
+
 import aziad_sm
+from aziad_sm._fitting.capabilities import KINDS, REFUSALS
 
 project = "aziad_sm"
 release = aziad_sm.__version__
@@ -21,3 +26,22 @@ matplotlib.use("Agg")
 warnings.simplefilter("ignore", aziad_sm.BoundaryWarning)
 """
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+class Capabilities(Directive):
+    """The table of what each kind of fit refuses, from the one that the code uses."""
+
+    def run(self) -> list:
+        lines = [".. list-table::", "   :header-rows: 1", "", "   * - Kind of fit"]
+        lines += ["     - What it refuses", "     - Why"]
+        for kind, known in KINDS.items():
+            refused = ", ".join(f"``{x}``" for x, kinds in REFUSALS.items() if kind in kinds)
+            reason = known.reason[0].upper() + known.reason[1:]
+            lines += [f"   * - {kind}", f"     - {refused}", f"     - {reason}."]
+        container = nodes.container()
+        self.state.nested_parse(StringList(lines), 0, container)
+        return container.children
+
+
+def setup(app) -> None:
+    app.add_directive("capabilities", Capabilities)

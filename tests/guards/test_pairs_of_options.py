@@ -83,11 +83,7 @@ def test_the_pairs_meet_every_family():
 
 
 @pytest.mark.parametrize("analysis", [x for x in PAIRS if x.options in REFUSED], ids=str)
-def test_a_pair_is_refused_with_its_reason(analysis, request):
-    if analysis.options == ("dispersion", "quasi"):
-        request.applymarker(
-            pytest.mark.xfail(reason="dispersion= without a shape is an IndexError")
-        )
+def test_a_pair_is_refused_with_its_reason(analysis):
     with pytest.raises((ValueError, TypeError), match=REFUSED[analysis.options]):
         analysis.fit()
 

@@ -59,7 +59,7 @@ class Family:
             parts.append(Part(ZERO, self.zeros.term, self.link.name))
         parts.append(Part(MAIN, "", _MAIN_LINKS.get(self.baseline.ratio_of, "log")))
         if self.dispersed:
-            link = "logit" if self.baseline.shapes[-1].upper == 1 else "log"
+            link = "logit" if any(x.upper == 1 for x in self.baseline.shapes[-1:]) else "log"
             parts.append(Part(DISPERSION, "disp_", link))
         return tuple(parts)
 

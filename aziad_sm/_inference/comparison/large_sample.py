@@ -1,4 +1,4 @@
-"""References for a likelihood ratio that spare a regression most or all of its refits."""
+"""Large-sample p-values of a likelihood ratio, which spare a regression its bootstrap."""
 
 from __future__ import annotations
 
@@ -14,13 +14,15 @@ _LEAST_NONZEROS = 200  # from here on the chi-square mixtures keep their size
 
 
 def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
-    """The p-value of ``null`` where it is known or an upper bound settles it; else NaN.
+    """The p-value of ``null`` against ``rival`` from a chi-square, or NaN if it must be simulated.
 
-    No family gains more over a truth than it would if it contained that truth, so a chi-square
-    on all the parameters that the rival could use is a bound.
+    In a large regular sample, with one extra parameter, the chi-square is the reference. Its tail
+    is halved if the null is on the boundary. Otherwise a chi-square on all the parameters that the
+    rival could use gives an upper bound, which is returned only if it is far below ``alpha``.
     """
     statistic = 2 * (rival.estimates.llf - null.estimates.llf)
-    extra, nested = len(rival.params) - len(null.params), is_nested(null.problem, rival.problem)
+    extra = len(rival.params) - len(null.params)
+    nested = is_nested(null.problem, rival.problem)
     if statistic < 1e-5 and nested:
         return 1.0
     regular = not null.estimates.notes and null.layout.nobs - null.layout.n_zeros >= _LEAST_NONZEROS
@@ -36,12 +38,12 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
         and not null.family.baseline.shapes
         and null.family.terms == rival.family.terms
     ):
-        on_edge = (
+        on_boundary = (
             null.family.baseline.name in ("Poisson", "Binomial")
             and rival.family.baseline.shapes
             and rival.family.baseline.name != "GeneralizedPoisson"
         )
-        return float(stats.chi2.sf(statistic, 1)) / (2 if on_edge else 1)
+        return float(stats.chi2.sf(statistic, 1)) / (2 if on_boundary else 1)
     # One more for a parameter that means nothing under the null, and so can be searched over.
     bound = float(stats.chi2.sf(statistic, max(extra, 0) + 1 if nested else len(rival.params)))
     return bound if bound < _BEYOND_DOUBT * alpha else np.nan
@@ -53,7 +55,8 @@ def against_no_effects(fit: Fit) -> tuple[float, float]:
     The null lies on the boundary. For one effect the p-value is half a chi-square's tail. For
     more it is the upper bound that holds whatever the weights of the mixture of chi-squares are.
     """
-    found, size = fit.estimates, len(fit.family.scales)
+    found = fit.estimates
+    size = len(fit.family.scales)
     assert found.llf_without_effects is not None
     statistic = max(2 * (found.llf - found.llf_without_effects), 0)
     tails = stats.chi2.sf(statistic, range(max(size - 1, 1), size + 1))

@@ -24,7 +24,8 @@ def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> Non
             differ = (np.array(rows[0]) != np.array(rows[1])).any(axis=0)
             detail = f"the first difference is at position {differ.argmax()}"
         raise ValueError(f"{argument} was fitted to different data ({detail}).")
-    first, second = fit.family, other.family
+    first = fit.family
+    second = other.family
     if first.group != second.group:
         raise ValueError(
             f"The likelihoods of {first.name} ({first.group}) and {second.name} ({second.group}) "
@@ -33,28 +34,33 @@ def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> Non
 
 
 def vuong_statistics(fit: Fit, other: Fit) -> Array:
-    """Uncorrected, and corrected as by AIC and by BIC."""
+    """Vuong's (1989) z statistic: uncorrected, with the AIC's penalty, and with the BIC's.
+
+    It is the sum of the rows' log-likelihood ratios over its standard error, and is positive if
+    ``fit`` is better. With random effects the standard error is clustered by group.
+    """
     require_comparable(fit, other, "other", by_row=True)
     if is_nested(fit.problem, other.problem) or is_nested(other.problem, fit.problem):
         raise ValueError(
             f"Vuong's test does not apply: {fit.family.name} and {other.family.name} are nested "
             "here. Use lr_test, with the smaller model as the null."
         )
-    weights, nobs = fit.spec.weights, fit.layout.nobs
-    gaps = loglike_by_row(fit.spec, fit.params) - loglike_by_row(other.spec, other.params)
-    total = weights @ gaps
-    spread = np.sqrt(weights @ (gaps - total / nobs) ** 2 * nobs / max(nobs - 1, 1))
-    if known := [x.spec.groups for x in (fit, other) if x.spec.groups is not None]:
-        if len(np.unique(known, axis=1).T) > min(x.max() + 1 for x in known):
+    weights = fit.spec.weights
+    nobs = fit.layout.nobs
+    log_ratios = loglike_by_row(fit.spec, fit.params) - loglike_by_row(other.spec, other.params)
+    total = weights @ log_ratios
+    standard_error = np.sqrt(weights @ (log_ratios - total / nobs) ** 2 * nobs / max(nobs - 1, 1))
+    if groups := [x.spec.groups for x in (fit, other) if x.spec.groups is not None]:
+        if len(np.unique(groups, axis=1).T) > min(x.max() + 1 for x in groups):
             raise ValueError(
                 "Vuong's test needs the random effects of both fits to have the same groups."
             )
-        sums = np.bincount(known[0], weights * (gaps - total / nobs))
-        spread = np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))
-    if spread < 1e-4:
+        sums = np.bincount(groups[0], weights * (log_ratios - total / nobs))
+        standard_error = np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))
+    if standard_error < 1e-4:
         raise ValueError(
             "Vuong's test does not apply: the two fits are the same distribution, nested in both "
             "models. Use lr_test."
         )
     extra = len(fit.params) - len(other.params)
-    return (total - extra * np.array([0, 1, np.log(nobs) / 2])) / spread
+    return (total - extra * np.array([0, 1, np.log(nobs) / 2])) / standard_error

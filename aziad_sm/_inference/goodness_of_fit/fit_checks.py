@@ -1,4 +1,13 @@
-"""Checks of a fit: sums of residuals along variables, against their simulated distribution."""
+"""Specification checks: weighted sums of residuals, against their bootstrap distribution.
+
+These are conditional moment tests (Newey 1985; Tauchen 1985). Each sums residuals of
+``latent_residuals.py``, whose mean is zero under the model, times functions of a covariate. The
+p-values come from the parametric bootstrap, with refits or by one step. They are adjusted for the
+number of checks by the minimum p-value (Westfall and Young 1993).
+
+Residuals are (kinds of residual, samples, rows). The sums of all checks stand side by side, as
+(samples, sums).
+"""
 
 from __future__ import annotations
 
@@ -30,9 +39,11 @@ _TIE = 1e-3  # standardised sums this close differ by where a search stopped
 
 @dataclass(frozen=True)
 class Check:
-    """Sums of ``residuals`` times ``columns``, which are orthonormal functions of a variable.
+    """One check: the sum over rows of each of its ``residuals`` times each of its ``columns``.
 
-    ``power`` is that of a number in the first column, and 0 for a factor or a constant.
+    ``residuals`` are positions in the result of ``latent_residuals``. ``columns`` is (columns,
+    rows), orthonormal functions of ``variable``, or a single 1 if there is no variable. ``power``
+    is the power of a numeric variable in the first column, and otherwise 0.
     """
 
     kind: str
@@ -59,7 +70,7 @@ class Findings:
 
 
 def checks_of(fit: Fit) -> list[Check]:
-    """Their columns have a value for each copy of a row, or one for all."""
+    """Four checks of the whole distribution, then the mean, spread and zeros by each variable."""
     ones = np.ones((1, 1))
     checks = [
         Check("distribution", "", tuple(range(FIRST_CUT, FIRST_CUT + len(CUTS))), ones),
@@ -101,9 +112,15 @@ def _variables(fit: Fit) -> Iterator[tuple[str, Variable]]:
 
 
 def _columns(variable: Variable, copies: Ints, span: Array, curved: bool) -> tuple[Array, int]:
-    """What a part whose columns have this orthonormal ``span`` cannot already follow."""
+    """Functions of a variable that the model does not already contain, and their ``power``.
 
-    def beyond(columns: Array) -> Array:
+    ``span`` is an orthonormal basis of a part's design, as (rows, columns). A factor gives
+    indicators of its commonest levels. A number gives its lowest power outside the span, and with
+    ``curved`` its square as well if that power is 1.
+    """
+
+    def orthogonal_part(columns: Array) -> Array:
+        """An orthonormal basis of what is left of these columns after regression on the span."""
         rest = columns - (columns @ span) @ span.T
         _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
         kept = directions[sizes > 1e-6 * np.linalg.norm(columns)]
@@ -113,21 +130,21 @@ def _columns(variable: Variable, copies: Ints, span: Array, curved: bool) -> tup
     if variable.levels is not None or values.dtype.kind not in "iuf":
         codes = pd.factorize(values, use_na_sentinel=False)[0]
         common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
-        return beyond((codes == common[:, None]).astype(float)), 0
+        return orthogonal_part((codes == common[:, None]).astype(float)), 0
     x = np.nan_to_num((values - np.nanmean(values)) / (np.nanstd(values) or 1))
-    tamed = np.clip(x, -3, 3)  # or a few far rows would be the whole check
+    clipped = np.clip(x, -3, 3)  # or a few far rows would be the whole check
     for power in (1, 2, 3):
-        if len(beyond(x[None] ** power)):
-            first = beyond(tamed[None] ** power)
+        if len(orthogonal_part(x[None] ** power)):
+            first = orthogonal_part(clipped[None] ** power)
             if curved and power == 1:
                 span = np.column_stack([span, first.T])
-                return np.vstack([first, beyond(tamed[None] ** 2)]), power
+                return np.vstack([first, orthogonal_part(clipped[None] ** 2)]), power
             return first, power
     return np.empty((0, len(x))), 0
 
 
 def _sums(checks: list[Check], residuals: Array) -> Array:
-    """From residuals by samples by rows, the samples' sums side by side."""
+    """All checks' sums, as (samples, sums)."""
     sums = [
         residuals[i] @ check.columns.T
         if check.variable
@@ -150,15 +167,21 @@ def _sums_of(checks: list[Check], samples: Samples, fitted: Fitted) -> tuple[Arr
     return _sums(checks, residuals * counts), _sums(squared, residuals**2 * counts).mean(axis=0)
 
 
-def _refitted(checks: list[Check], data: Samples, fitted: Fitted, size: int, seed: Seed) -> Array:
+def _refitted_sums(
+    checks: list[Check], data: Samples, fitted: Fitted, size: int, seed: Seed
+) -> Array:
+    """The sums of ``size`` simulated samples after a refit, or NaN where that failed."""
     with np.errstate(all="ignore"):
         samples = data.simulate(fitted.mixture, seed.generator(), size)
         refit = samples.fit(fitted.family, fitted.design, fitted.x)
         return np.where(refit.converged[:, None], _sums_of(checks, samples, refit)[0], np.nan)
 
 
-def _stepped(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple[Array, ...]:
-    """The sums and scores of some resamples, and what their projection is made from."""
+def _one_step_sums(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple[Array, ...]:
+    """The one-step bootstrap's ingredients from ``size`` simulated samples.
+
+    They are the uncorrected sums, the scores, their cross products, and the information.
+    """
     with np.errstate(all="ignore"):
         cells = step.simulate(seed.generator(), size)[1]
         scores = step.scores(cells)
@@ -168,7 +191,9 @@ def _stepped(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple
             step.family.truncated,
             step.tails(cells),
         )[:, 0]
-    sums, products, constant = {}, {}, np.ones((1, len(step)))
+    sums = {}
+    products = {}
+    constant = np.ones((1, len(step)))
     for i, residual in enumerate(residuals):
         users = {
             j: x.columns if x.variable else constant
@@ -176,16 +201,13 @@ def _stepped(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple
             if i in x.residuals
         }
         if users:
-            columns, ends = (
-                np.vstack(list(users.values())),
-                np.cumsum([len(x) for x in users.values()]),
-            )
-            totals, slopes = (
-                columns @ residual[cells.index].T,
-                step.products(cells, scores, residual, columns),
-            )
+            columns = np.vstack(list(users.values()))
+            ends = np.cumsum([len(x) for x in users.values()])
+            totals = columns @ residual[cells.index].T
+            slopes = step.products(cells, scores, residual, columns)
             for j, total, slope in zip(users, np.split(totals, ends), np.split(slopes, ends)):
-                sums[j, i], products[j, i] = total, slope
+                sums[j, i] = total
+                products[j, i] = slope
     sums_in_order, products_in_order = (
         np.vstack([x[key] for key in sorted(x)]) for x in (sums, products)
     )
@@ -198,6 +220,7 @@ def _stepped(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple
 
 
 def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
+    """Compute all checks on the data, simulate their null distribution, and compare."""
     checks = checks_of(fit)
     data, (fitted,) = as_batches([fit], False)
     data, fitted = data.for_simulation(fitted)
@@ -207,39 +230,45 @@ def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
     run = partial(plan.workers.map_chunks, total=plan.n_resamples, seed=plan.seed, label="Checks")
     if one_step:
         step = stepper(fit)
-        chunks = run(partial(_stepped, checks, step), largest=step.largest_chunk)
+        chunks = run(partial(_one_step_sums, checks, step), largest=step.largest_chunk)
         sums, scores, products, information = zip(*chunks)
         null = np.vstack(sums) - np.vstack(scores) @ projection(
             np.sum(products, 0), np.sum(information, 0)
         )
     else:
-        null = np.vstack(run(partial(_refitted, checks, data, fitted), largest=largest))
+        null = np.vstack(run(partial(_refitted_sums, checks, data, fitted), largest=largest))
     usable = np.isfinite(null).all(axis=1)
-    return _judge(checks, np.vstack([observed, null[usable]]), squares, int((~usable).sum()))
+    return _findings(checks, np.vstack([observed, null[usable]]), squares, int((~usable).sum()))
 
 
-def _judge(checks: list[Check], sums: Array, squares: Array, n_failed: int) -> Findings:
-    """The data, in the first row of ``sums``, are treated as one more resample."""
-    spread = sums.var(axis=0)
-    free = spread > _FITTED_EXACTLY * squares + 1e-20
-    centred = np.where(free, sums - sums.mean(axis=0), 0)
-    owner = np.repeat(np.arange(len(checks)), [check.size for check in checks])
-    members = (owner[:, None] == np.arange(len(checks))) & free[:, None]
-    sizes = np.sqrt((centred**2 / np.where(free, spread, 1)) @ members)
-    ordered = np.sort(sizes, axis=0)
+def _findings(checks: list[Check], sums: Array, squares: Array, n_failed: int) -> Findings:
+    """Statistics and p-values from ``sums``, whose first row is the data's and the rest simulated.
+
+    A check's statistic is the length of its standardised sums. The data are standardised and ranked
+    as one more resample, which keeps them exchangeable. A sum that the likelihood equations force
+    to zero is left out: its variance is negligible beside ``squares``, the sum of its squared
+    terms.
+    """
+    variance = sums.var(axis=0)
+    varies = variance > _FITTED_EXACTLY * squares + 1e-20
+    centred = np.where(varies, sums - sums.mean(axis=0), 0)
+    check_of_sum = np.repeat(np.arange(len(checks)), [check.size for check in checks])
+    members = (check_of_sum[:, None] == np.arange(len(checks))) & varies[:, None]
+    lengths = np.sqrt((centred**2 / np.where(varies, variance, 1)) @ members)
+    ordered = np.sort(lengths, axis=0)
     ranks = np.column_stack(
-        [len(sums) - np.searchsorted(a, x - _TIE) for a, x in zip(ordered.T, sizes.T)]
+        [len(sums) - np.searchsorted(a, x - _TIE) for a, x in zip(ordered.T, lengths.T)]
     )
     # The smallest p-value is shared by many resamples: a chi-square's tail breaks the ties.
-    tails = stats.chi2.sf(sizes**2, np.maximum(members.sum(axis=0), 1))
+    tails = stats.chi2.sf(lengths**2, np.maximum(members.sum(axis=0), 1))
     scores = ranks + 0.5 / (1 - np.log(np.maximum(tails, 1e-300)))
     adjusted = (scores.min(axis=1)[:, None] <= scores[0] + 1e-9).mean(axis=0)
 
     # What is shown is in units of the resamples alone, which a wild sum in the data cannot widen.
     null = sums[1:] if len(sums) > 2 else sums
     floor = np.sqrt(_FITTED_EXACTLY * squares + 1e-20)
-    z = np.where(free, (sums[0] - null.mean(axis=0)) / np.maximum(null.std(axis=0), floor), 0)
-    leading = np.array([z[owner == i][:1].sum() for i in range(len(checks))])
+    z = np.where(varies, (sums[0] - null.mean(axis=0)) / np.maximum(null.std(axis=0), floor), 0)
+    leading = np.array([z[check_of_sum == i][:1].sum() for i in range(len(checks))])
     unknown = np.nan if len(sums) == 1 else 1.0
     return Findings(
         checks,

@@ -25,29 +25,38 @@ Curve = Callable[[Array], Array]
 def latent_residuals(
     y: Array, mixture: Mixture, truncated: bool, known: Array | None = None
 ) -> Array:
-    """On a new first axis. ``known`` may have P(Y > y | Y > 0) and P(Y = y | Y > 0), or NaN.
+    """All residuals of ``y``, as (kinds of residual, *y.shape). The kinds are:
 
-    They are those of being zero; of the baseline's normal score and its square; and, among the
-    non-zero values, of the excess in the upper tail and of lying below each quantile in ``CUTS``.
+    - ``ZERO``: the indicator of a zero, less its probability.
+    - ``MEAN`` and ``SPREAD``: z and z^2 - 1, for the normal score z under the baseline.
+    - ``TAIL``: the squared excess over the upper tail's threshold, on the exponential scale.
+    - From ``FIRST_CUT`` on: the indicator of lying below each quantile in ``CUTS``.
+
+    The last two kinds concern the non-zero values, and are centred. ``known`` may hold P(Y > y | Y
+    > 0) and P(Y = y | Y > 0), with NaN where they must be computed.
     """
-    baseline, used = mixture.baseline, y != 0
+    baseline = mixture.baseline
+    used = y != 0
     out = np.zeros((FIRST_CUT + len(CUTS), *y.shape))
     out[ZERO] = ~used - np.exp(mixture.log_zero)
     params = [np.broadcast_to(x, y.shape)[used] for x in mixture.params]
     if isinstance(baseline, CountBaseline):
         above, jump = np.full((2, len(params[0])), np.nan) if known is None else known[:, used]
         rest = np.isnan(above)
-        at, own = y[used][rest], [x[rest] for x in params]
+        at = y[used][rest]
+        own = [x[rest] for x in params]
         above[rest] = baseline.sf(at, *own) / (nonzero := baseline.nonzero(*own))
         jump[rest] = np.exp(baseline.log_pdf(at, *own)) / nonzero
     else:
-        above, jump = baseline.sf(y[used], *params), np.zeros(len(params[0]))
+        above = baseline.sf(y[used], *params)
+        jump = np.zeros(len(params[0]))
     above, top = _ends(above, jump)
     out[TAIL, used] = _averaged(_squared_excess, _tail_integral, above, top) - 2 * _TAIL
     inside = (top - (1 - CUTS[:, None])) / np.maximum(top - above, 1e-300)
     out[FIRST_CUT:, used] = np.clip(inside, 0, 1) - CUTS[:, None]
 
-    # Unless the baseline is truncated, a zero speaks of it as far as it may be the baseline's own.
+    # Unless the baseline is truncated, a zero enters with the posterior probability that the
+    # baseline produced it.
     weight = used.astype(float)
     ends = np.full((2, *y.shape), 0.5)
     ends[:, used] = above, top
@@ -71,7 +80,10 @@ def _ends(above: Array, jump: Array) -> tuple[Array, Array]:
 
 
 def _averaged(function: Curve, integral: Curve, above: Array, top: Array) -> Array:
-    """Over a jump; one so slight that differences would only round is taken as a point."""
+    """The mean of ``function`` over tail probabilities from ``above`` to ``top``.
+
+    ``integral`` is its antiderivative. A jump too small to take differences over counts as a point.
+    """
     point = top - above < 1e-5 * above
     if point.all():
         return function(above)
@@ -81,6 +93,7 @@ def _averaged(function: Curve, integral: Curve, above: Array, top: Array) -> Arr
 
 
 def _hermite(above: Array) -> Array:
+    """The first two Hermite polynomials of the normal score with this upper tail probability."""
     z = -special.ndtri(above)
     return np.array([z, z * z - 1])
 

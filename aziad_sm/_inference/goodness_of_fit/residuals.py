@@ -27,9 +27,10 @@ def pearson_residuals(fit: Fit, resid: Array) -> Array:
 def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Array:
     fit.require("quantile_residuals")
     # A derived stream: data simulated with the same seed would share these uniform draws.
-    generator, y = Seed.from_rng(rng).generator(), fit.problem.rows.y[:, rows]
+    generator = Seed.from_rng(rng).generator()
+    y = fit.problem.rows.y[:, rows]
     with np.errstate(all="ignore"):
-        # Given one draw of any random effects from what the data say of them, rows are independent.
+        # Given one draw of the random effects from their posterior, the rows are independent.
         given = fit.problem.integrator.given_draw(fit.problem.rows, fit.params, generator)
         mixture = given.mixture(usable(fit.params, fit.problem.rows.ranges)[None]).at_rows(rows)
         residuals = _normal_scores(y, mixture, generator)[0]
@@ -40,13 +41,13 @@ def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Arr
 
 def _normal_scores(y: Array, mixture: Mixture, rng: np.random.Generator) -> Array:
     """The normal quantile of a uniform draw from the jump of the cdf, in logs for the tails."""
-    share = (rng.integers(2**52, size=y.shape) + 0.5) / 2**52
+    uniform = (rng.integers(2**52, size=y.shape) + 0.5) / 2**52
     discrete = mixture.baseline.discrete
     jumps = discrete | ((y == 0) & (mixture.log_zero > -np.inf))
     log_jump = np.where(jumps, mixture.log_pdf(y), -np.inf)
     before = y - 1 if discrete else np.where(jumps, -1e-300, y)
-    lower = np.logaddexp(mixture.log_tail(before, False), np.log(share) + log_jump)
-    upper = np.logaddexp(mixture.log_tail(y, True), np.log1p(-share) + log_jump)
+    lower = np.logaddexp(mixture.log_tail(before, False), np.log(uniform) + log_jump)
+    upper = np.logaddexp(mixture.log_tail(y, True), np.log1p(-uniform) + log_jump)
     # A density on [0, inf) leaves nothing below an observed zero: stop at the smallest float.
     lower = np.where(np.isneginf(lower) & (y == 0), -745.0, lower)
     nearer = special.ndtri_exp(np.minimum(lower, upper))

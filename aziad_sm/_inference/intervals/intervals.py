@@ -1,4 +1,4 @@
-"""A fit's confidence intervals of the three kinds, and its bootstrap."""
+"""A fit's Wald, profile and bootstrap percentile intervals, each as (parameters, 2)."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .resampled_fits import Resampled, Units, resampled_estimates
 
 
 def wald(fit: Fit, alpha: float) -> Array:
-    """Cut to each parameter's range."""
+    """The estimate plus and minus a multiple of its error, cut to the range of the parameter."""
     family = fit.family
     limits = np.tile([-np.inf, np.inf], (len(fit.params), 1))
     ranges = family.scalar_parameters if fit.layout.regression else family.natural
@@ -28,8 +28,10 @@ def wald(fit: Fit, alpha: float) -> Array:
 
 
 def profile(fit: Fit, alpha: float) -> Array:
+    """Profile-likelihood intervals, with a warning if they ignore robust errors or lack an end."""
     fit.require("conf_int(method='profile')")
-    z, found = stats.norm.isf(alpha / 2), fit.estimates
+    z = stats.norm.isf(alpha / 2)
+    found = fit.estimates
     if np.isnan(fit.params).any():
         # With only zeros the baseline may put all its mass there too, unless it is truncated.
         lowest = np.exp(-(z**2) / 2 / fit.layout.nobs) if fit.family.truncated else 0
@@ -48,7 +50,10 @@ def profile(fit: Fit, alpha: float) -> Array:
 
 
 def percentile(fit: Fit, alpha: float, plan: Plan) -> Array:
-    """Where both percentiles lie on the boundary, the profile interval stands in."""
+    """Bootstrap percentile intervals.
+
+    One that collapses on a boundary gives way to the profile's.
+    """
     ends = _resample(fit, plan).percentile_intervals(alpha)
     stuck = (ends[:, 0] == ends[:, 1]) & fit.estimates.affected
     if not stuck.any():
@@ -57,7 +62,7 @@ def percentile(fit: Fit, alpha: float, plan: Plan) -> Array:
 
 
 def bootstrap_estimates(fit: Fit, plan: Plan) -> tuple[Array, Array, Array]:
-    """Their mean, their standard deviation and themselves."""
+    """The mean and standard deviation of the resamples' estimates, and those estimates."""
     resampled = _resample(fit, plan)
     if (unbounded := np.isinf(resampled.highest).any(axis=0)).any():
         names = ", ".join(np.array(fit.spec.names)[unbounded])

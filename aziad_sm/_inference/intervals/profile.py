@@ -1,4 +1,10 @@
-"""Profile-likelihood intervals. Both ends of every parameter are sought as one batch."""
+"""Profile-likelihood intervals.
+
+An end is where the root of the profile deviance equals the normal quantile z. It is found by the
+secant method, safeguarded by bisection. Each trial value needs a maximisation over the other
+parameters; those for both ends of every parameter run as one batch of Newton searches. Intervals
+are (parameters, 2), and an open end is infinite or the limit of the parameter's range.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +29,9 @@ from ..._numerics.newton import (
 from ..._numerics.types import Array, Ints, Mask
 
 _FAR = 60.0  # on a log or predictor scale, an end beyond this is open
-_ROUNDS = 80
+_MAX_ITERATIONS = 80
+_ROOT_TOLERANCE = 2e-6  # on the root of the deviance
+_SECANT_ITERATIONS = 15  # after these, every other step is a bisection
 
 
 def profile_intervals(
@@ -31,23 +39,26 @@ def profile_intervals(
 ) -> Array:
     """The least intervals that hold every value whose profile deviance is below ``z**2``.
 
-    ``errors`` are rough standard errors, or NaN. An end that cannot be found is NaN. Along
-    the rows of ``runaway`` the estimates could go on for ever.
+    Other local maxima that are high enough widen them. ``errors`` are rough standard errors for the
+    first step, or NaN. The rows of ``runaway`` are directions in which the estimates diverge, as
+    under separation. An end that cannot be found is NaN.
     """
     start = _back_from_exponential(problem, params, llf - z**2 / 8)
-    ends, seen = _around(problem, start, llf, errors, z), [llf]
-    # A truncated normal has one peak, and random effects are too dear to search again.
-    single = problem.family.terms or problem.family.baseline.grows_with_variance
-    for peak, value in () if single else zip(*problem.local_maxima()):
-        outside = np.any((peak < ends[:, 0]) | (peak > ends[:, 1]))
+    ends = _ends_around(problem, start, llf, errors, z)
+    seen = [llf]
+    # A truncated normal has one local maximum, and random effects cost too much to search again.
+    one_maximum = problem.family.terms or problem.family.baseline.grows_with_variance
+    for maximum, value in () if one_maximum else zip(*problem.local_maxima()):
+        outside = np.any((maximum < ends[:, 0]) | (maximum > ends[:, 1]))
         if value > llf - z**2 / 2 and (outside or np.abs(np.subtract(seen, value)).min() > 1e-5):
-            other = _around(problem, peak, llf, errors, z)
+            other = _ends_around(problem, maximum, llf, errors, z)
             ends = np.column_stack([np.minimum(ends, other)[:, 0], np.maximum(ends, other)[:, 1]])
             seen.append(value)
     open_ends = _open_along(problem, params, runaway, llf - z**2 / 2)
     if problem.family.baseline.grows_with_variance:
         # A thousand times the data out, nothing is left to tell the fit from its limit.
-        first, far = problem.rows.main.params, 1e3 * problem.rows.y.max()
+        first = problem.rows.main.params
+        far = 1e3 * problem.rows.y.max()
         own = slice(first.start, first.stop + (not problem.family.dispersed))
         scale = far * np.linalg.norm(problem.transform[own], axis=1, keepdims=True)
         open_ends[own] |= (
@@ -58,13 +69,19 @@ def profile_intervals(
 
 
 def _back_from_exponential(problem: Problem, params: Array, least: float) -> Array:
-    """At that limit the estimates are vast beside an interval's finite end: go part of the way."""
-    rows, family = problem.standard, problem.family
+    """A start for a truncated normal whose estimates have run off to its exponential limit.
+
+    There the mean and variance are vast beside an interval's finite end. Both are shrunk in
+    proportion for as long as the log-likelihood stays above ``least``.
+    """
+    rows = problem.standard
+    family = problem.family
     if not family.baseline.grows_with_variance or (
         family.dispersed and not rows[DISPERSION].has_constant
     ):
         return params
-    point, main = problem.point(params), rows.main.params
+    point = problem.point(params)
+    main = rows.main.params
     shrunk = np.geomspace(1, 1e-16, 54)
     trials = np.tile(point, (len(shrunk), 1))
     trials[:, main] *= shrunk[:, None]
@@ -78,11 +95,16 @@ def _back_from_exponential(problem: Problem, params: Array, least: float) -> Arr
 
 
 def _open_along(problem: Problem, params: Array, runaway: Array, least: float) -> Mask:
-    """The ends that separation leaves open. So far out, a climb could lose its way."""
+    """Which ends separation leaves open, as (parameters, 2).
+
+    A search so far out is unreliable. Instead the log-likelihood is evaluated at distant points
+    along the ``runaway`` directions, and an end is open if one of them is above ``least``.
+    """
     found = np.zeros((len(params), 2), dtype=bool)
     if not len(runaway):
         return found
-    basis, point = linalg.orth(problem.inverse @ runaway.T), problem.point(params)
+    basis = linalg.orth(problem.inverse @ runaway.T)
+    point = problem.point(params)
     further = point + np.array([0, 1, 4, 16, 64])[:, None] * (basis @ (basis.T @ point))
     for i in np.flatnonzero(loads_on(problem.transform, basis)):
         row = problem.transform[i]
@@ -94,60 +116,84 @@ def _open_along(problem: Problem, params: Array, runaway: Array, least: float) -
     return found
 
 
-def _around(problem: Problem, params: Array, llf: float, errors: Array, z: float) -> Array:
-    """The first crossing on either side of ``params``, for each parameter."""
+def _ends_around(problem: Problem, params: Array, llf: float, errors: Array, z: float) -> Array:
+    """The nearest value on either side of ``params`` at which each profile deviance is ``z**2``.
+
+    The arrays hold all lower ends and then all upper ends. ``inside`` and ``outside`` bracket each
+    end, as distances from the estimate.
+    """
     profile = _Profile(problem, params)
-    size, everyone = len(params), np.arange(2 * len(params))
-    which, side = everyone % size, np.repeat([-1.0, 1.0], size)
+    size = len(params)
+    everyone = np.arange(2 * len(params))
+    which = everyone % size
+    side = np.repeat([-1.0, 1.0], size)
     origin = profile.estimate[which, profile.pivot[which]]
     edge = np.where(side < 0, profile.lowest[which], profile.highest[which])
-    room = np.maximum(side * (edge - origin), 0)
+    largest_distance = np.maximum(side * (edge - origin), 0)
     step = z * errors / profile.space.slope(params) / profile.norm
-    distance = np.minimum(np.where(step > 0, np.minimum(step, 2), 1)[which], room)
+    distance = np.minimum(np.where(step > 0, np.minimum(step, 2), 1)[which], largest_distance)
 
-    inside, outside = np.zeros(2 * size), np.full(2 * size, np.inf)
+    inside = np.zeros(2 * size)
+    outside = np.full(2 * size, np.inf)
     last = np.zeros(2 * size)
     last_root = np.zeros(2 * size)
-    warm = profile.estimate[which]
-    found, rows = np.full(2 * size, np.nan), everyone
-    for iteration in range(_ROUNDS):
-        at = distance[rows]
-        value, solution = profile.maximum(which[rows], origin[rows] + side[rows] * at, warm[rows])
+    starts = profile.estimate[which]
+    found = np.full(2 * size, np.nan)
+    active = everyone
+    for iteration in range(_MAX_ITERATIONS):
+        at = distance[active]
+        value, solution = profile.maximum(
+            which[active], origin[active] + side[active] * at, starts[active]
+        )
         root = np.sqrt(2 * np.maximum(llf - value, 0))
         within = root < z
-        inside[rows[within]] = at[within]
-        outside[rows[~within]] = at[~within]
-        warm[rows[within]] = solution[within]
-        low, high = inside[rows], outside[rows]
-        is_open = within & (at >= room[rows])
+        inside[active[within]] = at[within]
+        outside[active[~within]] = at[~within]
+        starts[active[within]] = solution[within]
+        low = inside[active]
+        high = outside[active]
+        is_open = within & (at >= largest_distance[active])
         done = (
             is_open
-            | (np.abs(root - z) < 2e-6 + profile.likelihood.slack)
+            | (np.abs(root - z) < _ROOT_TOLERANCE + profile.likelihood.slack)
             | (high - low < 1e-7 * low)
             | (high < 1e-12)
         )
-        found[rows[done]] = np.where(is_open, np.inf, at)[done]
+        found[active[done]] = np.where(is_open, np.inf, at)[done]
 
-        secant = at + (z - root) * (at - last[rows]) / (root - last_root[rows])
-        reach = np.minimum(np.where(np.isinf(high), 4 * low, high), room[rows])
-        trusted = (secant > low) & (secant < reach) & ((iteration < 15) | (iteration % 2 == 0))
-        distance[rows] = np.where(
+        secant = at + (z - root) * (at - last[active]) / (root - last_root[active])
+        reach = np.minimum(np.where(np.isinf(high), 4 * low, high), largest_distance[active])
+        trusted = (
+            (secant > low)
+            & (secant < reach)
+            & ((iteration < _SECANT_ITERATIONS) | (iteration % 2 == 0))
+        )
+        distance[active] = np.where(
             trusted, secant, np.where(np.isinf(high), reach, (low + high) / 2)
         )
-        last[rows], last_root[rows] = at, root
-        rows = rows[~done]
-        if not rows.size:
+        last[active] = at
+        last_root[active] = root
+        active = active[~done]
+        if not active.size:
             break
     free = (origin + side * found).reshape(2, size) * profile.norm
-    return profile.publish(free).T
+    return profile.public_ends(free).T
 
 
 class _Profile:
-    """The likelihood in coordinates of which, for each parameter, one is that parameter."""
+    """Maximises the likelihood with one public parameter held fixed.
+
+    A public coefficient is a linear combination of the standardised ones. For parameter i, that
+    combination replaces the coordinate ``pivot[i]``, so equal bounds on it hold the parameter
+    fixed. ``back[i]`` takes these coordinates to the unconstrained ones. ``estimate[i]`` and
+    ``interior[i]`` are two starts in them. Beyond ``lowest`` and ``highest`` an end counts as open.
+    """
 
     def __init__(self, problem: Problem, params: Array) -> None:
-        self.problem, self.likelihood = problem, problem.standard
-        likelihood, size = self.likelihood, len(params)
+        self.problem = problem
+        self.likelihood = problem.standard
+        likelihood = self.likelihood
+        size = len(params)
         self.space = space = Unconstrained(likelihood.ranges)
         units = np.ones(size)
         units[likelihood.main.params] = predictor_unit(likelihood, params)
@@ -161,7 +207,8 @@ class _Profile:
         self.interior = forward @ (space.free(self._interior(params)) / units)
 
         self.floor = np.array([parameter.lower for parameter in likelihood.ranges])
-        self.whole, self.pair = np.zeros(size, dtype=bool), list[int]()
+        self.whole = np.zeros(size, dtype=bool)
+        self.pair = list[int]()
         self._note_count_parameters()
         self.lower = np.maximum(
             space.lower, np.where(self.floor > 0, np.log(self.floor) + 4e-15, -np.inf)
@@ -174,6 +221,10 @@ class _Profile:
         self.highest[unbounded] = centre[unbounded] + _FAR
 
     def _note_count_parameters(self) -> None:
+        """Record a whole-number parameter, its least value, and any two that can be exchanged.
+
+        Those two are kept in order, or each one's interval would cover the other's.
+        """
         family = self.likelihood.family
         baseline = self.likelihood.family.baseline
         if self.likelihood.regression or not isinstance(baseline, CountBaseline):
@@ -181,7 +232,8 @@ class _Profile:
         first = self.likelihood.main.params.start
         names = [p.name for p in self.likelihood.ranges]
         if family.integer:
-            self.whole[first], self.floor[first] = True, 1
+            self.whole[first] = True
+            self.floor[first] = 1
         else:
             self.pair = [names.index(name) for name in baseline.interchangeable]
         if baseline.bounded:
@@ -195,7 +247,8 @@ class _Profile:
             return self.problem.integrator.interior_starts(likelihood, self.problem.point(params))[
                 0
             ]
-        first, inside = likelihood.main.params.start, params.copy()
+        first = likelihood.main.params.start
+        inside = params.copy()
         inside[:first] = np.maximum(inside[:first], 0.05)
         if isinstance(baseline, CountBaseline):
             scales = extent(likelihood)
@@ -212,9 +265,12 @@ class _Profile:
 
     def maximum(self, which: Ints, at: Array, warm: Array) -> tuple[Array, Array]:
         """The profile log-likelihood of parameters ``which`` at ``at``, and where it is reached."""
-        count, tries = len(which), 2 - np.allclose(self.interior, self.estimate)
+        count = len(which)
+        tries = 2 - np.allclose(self.interior, self.estimate)
         start = np.vstack([warm, self.interior[which]][:tries])
-        which, at, rows = np.tile(which, tries), np.tile(at, tries), np.arange(tries * count)
+        which = np.tile(which, tries)
+        at = np.tile(at, tries)
+        rows = np.arange(tries * count)
         lower, upper = (np.tile(x, (len(rows), 1)) for x in (self.lower, self.space.upper))
         lower[rows, self.pivot[which]] = upper[rows, self.pivot[which]] = at
         if self.pair:
@@ -235,7 +291,7 @@ class _Profile:
         best = best_starts(optimum.merit, rows % count)
         return optimum.value[best], optimum.x[best]
 
-    def publish(self, free: Array) -> Array:
+    def public_ends(self, free: Array) -> Array:
         """Lower and upper ends as public parameters."""
         ends = np.where(
             free == np.inf, np.where(self.space.unit, 1, np.inf), self.space.params(free)

@@ -1,7 +1,14 @@
-"""The null distributions of the KS and likelihood-ratio statistics, for many models at once.
+"""Monte Carlo tests, and the bootstrap of the KS and likelihood-ratio statistics.
+
+``run_tests`` turns any statistic that can be simulated into a p-value, as a ``Plan`` directs.
+``Bootstrap`` simulates the two statistics by one of three methods:
+
+- "parametric": simulate from the fit to the data, and refit each simulated sample.
+- "A": fit a resample of the data, simulate from that fit, and evaluate it there without a refit.
+- "B": as "A", but refit the simulated sample.
 
 Models that are tested together share their resamples and the searches that they have in common.
-A statistic is NaN where a refit failed.
+Simulated statistics have the shape (tests, resamples), with NaN where a refit failed.
 """
 
 from __future__ import annotations
@@ -51,6 +58,7 @@ class Plan:
         progress: bool | None,
         least: int = 1,
     ) -> Plan:
+        """A plan from the user's options. ``least`` is the fewest resamples that are allowed."""
         return cls(
             choose("method", method, METHODS),
             whole_number("n_resamples", n_resamples, least),
@@ -83,9 +91,10 @@ def warn_if_unconverged(fits: Sequence[Fit]) -> None:
 
 
 def as_batches(fits: Sequence[Fit], same_designs: bool) -> tuple[Samples, list[Fitted]]:
-    """The data that these fits share, as a table if all can do with one, and each as a batch.
+    """The fits' common data as a batch of one sample, and each fit in the form of a refit.
 
-    Fits with the ``same_designs`` get one object for it, so that their refits share searches.
+    The data are a frequency table unless some fit needs its rows. With ``same_designs`` the fits
+    share one design object, by whose identity ``RowSamples`` reuses searches between them.
     """
     designs = [fit.problem.solver_design for fit in fits]
     if same_designs:
@@ -121,7 +130,7 @@ class MonteCarloResult:
         return int(np.isnan(self.null).sum())
 
 
-# Gives some tests, by their numbers, a row each of so many statistics from a seed.
+# draw(tests, size, seed) simulates statistics for the tests at these positions, as (tests, size).
 Draw = Callable[[list[int], int, Seed], Array]
 # Gives a p-value from a statistic and its first resamples, or NaN.
 Shortcut = Callable[[float, Array], float]
@@ -134,27 +143,31 @@ def run_tests(
     plan: Plan,
     shortcut: Shortcut | None = None,
 ) -> list[MonteCarloResult]:
-    """Resample until each test is settled. Failed refits are left out of its p-value."""
-    stops = (
+    """Simulate the null distribution of each statistic, and count how often it is reached.
+
+    The p-value is (1 + exceedances) / (1 + resamples), or that of ``sequential.py`` if the plan may
+    stop early. A simulated value within ``tie`` of the statistic counts as an exceedance. Failed
+    refits are left out. ``shortcut`` may end a test after its first resamples.
+    """
+    rule = (
         None
         if plan.stop_at is None or not plan.n_resamples
         else schedule(plan.n_resamples, plan.stop_at)
     )
-    looks = stops.looks if stops else [plan.n_resamples]
-    nulls, pvalues = [np.empty(0)] * len(statistics), np.full(len(statistics), np.nan)
+    looks = rule.looks if rule else [plan.n_resamples]
+    nulls = [np.empty(0)] * len(statistics)
+    pvalues = np.full(len(statistics), np.nan)
     for look, size in enumerate(np.diff([0, *looks])):
-        going = np.flatnonzero(np.isnan(pvalues) & ~np.isnan(statistics)).tolist()
-        if not (going and size):
+        undecided = np.flatnonzero(np.isnan(pvalues) & ~np.isnan(statistics)).tolist()
+        if not (undecided and size):
             break
         seed = plan.seed.child(f"look {look}") if len(looks) > 1 else plan.seed
-        for i, more in zip(going, draw(going, int(size), seed)):
+        for i, more in zip(undecided, draw(undecided, int(size), seed)):
             nulls[i] = null = np.append(nulls[i], more)
-            usable, exceeding = (
-                np.count_nonzero(~np.isnan(null)),
-                np.count_nonzero(null >= statistics[i] - tie),
-            )
-            if stops and len(looks) > 1:
-                pvalues[i] = stops.pvalue(look, int(exceeding), int(usable))
+            usable = np.count_nonzero(~np.isnan(null))
+            exceeding = np.count_nonzero(null >= statistics[i] - tie)
+            if rule and len(looks) > 1:
+                pvalues[i] = rule.pvalue(look, int(exceeding), int(usable))
             elif usable:
                 pvalues[i] = (1 + exceeding) / (1 + usable)
             if shortcut and not look and np.isnan(pvalues[i]):
@@ -170,7 +183,8 @@ class Bootstrap:
     def __init__(self, fits: Sequence[Fit], plan: Plan, same_designs: bool = False) -> None:
         for fit in fits if plan.method != "parametric" else ():
             fit.require("method='A' or 'B'")
-        self.fits, self.plan = fits, plan
+        self.fits = fits
+        self.plan = plan
         self.data, self.fitted = as_batches(fits, same_designs)
 
     def _refit(
@@ -182,14 +196,20 @@ class Bootstrap:
         seed: Seed,
         label: str,
     ) -> Array:
+        """Run a method of ``_Chunk`` on ``size`` resamples, in chunks that fit in memory.
+
+        ``items`` are its fits or pairs of fits, and ``nulls`` the positions of the fits to simulate
+        from. The result is (items, size).
+        """
         with np.errstate(all="ignore"):
             largest = largest_chunk(max(self.data.cells(self.fitted[i]) for i in nulls))
         task = partial(_in_chunk, work, self.data, self.plan.method, items)
         return np.hstack(self.plan.workers.map_chunks(task, size, largest, seed, label))
 
     def ks(self, one_step: Sequence[bool]) -> list[MonteCarloResult]:
-        """The KS test of each fit, of which some are spared their refits."""
-        plan, stepped = self.plan, dict[int, OneStepDistances]()
+        """The KS test of each fit. Where ``one_step`` is true, ``one_step.py`` replaces refits."""
+        plan = self.plan
+        stepped = dict[int, OneStepDistances]()
         with np.errstate(all="ignore"):
             statistics = [self.data.distance(fit.mixture)[0] for fit in self.fitted]
 
@@ -197,28 +217,29 @@ class Bootstrap:
             if i not in stepped:
                 with np.errstate(all="ignore"):
                     stepped[i] = OneStepDistances(stepper(self.fits[i]), plan.seed.child("pilot"))
-            work, largest = stepped[i].distances, stepped[i].step.largest_chunk
+            work = stepped[i].distances
+            largest = stepped[i].step.largest_chunk
             return np.hstack(plan.workers.map_chunks(work, size, largest, seed, "KS test"))
 
-        def draw(going: list[int], size: int, seed: Seed) -> Array:
-            rows = {i: by_one_step(i, size, seed) for i in going if one_step[i]}
-            if rest := [i for i in going if not one_step[i]]:
+        def draw(undecided: list[int], size: int, seed: Seed) -> Array:
+            rows = {i: by_one_step(i, size, seed) for i in undecided if one_step[i]}
+            if rest := [i for i in undecided if not one_step[i]]:
                 fits = [self.fitted[i] for i in rest]
                 rows.update(
                     zip(rest, self._refit(_Chunk.distances, fits, rest, size, seed, "KS tests"))
                 )
-            return np.array([rows[i] for i in going])
+            return np.array([rows[i] for i in undecided])
 
         return run_tests(statistics, draw, KS_TIE, plan)
 
     def lr(
         self, pairs: Sequence[tuple[int, int]], shortcut: Shortcut | None = None
     ) -> list[MonteCarloResult]:
-        """The likelihood-ratio test of each null against its rival, given by their numbers."""
+        """The likelihood-ratio test of each (null, alternative) pair of positions in ``fits``."""
 
-        def draw(going: list[int], size: int, seed: Seed) -> Array:
-            fits = [(self.fitted[pairs[i][0]], self.fitted[pairs[i][1]]) for i in going]
-            nulls = [pairs[i][0] for i in going]
+        def draw(undecided: list[int], size: int, seed: Seed) -> Array:
+            fits = [(self.fitted[pairs[i][0]], self.fitted[pairs[i][1]]) for i in undecided]
+            nulls = [pairs[i][0] for i in undecided]
             return self._refit(_Chunk.log_ratios, fits, nulls, size, seed, "Likelihood ratios")
 
         llf = [fit.estimates.llf for fit in self.fits]
@@ -234,12 +255,16 @@ def _in_chunk(
 
 
 def _search_together(jobs: Sequence[tuple[Samples | None, Fitted]]) -> None:
-    """On small batches of tables a search costs by its steps, so a baseline's are made as one."""
+    """Fit the tables of all models with one baseline in a single batch.
+
+    On small batches the time goes by the number of Newton steps, and hardly by the number of
+    tables.
+    """
     TableFitter.prepare((x.fitter, fit.family) for x, fit in jobs if isinstance(x, TableSamples))
 
 
 class _Chunk:
-    """Some of the resamples, under each null model in turn."""
+    """One worker's share of the resamples, simulated under each null model in turn."""
 
     def __init__(self, data: Samples, method: str, size: int, seed: Seed) -> None:
         self.data = data
@@ -264,9 +289,11 @@ class _Chunk:
             _search_together([(self._resampled, fit) for fit in fits])
 
     def _draw(self, fit: Fitted) -> tuple[Fitted, Samples]:
+        """The fit that was simulated from, and the simulated samples."""
         origin, source = self._source(fit)
         mixture = source.mixture
-        # A baseline's three models share a stream, so twins get the very same samples.
+        # A baseline's plain, zero-inflated and hurdle models share a random stream, so that those
+        # with the same fitted distribution can share their samples too.
         self._drawn = [pair for pair in self._drawn if pair[0].baseline == mixture.baseline]
         for earlier, samples in self._drawn:
             if all(map(np.array_equal, earlier.arrays, mixture.arrays)):
@@ -276,7 +303,9 @@ class _Chunk:
         return source, self._drawn[-1][1]
 
     def distances(self, fits: Sequence[Fitted]) -> Array:
-        out, self.data = [], self.data.for_distances()
+        """KS distances, as (fits, resamples)."""
+        out = []
+        self.data = self.data.for_distances()
         with np.errstate(all="ignore"):
             self._prepare_sources(fits)
             drawn = [self._draw(fit) for fit in fits]
@@ -291,11 +320,14 @@ class _Chunk:
         return np.array(out)
 
     def log_ratios(self, pairs: Sequence[tuple[Fitted, Fitted]]) -> Array:
-        out, last = [], None
+        """Twice the log-likelihood ratios, as (pairs, resamples). Pairs come grouped by null."""
+        out = []
+        last = None
         with np.errstate(all="ignore"):
             for null, alternative in pairs:
                 if null is not last:
-                    (source, samples), last = self._draw(null), null
+                    (source, samples) = self._draw(null)
+                    last = null
                     under_null = np.where(source.converged, self._loglike(null, samples), np.nan)
                 out.append(2 * (self._loglike(alternative, samples) - under_null))
         return np.array(out)

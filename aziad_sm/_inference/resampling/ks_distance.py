@@ -1,4 +1,14 @@
-"""The Kolmogorov-Smirnov distance, as the exact supremum over both sides of every jump."""
+"""The Kolmogorov-Smirnov distance between an empirical and a fitted cdf.
+
+Both cdfs may jump, so the supremum is taken at each observed value and just below it. The fitted
+cdf is the costly part. Since it is monotone, its values at a few points bound it between them, and
+it is evaluated only where the bound leaves room for a larger distance.
+
+``table_distance`` serves frequency tables, whose arrays are (samples, distinct values).
+``row_distance`` serves regressions, whose arrays are (samples, rows); there the fitted cdf is the
+mean of the rows' cdfs. The "head" of a count distribution is its small counts, whose probabilities
+come cheaply from a recurrence.
+"""
 
 from __future__ import annotations
 
@@ -14,22 +24,29 @@ from ..._numerics.types import Array, Mask
 _HEAD_SIZES = np.array([32, 64, 128, 256, 512, 1024, 2048, 4096])
 _CDF_COST = 100  # one value of a survival function, in steps of the recurrence for the mass
 _CDF_CALL_COST = 50_000  # and a call of it for any number of values
-_MANY = 800
+# With more candidate cells than this, every _STRIDE-th is evaluated first to bound the others.
+_MANY_CANDIDATES = 800
 _STRIDE = 6
+# The largest count that a regression reaches by recurrence.
 _ROW_STEPS = 300
+# Numbers in one block of work, which bounds the memory.
 _CELLS = 200_000
-_LONG = 2000  # rows
+# With more rows than this, the mean cdf is also bounded by interpolation.
+_MANY_ROWS = 2000
 
 
 def table_distance(tables: Tables, mixture: Mixture) -> Array:
-    """The distance of each table from its own distribution; ``mixture`` is a column."""
-    values, nobs = tables.values, tables.nobs[:, None]
+    """Each table's distance from its own distribution, whose arrays are (samples, 1)."""
+    values = tables.values
+    nobs = tables.nobs[:, None]
     zeros = tables.zeros[:, None] / nobs
     zero = np.exp(mixture.log_zero)
     nonzero = np.exp(mixture.log_nonzero)
-    shares, baseline = tables.counts / nobs, mixture.baseline
+    shares = tables.counts / nobs
+    baseline = mixture.baseline
     # Empirical less fitted cdf: `steps` less the baseline's part, plus `extra` from zero on.
-    steps, extra = shares.cumsum(axis=1), zeros - zero
+    steps = shares.cumsum(axis=1)
+    extra = zeros - zero
     if isinstance(baseline, CountBaseline):
         return _count_distance(values, shares, steps + extra, extra, nonzero, baseline, mixture)
     at = steps + extra * (values > 0) - nonzero * baseline.cdf(values, *mixture.params)
@@ -52,12 +69,17 @@ def _count_distance(
     baseline: CountBaseline,
     mixture: Mixture,
 ) -> Array:
-    """Small counts take their cdf from summed masses, the rest from the survival function."""
+    """``table_distance`` for counts: the head by summed masses, the rest by the survival function.
+
+    ``steps`` is the empirical cdf less the fitted probability of zero, and ``extra`` the difference
+    of the two cdfs at zero. ``nonzero`` is the fitted probability of a positive count.
+    """
     used = shares > 0
     params = tuple(np.broadcast_to(x, extra.shape)[:, 0] for x in mixture.params)
     size = _head_size(values, used & (nonzero - steps + shares > 0.01))
     mass = baseline.nonzero_head(size, *params) * nonzero
-    cumulative, near = mass.cumsum(axis=1), values <= size
+    cumulative = mass.cumsum(axis=1)
+    near = values <= size
     index = np.minimum(values, size).astype(np.intp) - 1
     at = steps - np.take_along_axis(cumulative, index, axis=1)
     below = at - shares + np.take_along_axis(mass, index, axis=1)
@@ -65,16 +87,17 @@ def _count_distance(
 
     # Past the head the fitted cdf lies between its value there and 1, which rules most counts out.
     before = steps - shares
-    open_cells = used & ~near & (np.maximum(at, nonzero - before) > distance[:, None])
-    if not open_cells.any():
+    candidates = used & ~near & (np.maximum(at, nonzero - before) > distance[:, None])
+    if not candidates.any():
         return distance
     whole = np.broadcast_to(nonzero, extra.shape)
     weight = whole[:, 0] / baseline.nonzero(*params)
 
-    def settle(chosen: Mask) -> Array:
-        """Widen the distances by these cells, and give the fitted cdf there."""
+    def evaluate(chosen: Mask) -> Array:
+        """The fitted cdf at these cells. Raises ``distance`` in place where they exceed it."""
         rows, cells = np.nonzero(chosen)
-        y, own = values[rows, cells], tuple(x[rows] for x in params)
+        y = values[rows, cells]
+        own = tuple(x[rows] for x in params)
         tail = weight[rows] * baseline.sf(y, *own)
         jump = weight[rows] * np.exp(baseline.log_pdf(y, *own))
         # Draws are cut at the largest, which therefore stands for all that lies beyond it.
@@ -85,22 +108,23 @@ def _count_distance(
         np.maximum.at(distance, rows, np.maximum(np.abs(at), np.abs(below)))
         return fitted
 
-    # Of many, settle a few first: between two of them the fitted cdf can only rise.
-    if np.count_nonzero(open_cells) > _MANY:
-        posts = open_cells & (np.arange(values.shape[1]) % _STRIDE == 0)
-        low, high = steps - at, np.broadcast_to(whole, at.shape).copy()
-        low[posts] = high[posts] = settle(posts)
+    # The fitted cdf is monotone, so its values at a few anchors rule out most other cells.
+    if np.count_nonzero(candidates) > _MANY_CANDIDATES:
+        anchors = candidates & (np.arange(values.shape[1]) % _STRIDE == 0)
+        low = steps - at
+        high = np.broadcast_to(whole, at.shape).copy()
+        low[anchors] = high[anchors] = evaluate(anchors)
         low = np.maximum.accumulate(low, axis=1)
         high = np.minimum.accumulate(high[:, ::-1], axis=1)[:, ::-1]
-        open_cells &= ~posts & (np.maximum(steps - low, high - before) > distance[:, None])
-    if open_cells.any():
-        settle(open_cells)
+        candidates &= ~anchors & (np.maximum(steps - low, high - before) > distance[:, None])
+    if candidates.any():
+        evaluate(candidates)
     return distance
 
 
-def _head_size(values: Array, telling: Mask) -> int:
-    """The cheapest end of the head, if the ``telling`` cells past it need the survival function."""
-    found = np.sort(values[telling])
+def _head_size(values: Array, needed: Mask) -> int:
+    """The length of head that costs least, if the ``needed`` cells beyond it each take a cdf."""
+    found = np.sort(values[needed])
     far = len(found) - np.searchsorted(found, _HEAD_SIZES, "right")
     cost = len(values) * _HEAD_SIZES + _CDF_COST * far + _CDF_CALL_COST * (far > 0)
     return int(min(_HEAD_SIZES[np.argmin(cost)], values.max()))
@@ -125,7 +149,11 @@ def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:
 def _walk_counts(
     y: Array, shares: Array, mixture: Mixture, baseline: CountBaseline
 ) -> tuple[Array, float, Mask]:
-    """Step through the small counts until the mass that is left cannot widen any distance."""
+    """The distance over the small counts, by the recurrence for the probabilities.
+
+    It stops once the remaining mass is too small to increase any distance. Returns the distances,
+    the last count covered, and which samples must still be searched beyond it.
+    """
     last = int(min(y.max(), _ROW_STEPS))
     index = np.minimum(y, last + 1).astype(np.intp) + (last + 2) * np.arange(len(y))[:, None]
     tallies = np.bincount(
@@ -147,9 +175,13 @@ def _walk_counts(
 
 
 def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
-    """The average of the rows' cdfs at each point; ``mixture`` is a row."""
+    """The mean of the rows' cdfs, weighted by ``shares``, at each point.
+
+    The arrays of ``mixture`` are (1, rows).
+    """
     mixture, shares = mixture.pooled(shares)
-    out, baseline = np.empty(len(points)), mixture.baseline
+    out = np.empty(len(points))
+    baseline = mixture.baseline
     near = np.zeros(len(points), dtype=bool)
     if isinstance(baseline, CountBaseline) and len(shares) > 1:
         # Summing the masses up to a count is cheaper than its cdf while the points are dense.
@@ -168,8 +200,10 @@ def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
 def _mean_masses(mixture: Mixture, baseline: CountBaseline, shares: Array, last: int) -> Array:
     """The average of the rows' probabilities of 0, ..., ``last``."""
     zero, nonzero, *params = (np.broadcast_to(x, (1, len(shares)))[0] for x in mixture.arrays)
-    masses, weights = np.zeros(last + 1), shares * np.exp(nonzero)
-    masses[0], size = shares @ np.exp(zero), max(_CELLS // max(last, 1), 1)
+    masses = np.zeros(last + 1)
+    weights = shares * np.exp(nonzero)
+    masses[0] = shares @ np.exp(zero)
+    size = max(_CELLS // max(last, 1), 1)
     for start in range(0, len(shares) if last else 0, size):
         rows = slice(start, start + size)
         masses[1:] += weights[rows] @ baseline.nonzero_head(last, *(x[rows] for x in params))
@@ -179,20 +213,21 @@ def _mean_masses(mixture: Mixture, baseline: CountBaseline, shares: Array, last:
 def widest_gap(
     y: Array, shares: Array, mixture: Mixture, first: float = -np.inf, distance: float = 0.0
 ) -> tuple[float, tuple[float, float, float]]:
-    """One sample's distance, if above ``distance``, with its place and the two cdfs there.
+    """One sample's KS distance, and (point, empirical cdf, fitted cdf) where it is reached.
 
-    Branch and bound over the points above ``first``: both cdfs only rise between any two.
+    Branch and bound over the points above ``first``: an interval is bisected only if the cdfs at
+    its ends allow a gap above the largest so far, which starts at ``distance``.
     """
     values, inverse = np.unique(y, return_inverse=True)
-    reached = np.concatenate([[0], np.bincount(inverse, shares).cumsum()])
+    empirical = np.concatenate([[0], np.bincount(inverse, shares).cumsum()])
     if mixture.baseline.discrete:
         points = np.union1d(values, np.minimum(values - 1, np.nextafter(values, 0)))
         points = points[points > first]
-        low = high = reached[np.searchsorted(values, points, side="right")]
+        low = high = empirical[np.searchsorted(values, points, side="right")]
     else:
         points = np.union1d(values, [-1e-300, 0.0])
-        high = reached[np.searchsorted(values, points, side="right")]
-        low = np.where(points == 0, high, reached[np.searchsorted(values, points)])
+        high = empirical[np.searchsorted(values, points, side="right")]
+        low = np.where(points == 0, high, empirical[np.searchsorted(values, points)])
     fitted = np.full(len(points), np.nan)
     new = np.unique(np.linspace(0, len(points) - 1, 12).astype(int))
     place = (0.0, 0.0, 0.0)
@@ -206,9 +241,10 @@ def widest_gap(
             distance = abs(farther[k] - found[k])
             place = (points[new[k]], farther[k], found[k])
         known = np.flatnonzero(~np.isnan(fitted))
-        left, right = known[:-1], known[1:]
+        left = known[:-1]
+        right = known[1:]
         bound = np.maximum(high[right - 1] - fitted[left], fitted[right] - low[left + 1])
-        if len(y) > _LONG and len(known) > 24:
+        if len(y) > _MANY_ROWS and len(known) > 24:
             # The mean of many cdfs is smooth, so twice the error of the last interpolation
             # bounds that of this one. Rising alone would leave sqrt(rows) points to evaluate.
             old = np.setdiff1d(known, new)

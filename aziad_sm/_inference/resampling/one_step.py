@@ -1,7 +1,13 @@
-"""Resamples that are not refitted: a statistic is corrected by its projection on the score.
+"""The one-step bootstrap: simulated samples are scored at the estimates instead of refitted.
 
-To first order that is what a refit does. The projection is a regression over simulated rows, so
-it needs nothing of a family but its sampler and its score.
+To first order, a refit changes a statistic T into T - Cov(T, S) Var(S)^-1 S, where S is the
+sample's score at the parameters that it was drawn from (Durbin 1973). The covariance and the
+information Var(S) are estimated from the simulated rows, so a family needs only a sampler and a
+score.
+
+Simulated outcomes are (resamples, rows). Counts repeat, so they are reduced to ``Cells`` and scored
+once each: scores are (predictors, cells). Sums of scores are given in the "free directions", those
+of the parameter space in which the estimates are not held at a boundary.
 """
 
 from __future__ import annotations
@@ -25,14 +31,15 @@ _CELLS = 1_500_000  # in a chunk of resamples
 _TABULATED = 128  # counts below this are evaluated once for each row
 # Where one step keeps the size of the tests; the manual's page on calibration has the evidence.
 _NONZEROS_PER_PARAMETER = 12
-_IN_BULK = 5
+_NONZEROS_PER_PARAMETER_IN_BULK = 5
 
 
 def takes_one_step(fit: Fit, refit: str, method: str = "parametric", bulk: bool = False) -> bool:
-    """Whether the ``refit`` option spares this fit's resamples their refits.
+    """Whether, under this ``refit`` option, the one-step bootstrap replaces the refits.
 
-    The many KS tests of a choice or a screen, in ``bulk``, also take one step on fewer values and
-    at a family's limit, where it is conservative.
+    "auto" asks for a regular regression fit with enough non-zero values. ``bulk`` marks the many KS
+    tests of a model choice or a screen. They need fewer values, and also take one step at a
+    family's limit, where the test is conservative.
     """
     notes = [x for x in fit.estimates.notes if not bulk or x.startswith(("separation", "not "))]
     regular = fit.estimates.converged and not notes and not fit.family.integer
@@ -40,7 +47,9 @@ def takes_one_step(fit: Fit, refit: str, method: str = "parametric", bulk: bool 
         raise ValueError(f"refit='one-step' goes with method='parametric', not {method!r}.")
     if refit == "auto" and method == "parametric":
         nonzeros = fit.layout.nobs - fit.layout.n_zeros
-        enough = nonzeros >= (_IN_BULK if bulk else _NONZEROS_PER_PARAMETER) * len(fit.params)
+        enough = nonzeros >= (
+            _NONZEROS_PER_PARAMETER_IN_BULK if bulk else _NONZEROS_PER_PARAMETER
+        ) * len(fit.params)
         return regular and enough and fit.problem.solver_design is not None
     if refit == "one-step" and not regular:
         warn(
@@ -52,7 +61,11 @@ def takes_one_step(fit: Fit, refit: str, method: str = "parametric", bulk: bool 
 
 @dataclass(frozen=True)
 class Cells:
-    """The distinct pairs of row and value in a batch. ``index`` gives the pair of each draw."""
+    """The distinct (row, value) pairs in a batch of simulated samples.
+
+    ``rows``, ``values`` and ``counts`` have an entry for each cell. ``index`` is (resamples, rows),
+    and gives the cell of each draw.
+    """
 
     rows: Ints
     values: Array
@@ -66,9 +79,11 @@ class Cells:
         if not discrete or batch < 4:
             return cls(rows.ravel(), y.ravel(), np.ones(y.size), np.arange(y.size).reshape(y.shape))
         width = int(min(y.max() + 1, _TABULATED, 4 * batch))
-        key, far = rows * width + np.minimum(y, width - 1).astype(np.intp), y >= width
+        key = rows * width + np.minimum(y, width - 1).astype(np.intp)
+        far = y >= width
         counts = np.bincount(key[~far], minlength=size * width)
-        used, rare = np.flatnonzero(counts), np.count_nonzero(far)
+        used = np.flatnonzero(counts)
+        rare = np.count_nonzero(far)
         index = (np.cumsum(counts > 0) - 1)[key]
         index[far] = len(used) + np.arange(rare)
         return cls(
@@ -80,14 +95,16 @@ class Cells:
 
 
 class OneStep:
-    """A fit's rows, each as often as it occurs, ready to be simulated and scored."""
+    """Simulates from a fit and scores the draws. A row of weight w becomes w rows."""
 
     def __init__(self, fit: Fit) -> None:
-        likelihood, point = fit.problem.by_row, fit.problem.point(fit.params)
+        likelihood = fit.problem.by_row
+        point = fit.problem.point(fit.params)
         self.copies = repeated_rows(fit.spec.weights)
         self.free = free_directions(fit.estimates.bread)
         self.n_units = len(self.copies)
-        self.family, self.slices = fit.family, likelihood.slices
+        self.family = fit.family
+        self.slices = likelihood.slices
         self.matrices = [
             np.ones((1, len(self.copies))) if x is None else x[0][:, self.copies]
             for x in likelihood.matrices
@@ -119,7 +136,8 @@ class OneStep:
     def scores(self, cells: Cells) -> Array:
         """The derivative of each cell's log-likelihood by each predictor."""
         design = self._design.map(lambda x: x[..., cells.rows])
-        out, start = np.zeros((len(self.matrices), len(cells.rows))), 0
+        out = np.zeros((len(self.matrices), len(cells.rows)))
+        start = 0
         for _, piece in Likelihood(self.family, design, Outcome(cells.values[None])).pieces(1):
             stop = start + piece.y.shape[1]
             for i, slope in piece.terms(self._params[None], True).first.items():
@@ -128,18 +146,22 @@ class OneStep:
         return np.nan_to_num(out, nan=0, posinf=0, neginf=0)
 
     def totals(self, cells: Cells, scores: Array) -> Array:
-        """Each resample's score, along the directions in which the estimates are free."""
+        """Each resample's score, as (resamples, free directions)."""
         parts = [score[cells.index] @ x.T for score, x in zip(scores, self.matrices)]
         return np.hstack(parts) @ self.free
 
     def products(self, cells: Cells, scores: Array, terms: Array, columns: Array) -> Array:
-        """Sums over all draws of ``terms``, times each of the ``columns``, times the score."""
+        """Cross products of statistics with the score, as (columns, free directions).
+
+        A statistic is the sum over rows of ``terms``, one for each cell, times one of the
+        ``columns``, which are (columns, rows). The products are summed over all draws.
+        """
         weighted = terms * cells.counts
         by_row = (np.bincount(cells.rows, weighted * score, len(self)) for score in scores)
         return np.hstack([(columns * x) @ m.T for x, m in zip(by_row, self.matrices)]) @ self.free
 
     def binned_scores(self, cells: Cells, scores: Array, bins: Ints, size: int) -> Array:
-        """The sum of the score over the draws in each bin."""
+        """The scores summed by each cell's bin, as (``size`` bins, free directions)."""
         columns = [
             np.bincount(bins, weighted * column[cells.rows], size)
             for weighted, matrix in zip(scores * cells.counts, self.matrices)
@@ -154,7 +176,10 @@ class OneStep:
 
 
 def projection(products: Array, information: Array) -> Array:
-    """What takes a resample's score to the part of its statistics that a refit removes."""
+    """The coefficients Var(S)^-1 Cov(S, T), as (free directions, statistics).
+
+    The information is scaled to a unit diagonal, so that its rank does not depend on units.
+    """
     scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-300))
     inverse = np.linalg.pinv(information * np.outer(scale, scale), 1e-12, hermitian=True)
     return (inverse * np.outer(scale, scale)) @ products.T

@@ -1,4 +1,8 @@
-"""One-step resamples of a model with random effects, in which each group has one score."""
+"""The one-step bootstrap of ``one_step.py`` for a model with random effects.
+
+The independent units are the groups. Each has one score, that of its marginal likelihood by
+adaptive quadrature, so scores are (resamples, groups, free directions).
+"""
 
 from __future__ import annotations
 
@@ -21,15 +25,23 @@ from ..._numerics.types import Array, Ints
 from .one_step import Cells, OneStep
 
 _CELLS = 100_000
-_NODES = {1: 7, 2: 5, 3: 4}  # a rough score will do, since the data's own is taken off it
+# Quadrature nodes per dimension, by the number of random effects in a group. Few will do: the
+# observed data's score under the same rule is subtracted, which removes most of the error.
+_NODES = {1: 7, 2: 5, 3: 4}
 
 
 def stepper(fit: Fit) -> OneStep:
-    return (GroupStep if fit.family.terms else OneStep)(fit)
+    """The one-step bootstrap that suits this fit."""
+    # Estimates at a limit overflow harmlessly, in terms that the free directions leave out.
+    with np.errstate(all="ignore"):
+        return (GroupStep if fit.family.terms else OneStep)(fit)
 
 
 def at_modes(family: Family, design: Design, y: Array, params: Array) -> Mixture:
-    """Each sample's rows given the modes of their effects, which its own outcomes imply."""
+    """Each row's distribution, with the random effects at their conditional modes.
+
+    ``y`` is (samples, rows) and ``params`` is (samples, parameters). Each sample has its own modes.
+    """
     found = []
     for sample, x in zip(y, params):
         likelihood = Likelihood(family, design, Outcome(sample[None]))
@@ -48,16 +60,15 @@ class GroupCells(Cells):
 
 
 class GroupStep(OneStep):
+    """``OneStep`` with a score for each group. The methods mean what they do there."""
+
     def __init__(self, fit: Fit) -> None:
-        likelihood, (term,) = fit.problem.standard, fit.family.terms
-        self.copies, self.free = (
-            repeated_rows(fit.spec.weights),
-            free_directions(fit.estimates.bread),
-        )
-        self.family, self._params = (
-            replace(fit.family, nodes=None),
-            fit.problem.point(fit.params),
-        )
+        likelihood = fit.problem.standard
+        (term,) = fit.family.terms
+        self.copies = repeated_rows(fit.spec.weights)
+        self.free = free_directions(fit.estimates.bread)
+        self.family = replace(fit.family, nodes=None)
+        self._params = fit.problem.point(fit.params)
         self._design = likelihood.design.at_rows(self.copies[None])
         assert fit.spec.groups is not None
         self._codes = np.unique(fit.spec.groups[self.copies], return_inverse=True)[1]
@@ -65,15 +76,16 @@ class GroupStep(OneStep):
         self.mixture = fit.mixture().at_rows(self.copies)
         size = len(term.ranges)
         slopes = np.nan_to_num(term.loading_derivatives(self._params[-size:])[0])
-        self._along = np.vstack([self.free[:-size], slopes @ self.free[-size:]])
-        self._own_score = self._scored(likelihood.y[:, self.copies]).scores.sum(axis=1)
+        # The integral's scores are by the loadings of the random effects: apply the chain rule.
+        self._to_free = np.vstack([self.free[:-size], slopes @ self.free[-size:]])
+        self._observed_score = self._scored(likelihood.y[:, self.copies]).scores.sum(axis=1)
 
     @property
     def largest_chunk(self) -> int:
         return max(_CELLS // len(self), 1)
 
     def _scored(self, y: Array) -> GroupCells:
-        """The samples are scored as one panel of many groups."""
+        """Score all samples at once, as one data set in which each has groups of its own."""
         groups = np.add.outer(self.n_units * np.arange(len(y)), self._codes).astype(float)
         design = self._design.map(lambda x: np.tile(x, len(y)))
         design = replace(design, terms=(design.terms[0]._replace(groups=groups.reshape(1, -1)),))
@@ -83,7 +95,7 @@ class GroupStep(OneStep):
         integrand = Integrand(panel, point, modes)
         scores = integrand.integrate(integrand.least(_NODES[panel.term.size]), 1).scores
         mixture = panel.given(modal_effects(panel, self._params, modes)).mixture(self._params[None])
-        along = np.nan_to_num(scores @ self._along).reshape(len(y), self.n_units, -1)
+        along = np.nan_to_num(scores @ self._to_free).reshape(len(y), self.n_units, -1)
         return GroupCells(**vars(Cells.of(y, False)), scores=along, given_modes=mixture)
 
     def simulate(self, rng: np.random.Generator, size: int) -> tuple[Array, Cells]:
@@ -102,7 +114,7 @@ class GroupStep(OneStep):
         return cells.scores
 
     def totals(self, cells: Cells, scores: Array) -> Array:
-        return scores.sum(axis=1) - self._own_score
+        return scores.sum(axis=1) - self._observed_score
 
     def products(self, cells: Cells, scores: Array, terms: Array, columns: Array) -> Array:
         return columns @ np.einsum("sr,srp->rp", terms[cells.index], scores[:, self._codes])

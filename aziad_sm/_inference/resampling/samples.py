@@ -1,4 +1,9 @@
-"""Batches of samples that can be resampled, simulated, fitted and compared with a fit."""
+"""Batches of samples that can be resampled, simulated, fitted and compared with a fit.
+
+``TableSamples`` holds frequency tables, for models without covariates. ``RowSamples`` holds
+outcomes as (samples, rows), for regressions. They have the same methods, so the bootstrap need not
+know which it has. The observed data are a batch of one sample.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +28,10 @@ from .ks_distance import row_distance, table_distance
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model's fits to a batch. ``design`` is standardised, or None where tables will do.
+    """One model's fits to a batch, with a sample on the first axis of each array.
 
-    ``x`` are the parameters on that design, if they are at hand.
+    ``design`` is the standardised design, or None for a fit to tables. ``x`` holds the parameters
+    on that design, as (samples, parameters), where they are known.
     """
 
     family: Family
@@ -37,10 +43,15 @@ class Fitted:
 
 
 class TableSamples:
-    """Samples without covariates. ``head`` counts are simulated by one multinomial draw."""
+    """Samples without covariates, as frequency tables.
+
+    The frequencies of the counts up to ``head`` are simulated by one multinomial draw, and only
+    larger counts one by one. ``rough`` loosens the tolerance of the fits.
+    """
 
     def __init__(self, tables: Tables, head: int | None = None, rough: bool = False) -> None:
-        self.tables, self.fitter = tables, TableFitter(tables, rough=rough)
+        self.tables = tables
+        self.fitter = TableFitter(tables, rough=rough)
         self._fitted: dict[Family, Fitted] = {}
         self._measured: tuple[Mixture, Array] | None = None
         self.nobs = int(tables.nobs[0])
@@ -83,7 +94,8 @@ class TableSamples:
         counts = rng.multinomial(nonzeros, chances / chances.sum(axis=1, keepdims=True))
         beyond = counts[:, -1]
         used = np.flatnonzero(counts[:, :-1].any(axis=0))
-        values, counts = (used + 1).astype(float), counts[:, used]
+        values = (used + 1).astype(float)
+        counts = counts[:, used]
         if beyond.any():
             rows = np.flatnonzero(beyond)
             owner = np.repeat(np.arange(len(rows)), beyond[rows])
@@ -109,7 +121,8 @@ class TableSamples:
         return self._fitted[family]
 
     def distance(self, mixture: Mixture) -> Array:
-        # A zero-inflated model and its hurdle twin come in turn, and mostly have the same fit.
+        # A zero-inflated model and its hurdle model are tested in turn, and mostly have the same
+        # fit.
         if self._measured is None or not _same(self._measured[0], mixture):
             self._measured = mixture, table_distance(self.tables, mixture)
         return self._measured[1]
@@ -124,11 +137,16 @@ def _same(one: Mixture, other: Mixture) -> bool:
 
 
 class RowSamples:
-    """Samples row by row. ``index`` gives the rows of the original designs that each one has."""
+    """Samples row by row. ``index`` is (samples, rows): the design's row behind each outcome.
+
+    It is None if the rows are the original ones.
+    """
 
     def __init__(self, outcome: Outcome, index: Ints | None = None) -> None:
-        self.outcome, self.index = outcome, index
-        self.y, self.weights = outcome.values, outcome.weights
+        self.outcome = outcome
+        self.index = index
+        self.y = outcome.values
+        self.weights = outcome.weights
         self._fitters: dict[tuple[int, Integrator], RegressionFitter] = {}
 
     def _at_rows(self, index: Ints) -> Outcome:
@@ -165,7 +183,10 @@ class RowSamples:
         return TableSamples(Tables.from_rows(self.y, self.weights))
 
     def fit(self, family: Family, design: Design | None, start: Array | None = None) -> Fitted:
-        """Given the parameters that the samples were drawn from, the search is shorter."""
+        """Fit every sample.
+
+        With ``start``, the parameters they were drawn from, fewer starts do.
+        """
         if design is None:
             return self._as_tables.fit(family, None)
         integrator = integrator_of(family)

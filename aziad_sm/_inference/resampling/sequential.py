@@ -19,7 +19,12 @@ _DOUBT = 0.05  # a test stops when the other verdict has become less likely than
 
 
 class Schedule:
-    """``looks`` are the numbers of resamples after which a test may stop; it must at the last."""
+    """The stopping rule of a test at level ``alpha``, and the p-value of each way to stop.
+
+    ``looks`` are the numbers of resamples after which the test may stop. At the last it must. It
+    stops earlier when, under a uniform prior, the p-value of unlimited resamples is very probably
+    on one side of ``alpha``.
+    """
 
     def __init__(self, n_resamples: int, alpha: float) -> None:
         looks = list(_FIRST_LOOKS)
@@ -27,21 +32,32 @@ class Schedule:
             looks.append(2 * looks[-1] + 1)
         self.looks = [look for look in looks if look < 0.8 * n_resamples] + [n_resamples]
         self._pvalues: list[Array] = []
-        going, done, rejected, passed = np.ones(1), 0, 0.0, 0.0
+        continuing = np.ones(1)
+        done = 0
+        rejected = 0.0
+        passed = 0.0
         for look in self.looks:
-            counts, chances = np.arange(look + 1), _advance(going, done, look - done)
-            below = special.betainc(counts + 1, look - counts + 1, alpha)
+            counts = np.arange(look + 1)
+            chances = _advance(continuing, done, look - done)
+            posterior_below_alpha = special.betainc(counts + 1, look - counts + 1, alpha)
             as_rejection = rejected + chances.cumsum()
             as_pass = 1 - passed - (chances[::-1].cumsum()[::-1] - chances)
-            rejects = ((below > 1 - _DOUBT) & (as_rejection <= alpha)) | (look == n_resamples)
-            passes = (below < _DOUBT) & (as_pass > alpha) & ~rejects
+            rejects = ((posterior_below_alpha > 1 - _DOUBT) & (as_rejection <= alpha)) | (
+                look == n_resamples
+            )
+            passes = (posterior_below_alpha < _DOUBT) & (as_pass > alpha) & ~rejects
             found = np.where(rejects, as_rejection, np.where(passes, as_pass, np.nan))
             self._pvalues.append(np.minimum(found.round(12), 1))
-            rejected, passed = rejected + chances[rejects].sum(), passed + chances[passes].sum()
-            going, done = np.where(rejects | passes, 0, chances), look
+            rejected = rejected + chances[rejects].sum()
+            passed = passed + chances[passes].sum()
+            continuing = np.where(rejects | passes, 0, chances)
+            done = look
 
     def pvalue(self, look: int, exceeding: int, usable: int) -> float:
-        """NaN if the test must go on. Failed resamples count as the ``usable`` ones do."""
+        """The p-value at this look, or NaN if the test must go on.
+
+        Failed resamples are taken to exceed the statistic at the rate of the ``usable`` ones.
+        """
         if not usable:
             return np.nan
         return float(self._pvalues[look][round(exceeding * self.looks[look] / usable)])
@@ -49,7 +65,8 @@ class Schedule:
 
 def _advance(chances: Array, done: int, more: int) -> Array:
     """The chances of each number of exceedances after ``more`` further resamples."""
-    out, added = np.zeros(done + more + 1), np.arange(more + 1)
+    out = np.zeros(done + more + 1)
+    added = np.arange(more + 1)
     for count in np.flatnonzero(chances):
         further = stats.betabinom.pmf(added, more, count + 1, done - count + 1)
         out[count : count + more + 1] += chances[count] * further

@@ -1,4 +1,7 @@
-"""Each row's probabilities of the small counts, as a table that many resamples can draw from."""
+"""Fast simulation of small counts in a regression, by inverting a table of each row's cdf.
+
+The table is (rows, counts). It is computed once, and all resamples draw from it.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,8 @@ class CountHead:
             return None
         log_zero, log_nonzero, *params = (np.broadcast_to(x, (1, rows))[0] for x in mixture.arrays)
         with np.errstate(all="ignore"):
-            masses, nonzero = baseline.nonzero_head(width - 2, *params), np.exp(log_nonzero)
+            masses = baseline.nonzero_head(width - 2, *params)
+            nonzero = np.exp(log_nonzero)
         cdf = np.column_stack([np.exp(log_zero), masses * nonzero[:, None], np.ones(rows)]).cumsum(
             axis=1
         )
@@ -41,12 +45,15 @@ class CountHead:
         return cls(baseline, params, masses, cdf) if cdf[:, -2].mean() > _LEAST_COVERED else None
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        """By bisection of all draws at once."""
+        """Draw (size, rows) counts, by a binary search of all uniform variates at once."""
         rows, width = self.cdf.shape
-        shares, flat, first = rng.random((size, rows)), self.cdf.ravel(), np.arange(rows) * width
+        shares = rng.random((size, rows))
+        flat = self.cdf.ravel()
+        first = np.arange(rows) * width
         y = np.empty(shares.shape)
         for block in np.array_split(np.arange(size), max(shares.size // 30_000, 1)):
-            place, share = np.tile(first, (len(block), 1)), shares[block]
+            place = np.tile(first, (len(block), 1))
+            share = shares[block]
             for step in width >> np.arange(1, width.bit_length()):
                 place += step * (flat[step - 1 :].take(place) <= share)
             y[block] = place - first
@@ -59,6 +66,10 @@ class CountHead:
         return y
 
     def tails(self, rows: Ints, values: Array) -> Array:
+        """P(Y > y | Y > 0) and P(Y = y | Y > 0), as (2, values).
+
+        NaN where the table cannot tell.
+        """
         place = np.clip(values, 1, self.masses.shape[1]).astype(np.intp) - 1
         above = 1 - self.masses.cumsum(axis=1)[rows, place]
         # A far tail has lost its digits in the sum.

@@ -40,10 +40,4 @@ FAULTS = [
         Analysis(Case("Poisson"), ("two-way cluster", "quasi")),
         changes=("outcome's units", "covariates' units", "reference level"),
     ),
-    Fault(
-        "one-step resamples of a beta with zeros and random effects leak NumPy's warnings",
-        lambda analysis: analysis.has(*RANDOM) and analysis.case.baseline == "Beta",
-        Analysis(Case("HurdleBeta"), ("random intercept",)),
-        measures=(measures.check_fit,),
-    ),
 ]

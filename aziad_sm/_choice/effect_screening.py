@@ -12,8 +12,9 @@ from statsmodels.stats.multitest import multipletests
 from .._checks import level, strict, warn
 from .._display import effect_plots
 from .._display.report import Grid, Report, number
+from .._inference.permutation.estimability import INFINITE, UNDETERMINED
 from .._inference.permutation.features import feature_effects
-from .._inference.permutation.permutations import Term, settled
+from .._inference.permutation.permutations import Term, combine_adjustments
 from .._inference.resampling.bootstrap import Plan
 from .._inference.resampling.parallel import Seed
 from .._input.feature_table import FeatureTable, count_statuses
@@ -38,6 +39,7 @@ class EffectScreening(Saved, public=True):
         for presence; ``n_nonzero``; ``boundary``, a phrase where the effect has no finite value;
         and ``status``, which is ``"ok"`` or says why there is no test. A term of several columns
         has an ``effect_`` column for each, and ``effect`` is the one furthest from zero.
+        An effect that the data do not determine, not even in its sign, is NaN.
     term : str
         What was tested.
     alpha, n_resamples
@@ -68,7 +70,7 @@ class EffectScreening(Saved, public=True):
         rows = [
             [
                 str(name),
-                number(x.effect, 2) + " *" * bool(x.boundary),
+                number(x.effect, 2) + (" *" if x.boundary else ""),
                 *(f"{p:.4f}" for p in (x.pvalue, x.qvalue, x.pvalue_zero)),
             ]
             for name, x in first.iterrows()
@@ -78,12 +80,11 @@ class EffectScreening(Saved, public=True):
             f"At a false discovery rate of {self.alpha:g}, {means} of {len(tested)} features "
             f"differ in their mean, and {zeros} in their presence."
         ]
-        notes += ["* The effect has no finite estimate: read its sign alone."] * first[
-            "boundary"
-        ].any()
+        if first["boundary"].any():
+            notes.append("* The effect has no finite estimate: read its sign alone, if it has one.")
         untested = self.table["status"][self.table["pvalue"].isna()].value_counts()
         notes += [f"{count} not tested: {status}." for status, count in untested.items()]
-        grids = [Grid(rows, ["", "effect", "p", "q", "p, presence"])] * bool(rows)
+        grids = [Grid(rows, ["", "effect", "p", "q", "p, presence"])] if rows else []
         return Report(f"Effects of {self.term}", grids, notes + self.notes)
 
     @strict
@@ -198,16 +199,22 @@ def _screen_block(
 ) -> tuple[list[Array], pd.DataFrame]:
     """The effects and both tests, NaN for a feature that has none; and the table's last columns."""
     y, status = count_statuses(block, design.kept)
-    rows, boundary = np.flatnonzero(status == "ok"), np.full(len(y), "", dtype=object)
-    effects, tests = (
-        np.full((len(y), len(design.labels)), np.nan),
-        np.full((2, len(y), len(term.adjustments), 2), np.nan),
-    )
+    rows = np.flatnonzero(status == "ok")
+    boundary = np.full(len(y), "", dtype=object)
+    effects = np.full((len(y), len(design.labels)), np.nan)
+    tests = np.full((2, len(y), len(term.adjustments), 2), np.nan)
     if rows.size:
         found = feature_effects(term, y[rows], n_resamples, seed)
-        effects[rows], tests[:, rows] = found.effects, (found.of_means, found.of_zeros)
-        boundary[rows[np.isnan(found.effects[:, 0])]] = "the effect's fit did not converge"
-        boundary[rows[found.unbounded]] = "separation: only zeros on one side"
+        effects[rows] = found.effects
+        tests[:, rows] = found.of_means, found.of_zeros
+        phrases = {
+            "not estimable: the non-zero counts do not determine the effect": (
+                found.estimability == UNDETERMINED
+            ),
+            "separation: only zeros on one side": found.estimability == INFINITE,
+            "the effect's fit did not converge": np.isnan(found.effects),
+        }
+        boundary[rows] = np.select([x.any(axis=1) for x in phrases.values()], list(phrases), "")
     return [effects, *tests], pd.DataFrame(
         {"n_nonzero": (y > 0).sum(axis=1), "boundary": boundary, "status": status}
     )
@@ -217,11 +224,14 @@ def _table(
     term: Term, design: TermDesign, effects: Array, of_means: Array, of_zeros: Array
 ) -> tuple[pd.DataFrame, str]:
     """The columns of numbers, and what was done about depth."""
-    largest = effects[np.arange(len(effects)), np.abs(effects).argmax(axis=1)]
+    largest = effects[
+        np.arange(len(effects)), np.nan_to_num(np.abs(effects), nan=-1).argmax(axis=1)
+    ]
     each = {
         f"effect_{x}": own for x, own in zip(design.labels, effects.T) if len(design.labels) > 1
     }
-    (statistic, pvalue, note), (_, zero, _) = (settled(term, *x.T) for x in (of_means, of_zeros))
+    statistic, pvalue, note = combine_adjustments(term, *of_means.T)
+    zero = combine_adjustments(term, *of_zeros.T)[1]
     tests = {
         "pvalue": pvalue,
         "qvalue": _qvalues(pvalue),

@@ -1,4 +1,7 @@
-"""A term's effect on each of many count features, and its tests on their means and their zeros."""
+"""A term's effect on each of many count features, and its tests on their means and their zeros.
+
+Counts and scores are features by samples, and covariates are columns by samples.
+"""
 
 from __future__ import annotations
 
@@ -20,31 +23,34 @@ from ..._estimation.model.parts import MAIN, ZERO
 from ..._estimation.regression.fit import RegressionFitter
 from ..._estimation.regression.hurdle import fit_binary
 from ..._estimation.regression.starts import Starts
-from ..._numerics.types import Array, Ints, Mask
+from ..._numerics.types import Array, Ints
 from ..resampling.parallel import Seed
+from .estimability import UNDETERMINED, estimability
 from .permutations import Term, permutation_pvalues
 
 _MODEL = Family(BASELINES["NegativeBinomial"], PLAIN)
 _MOST_BATCHES = 30
-_THINNED = 2 / 3  # a group is thinned if the shallow one has less of its depth
-_RAN_OFF = 15.0  # a term that moves the log mean this far may have no finite effect
+_THINNING_RATIO = 2 / 3  # counts are thinned if the shallow group has less of another's depth
 
 
 @dataclass(frozen=True)
 class FeatureEffects:
-    """By feature. ``effects`` has a column for each of the term's.
+    """``effects`` and their ``estimability`` are features by the term's columns.
 
-    The tests are by feature, by each of the term's adjustments, and by statistic and p-value.
+    Each test is features by ``Term.adjustments`` by 2: the statistic and the p-value.
     """
 
     effects: Array
-    unbounded: Mask
+    estimability: Ints
     of_means: Array
     of_zeros: Array
 
 
 def batches(strata: Ints) -> Array:
-    """Large strata get means of their own. Small ones, such as pairs, could not be estimated."""
+    """Indicators of all strata but the first, to be fitted as covariates.
+
+    There are none if the strata are many or small, as pairs are: their means would be too noisy.
+    """
     sizes = np.bincount(strata)
     fitted = len(sizes) <= _MOST_BATCHES and sizes.mean() >= 8
     return 1.0 * (strata == np.arange(1, len(sizes) if fitted else 1)[:, None])
@@ -74,7 +80,7 @@ def _fitter(columns: Array, offset: Array | None, y: Array) -> RegressionFitter:
 
 
 def _null_fit(y: Array, others: Array, log_depth: Array | None) -> tuple[Array, Array]:
-    """The parameters, and each sample's score."""
+    """The negative binomial regression without the term: its parameters, and its scores."""
     offset = None if log_depth is None else log_depth[None]
     x = _fitter(others[None], offset, y).fit(_MODEL).x
     mean = np.exp(np.minimum(x[:, :-1] @ others + (0 if offset is None else offset), 300))
@@ -89,7 +95,7 @@ def _at_one_depth(term: Term, y: Array, others: Array, scores: Array) -> tuple[A
     """
     gaps = term.depth_gaps[0]
     kept = np.minimum(np.exp(np.quantile(gaps, 0.1, method="lower") - gaps), 1)
-    if kept.min() > _THINNED or term.log_depth is None:
+    if kept.min() > _THINNING_RATIO or term.log_depth is None:
         return scores, 1 - (1 - kept) ** y
     counts = y.astype(np.int64)
     fewer = np.array(
@@ -100,7 +106,9 @@ def _at_one_depth(term: Term, y: Array, others: Array, scores: Array) -> tuple[A
 
 def feature_effects(term: Term, y: Array, n_resamples: int, seed: Seed) -> FeatureEffects:
     """``y`` has features by samples. A negative binomial regression weighs each one's counts."""
-    others, of_mean, of_presence = _standardised(term.others, batches(term.strata)), [], []
+    others = _standardised(term.others, batches(term.strata))
+    of_mean = []
+    of_presence = []
     with np.errstate(all="ignore"):
         null, scores = _null_fit(y, others, term.log_depth)
         for adjusted in term.adjustments:
@@ -110,26 +118,15 @@ def feature_effects(term: Term, y: Array, n_resamples: int, seed: Seed) -> Featu
             columns = _standardised(others, term.log_depth) if adjusted else others
             of_mean.append((own, adjusted))
             of_presence.append((_presence_scores(present, columns), adjusted))
-        effects = _coefficients(term, others, y, null)
-    tests = of_mean + of_presence
-    found, half = permutation_pvalues(term, tests, n_resamples, seed), len(term.adjustments)
-    of_means, of_zeros = np.split(np.moveaxis(np.array(found), 2, 0), [half], axis=1)
+        effects, kinds = _coefficients(term, others, y, null)
+    found = permutation_pvalues(term, of_mean + of_presence, n_resamples, seed)
+    of_means, of_zeros = np.split(np.moveaxis(np.array(found), 2, 0), 2, axis=1)
     of_zeros[y.all(axis=1)] = np.nan
-    return FeatureEffects(effects, _separated(term, y, effects), of_means, of_zeros)
+    return FeatureEffects(effects, kinds, of_means, of_zeros)
 
 
-def _separated(term: Term, y: Array, effects: Array) -> Mask:
-    """An effect has run off if the non-zero samples alone could not have held it."""
-    found = np.ptp(effects @ term.columns, axis=1) > _RAN_OFF
-    wider, others = _standardised(term.others, term.columns), _standardised(term.others)
-    for i in np.flatnonzero(found):
-        ranks = [np.linalg.matrix_rank(x[:, y[i] > 0], 1e-8) for x in (wider, others)]
-        found[i] = ranks[0] - ranks[1] < len(term.columns)
-    return found
-
-
-def _coefficients(term: Term, others: Array, y: Array, null: Array) -> Array:
-    """The term's, in the regression that has it.
+def _coefficients(term: Term, others: Array, y: Array, null: Array) -> tuple[Array, Ints]:
+    """The term's coefficients in the regression that has it, and their estimability.
 
     The strata's means of the covariates make them contrasts within strata (Mundlak 1978).
     """
@@ -138,13 +135,13 @@ def _coefficients(term: Term, others: Array, y: Array, null: Array) -> Array:
     wider = _standardised(
         others, between * (np.ptp(between, axis=1) > 1e-9 * np.ptp(covariates, axis=1))[:, None]
     )
-    matrix, offset = (
-        np.vstack([wider, term.columns]).T,
-        None if term.log_depth is None else term.log_depth[None],
-    )
+    matrix = np.vstack([wider, term.columns]).T
+    offset = None if term.log_depth is None else term.log_depth[None]
     basis = Basis.of(matrix)
     columns = basis.columns(matrix)
     start = np.hstack([null[:, :-1] @ (others @ columns[0].T) / len(matrix), null[:, -1:]])
     found = _fitter(columns, offset, y).refit(_MODEL, start)
-    effects = (found.x[:, :-1] @ basis.transform.T)[:, len(wider) :]
-    return np.where(found.converged[:, None], effects, np.nan)
+    contrasts = basis.transform[len(wider) :]
+    kinds = estimability(columns[0].T, contrasts, y > 0)
+    known = found.converged[:, None] & (kinds != UNDETERMINED)
+    return np.where(known, found.x[:, :-1] @ contrasts.T, np.nan), kinds

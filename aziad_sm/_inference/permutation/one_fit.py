@@ -1,4 +1,9 @@
-"""The permutation score test of one term of any fit."""
+"""The permutation score test of one term of any fit.
+
+Independent rows swap their values of the term. Clusters do so as a whole if the term is constant
+within them, and otherwise each cluster's score gets a random sign. Rows with frequency weights
+are repeated first.
+"""
 
 from __future__ import annotations
 
@@ -6,53 +11,91 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import warn
-from ..._estimation.model.design import (
-    Basis,
-    repeated_rows,
-    spans,
-)
-from ..._estimation.problem import Problem
+from ..._estimation.model.design import orthonormal_span, repeated_rows, spans
 from ..._fitting.record import Fit
 from ..._numerics.types import Array, Ints
 from ..resampling.parallel import Seed
 from .features import batches
-from .permutations import Term, permutation_pvalues, settled, sign_flips
+from .null_scores import NullFit
+from .permutations import Term, combine_adjustments, permutation_pvalues, sign_flips
+
+_Result = tuple[float, float, list[str]]
 
 
-def _null_scores(fit: Fit, part: int, columns: Array, others: Array) -> Array:
-    """Each row's score by this part's predictor and its curvature, given only the ``others``."""
-    rows, bases = fit.problem.rows, list(fit.problem.bases)
-    bases[part] = Basis.of(others.T[fit.spec.weights > 0])
-    name = rows.parts[part].name
-    design = rows.design.with_part(name, rows.design[name]._replace(matrix=others[None]))
-    null = Problem(fit.family, design, rows.outcome, bases)
-    found = null.fit()
-    if not found.converged:
-        warn(
-            "The fit without the term did not converge, so this test is not reliable.",
-            ConvergenceWarning,
+def permutation_of_term(
+    fit: Fit, name: str, places: Ints, strata: Ints, n_resamples: int, seed: Seed
+) -> _Result:
+    """For the parameters at ``places``: the statistic, the p-value, and notes on them."""
+    fit.require("permutation_test")
+    rows = fit.problem.rows
+    copies = repeated_rows(fit.spec.copies)
+    part = next(x for x in rows.parts if places[0] < x.params.stop)
+    matrices = {x.position: rows.design[x.name].matrix[0] for x in rows.parts}
+    matrix = matrices.pop(part.position)
+    columns = matrix[places - part.params.start]
+    others = np.delete(matrix, places - part.params.start, 0)
+    if not (len(others) and spans(others, np.ones((1, matrix.shape[1])))):
+        raise ValueError(
+            f"Without {name!r} its part must keep a constant, which no permutation can test."
         )
-    likelihood = null.integrator.given_modes(null.rows, found.params)
-    terms = likelihood.terms(found.params[None], True)
-    first, curvature = (
-        terms.first,
-        np.abs(np.nan_to_num(np.ravel(terms.second[part, part]) + 0 * rows.y[0])),
+    depth = rows.main.offset if rows.design.trials is None else np.log(rows.design.trials)
+    term = Term(
+        columns[:, copies],
+        others[:, copies],
+        _numbered(strata[copies]),
+        None if depth is None else depth[0, copies],
     )
-    scores = np.nan_to_num([np.ravel(first[i]) + 0 * rows.y[0] for i in range(len(rows.parts))])
-    # Another part that has the term has used up what its own score shares with this one.
-    sharing = [
-        i
-        for i, x in enumerate(rows.matrices)
-        if x is not None and i != part and spans(x[0], columns)
-    ]
-    shared = scores[sharing] * (np.abs(scores[sharing]).max(axis=1, initial=0) > 1e-5)[:, None]
-    root = np.sqrt(fit.spec.weights)
-    slopes = np.linalg.lstsq((shared * root).T, scores[part] * root, rcond=None)[0]
-    return np.array([scores[part] - slopes @ shared, curvature])
+    term.require_testable(name)
+    units = None if fit.units is None else _numbered(fit.units[copies])
+    of_clusters = None if units is None else _of_clusters(term, units)
+    by_signs = units is not None and of_clusters is None
+
+    # Covariates of the other parts make the rows' scores differ in variance.
+    weighted = by_signs or any(np.ptp(x, axis=1).any() for x in matrices.values())
+    sharing = [position for position, x in matrices.items() if spans(x, columns)]
+    with np.errstate(all="ignore"):
+        null = NullFit.of(fit, part, _with_batches(others, term.strata, copies))
+        scores, variances = null.efficient_scores(sharing) if weighted else (null.scores(), None)
+        if variances is not None and of_clusters is not None and fit.spec.groups is not None:
+            variances = variances * null.shares_left_by_modes(fit.spec.groups, variances)
+    scores = scores[copies]
+    variances = None if variances is None else variances[copies]
+
+    if units is None:
+        term = _with_weights(term, variances)
+        return _by_arrangements(term, scores, "rows", n_resamples, seed)
+    if of_clusters is not None:
+        totals = None if variances is None else np.bincount(units, variances).astype(float)
+        term = _with_weights(of_clusters, totals)
+        scores = np.bincount(units, scores).astype(float)
+        return _by_arrangements(term, scores, "whole groups", n_resamples, seed)
+    if fit.spec.groups is not None:
+        within = np.column_stack([fit.spec.groups[copies], term.strata])
+        term = replace(term, strata=_numbered(within))
+    return _by_signs(_with_weights(term, variances), scores, units, n_resamples, seed)
+
+
+def _numbered(labels: Ints) -> Ints:
+    """The distinct values, or the distinct rows of a matrix, numbered from 0."""
+    return np.ravel(np.unique(labels, axis=0 if labels.ndim > 1 else None, return_inverse=True)[1])
+
+
+def _with_batches(others: Array, strata: Ints, copies: Ints) -> Array:
+    """The columns of the fit without the term, in which large strata get means of their own."""
+    if not len(large := batches(strata)):
+        return others
+    columns = np.zeros((len(others) + len(large), others.shape[1]))
+    columns[:, copies] = np.vstack([others[:, copies], large])
+    return orthonormal_span(columns).T
+
+
+def _with_weights(term: Term, variances: Array | None) -> Term:
+    """The weights are positive and at most 1, whatever the units of the scores."""
+    if variances is None or not variances.max() > 0:
+        return term
+    return replace(term, weights=np.maximum(variances / variances.max(), 1e-14))
 
 
 def _of_clusters(term: Term, units: Ints) -> Term | None:
@@ -72,81 +115,28 @@ def _of_clusters(term: Term, units: Ints) -> Term | None:
     return Term(term.columns[:, first], means(term.others), term.strata[first], depth)
 
 
-def _cluster_scores(term: Term, scores: Array, curvature: Array, units: Ints) -> Array:
-    """Each cluster's score for what the term adds to the other covariates and the strata."""
-    root = np.sqrt(np.maximum(curvature, 1e-8 * curvature.max()))
-    known = np.vstack([term.contrasts, term.others]).T
-    sums = [np.bincount(term.strata, root**2 * x) for x in (np.ones(len(root)), *known.T)]
-    known = (known - (np.array(sums[1:]) / sums[0]).T[term.strata]) * root[:, None]
-    own, others = np.split(known, [len(term.contrasts)], axis=1)
-    varying = np.abs(others).max(axis=0) > 1e-9 * root.max() * np.abs(term.others).max(axis=1)
-    basis = linalg.orth(others * varying / (np.linalg.norm(others, axis=0) + 1e-300), 1e-9)
-    own = (own - basis @ (basis.T @ own)) / root[:, None]
-    return np.array([np.bincount(units, x * scores) for x in own.T])
+def _by_arrangements(
+    term: Term, scores: Array, moved: str, n_resamples: int, seed: Seed
+) -> _Result:
+    tests = [(scores[None], adjusted) for adjusted in term.adjustments]
+    found = permutation_pvalues(term, tests, n_resamples, seed)
+    statistics, pvalues = np.moveaxis(np.array(found), 1, 0)
+    (statistic,), (pvalue,), on_depth = combine_adjustments(term, statistics, pvalues)
+    within = ", within strata" if term.strata.any() else ""
+    notes = [f"{n_resamples} arrangements of {moved}{within}."]
+    if on_depth:
+        notes.append(on_depth)
+    return float(statistic), float(pvalue), notes + _too_few(term.least_pvalue)
 
 
-def permutation_of_term(
-    fit: Fit, name: str, places: Ints, strata: Ints, n_resamples: int, seed: Seed
-) -> tuple[float, float, list[str]]:
-    """For the parameters at ``places``: the statistic, the p-value, and notes on them."""
-    fit.require("permutation_test")
-    rows, units, copies = fit.problem.rows, fit.units, repeated_rows(fit.spec.copies)
-    part = next(i for i, own in enumerate(rows.slices) if places[0] < own.stop)
-    matrix = rows.design[rows.parts[part].name].matrix[0]
-    columns, others = (
-        matrix[places - rows.slices[part].start],
-        np.delete(matrix, places - rows.slices[part].start, 0),
-    )
-    if not (len(others) and spans(others, np.ones((1, matrix.shape[1])))):
-        raise ValueError(
-            f"Without {name!r} its part must keep a constant, which no permutation can test."
-        )
-    depth = rows.main.offset if rows.design.trials is None else np.log(rows.design.trials)
-    codes, moved = np.unique(strata[copies], return_inverse=True)[1], "arrangements of rows"
-    term = Term(
-        columns[:, copies], others[:, copies], codes, None if depth is None else depth[0, copies]
-    )
-    term.require_testable(name)
-    if len(large := batches(codes)):
-        by_row = np.zeros((len(large), matrix.shape[1]))
-        by_row[:, copies] = large
-        others = linalg.orth(
-            np.vstack([others / np.abs(others).max(axis=1, keepdims=True), by_row]).T
-            * (fit.spec.copies > 0)[:, None],
-            1e-10,
-        ).T
-    with np.errstate(all="ignore"):
-        scores, curvature = _null_scores(fit, part, columns, others)[:, copies]
-    if units is not None:
-        units = np.unique(units[copies], return_inverse=True)[1]
-        if (whole := _of_clusters(term, units)) is None:
-            # A cluster's rows cannot swap: they may be a series, or have a slope of their own.
-            if fit.spec.groups is not None:
-                within = np.column_stack([fit.spec.groups[copies], codes])
-                term = replace(
-                    term, strata=np.ravel(np.unique(within, axis=0, return_inverse=True)[1])
-                )
-            sums = _cluster_scores(term, scores, curvature, units)
-            notes = [
-                f"{n_resamples} random signs on whole groups' scores.",
-                *_too_few(2.0 ** (1 - sums.shape[1])),
-            ]
-            return *sign_flips(sums, n_resamples, seed), notes
-        term, scores, moved = (
-            whole,
-            np.bincount(units, scores).astype(float),
-            "arrangements of whole groups",
-        )
-    found = permutation_pvalues(
-        term, [(scores[None], x) for x in term.adjustments], n_resamples, seed
-    )
-    (statistic,), (pvalue,), on_depth = settled(term, *np.moveaxis(np.array(found), 1, 0))
-    notes = [
-        f"{n_resamples} {moved}{', within strata' * bool(codes.any())}.",
-        on_depth,
-        *_too_few(term.least_pvalue),
-    ]
-    return float(statistic), float(pvalue), list(filter(None, notes))
+def _by_signs(term: Term, scores: Array, units: Ints, n_resamples: int, seed: Seed) -> _Result:
+    """A cluster's rows cannot swap: they may be a series, or have a slope of their own."""
+    known = term.basis(term.others)
+    added = term.whitened(term.contrasts)
+    added = (added - (added @ known) @ known.T) / term.root_weights
+    sums = np.array([np.bincount(units, x * scores) for x in added], dtype=float)
+    notes = [f"{n_resamples} random signs on whole groups' scores."]
+    return *sign_flips(sums, n_resamples, seed), notes + _too_few(2.0 ** (1 - sums.shape[1]))
 
 
 def _too_few(least: float) -> list[str]:

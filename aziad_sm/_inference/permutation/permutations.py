@@ -3,17 +3,17 @@
 An outcome enters by its scores under the model without the term. Every arrangement of the term has
 the other covariates projected off, and its product with the scores is studentised. So the test is
 exact where rows are exchangeable, and holds in large samples where only their means are alike
-(DiCiccio and Romano 2017).
+(DiCiccio and Romano 2017). Where the model says that rows differ in precision, the projection is
+by weighted least squares. Arrays have the rows on their last axis, except for orthonormal bases.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import linalg, sparse, special, stats
 
@@ -22,49 +22,91 @@ from ..resampling.parallel import Seed
 
 Single = NDArray[np.float32]
 
-_CELLS = 1_000_000  # in a block of arrangements
-_BLOCK = 2000  # arrangements
-_MANY = 50  # outcomes, which can tell whether to adjust for depth
+_CELLS = 1_000_000  # numbers in one block of arrangements
+_BLOCK = 2000  # the most arrangements in one block
+_MANY = 50  # with so many outcomes, their p-values can tell whether to adjust for depth
 _DIFFERS = "Depth differs with the term."
 _OUTCOMES = 256  # compared with a block at once
 _TIE = 1e-4  # single precision cannot tell closer statistics apart
-_CONFOUNDED = 0.01  # the p-value from which depth counts as going with the term
+_CONFOUNDED = 0.01  # below this p-value, depth counts as associated with the term
 _ALL_DEPTH = 0.95  # the share of the term that depth may explain, and still be adjusted for
+
+
+def _unit_length(x: Array) -> Array:
+    """Each row of ``x`` divided by its length, so that no tolerance depends on its units."""
+    lengths = np.linalg.norm(x, axis=-1, keepdims=True)
+    return x / np.where(lengths > 0, lengths, 1)
+
+
+def _skewness(centred: Array) -> float:
+    return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5)
 
 
 @dataclass(frozen=True)
 class Term:
-    """The tested ``columns`` and the ``others``, each by rows. Rows swap within ``strata``."""
+    """The tested ``columns`` and the ``others``, each as columns by rows.
+
+    Rows swap within ``strata``, which are numbered from 0. ``weights`` are positive, and
+    proportional to the variances of the rows' scores. Without them all rows count alike.
+    """
 
     columns: Array
     others: Array
     strata: Ints
     log_depth: Array | None = None
+    weights: Array | None = None
+
+    @cached_property
+    def _averaging(self) -> sparse.csr_array:
+        """Strata by rows: each row's share in its stratum's mean."""
+        rows = len(self.strata)
+        weights = np.ones(rows) if self.weights is None else self.weights
+        shares = weights / np.bincount(self.strata, weights)[self.strata]
+        return sparse.csr_array((shares, (self.strata, np.arange(rows))))
+
+    @cached_property
+    def root_weights(self) -> Array:
+        return np.ones(1) if self.weights is None else np.sqrt(self.weights)
 
     def centred(self, x: Array) -> Array:
-        """Less the mean of each stratum, along the last axis."""
-        rows, sizes = len(self.strata), np.bincount(self.strata)
-        means = sparse.csr_array((1 / sizes[self.strata], (self.strata, np.arange(rows)))) @ x.T
-        return x - means[self.strata].T
+        """A vector, or each row of a matrix, less the weighted mean of each stratum."""
+        return x - (self._averaging @ x.T)[self.strata].T
+
+    def whitened(self, x: Array) -> Array:
+        """Centred, and scaled so that ordinary least squares is weighted least squares."""
+        return self.centred(x) if self.weights is None else self.centred(x) * self.root_weights
+
+    def residuals(self, scores: Array) -> Array:
+        """Scores as whitened residuals: of equal variance, and without their strata's effects."""
+        return self.whitened(scores if self.weights is None else scores / self.weights)
 
     def basis(self, *columns: Array | None) -> Array:
-        """Orthonormal columns for what these add to the strata."""
+        """An orthonormal basis, as rows by directions, of these columns once whitened."""
         found = np.vstack([np.zeros(len(self.strata)), *(x for x in columns if x is not None)])
-        scaled = self.centred(found) / (np.linalg.norm(found, axis=1, keepdims=True) + 1e-300)
+        lengths = np.linalg.norm(found * self.root_weights, axis=1, keepdims=True)
+        scaled = self.whitened(found) / np.where(lengths > 0, lengths, 1)
         directions, sizes, _ = linalg.svd(scaled.T, full_matrices=False)
         return directions[:, sizes > 1e-9]
 
     @cached_property
+    def unweighted(self) -> Term:
+        return self if self.weights is None else replace(self, weights=None)
+
+    @cached_property
     def _patterns(self) -> Ints:
+        """For each row, the number of its distinct value of the term."""
+        if len(self.columns) == 1:
+            return np.unique(self.columns[0], return_inverse=True)[1]
         return np.ravel(np.unique(self.columns, axis=1, return_inverse=True)[1])
 
     @cached_property
     def contrasts(self) -> Array:
         """What is permuted: each level of a factor against the rest, so that none is special."""
         count = self._patterns.max() + 1
+        plain = self.unweighted
         if count == len(self.columns) + 1 > 2:
-            return self.centred(1.0 * (self._patterns == np.arange(count)[:, None]))
-        return self.basis(self.columns).T
+            return plain.centred(1.0 * (self._patterns == np.arange(count)[:, None]))
+        return plain.basis(self.columns).T
 
     def require_testable(self, name: str) -> None:
         if self.basis(self.others, self.columns).shape[1] <= self.basis(self.others).shape[1]:
@@ -75,41 +117,44 @@ class Term:
     @property
     def least_pvalue(self) -> float:
         """One over the number of distinct arrangements, of which mirror images count as one."""
-        cells = pd.Series(1, [self.strata, self._patterns]).groupby(level=[0, 1]).sum()
-        log_count = (
-            special.gammaln(np.bincount(self.strata) + 1).sum() - special.gammaln(cells + 1).sum()
-        )
-        balanced = (cells.groupby(level=0).nunique() == 1).all()
-        mirrors = (
-            special.gammaln(len(self.contrasts) + 1 + (len(self.contrasts) == 1)) if balanced else 0
-        )
+        count = self._patterns.max() + 1
+        cells, sizes = np.unique(self.strata * count + self._patterns, return_counts=True)
+        totals = np.bincount(self.strata)
+        log_count = special.gammaln(totals + 1).sum() - special.gammaln(sizes + 1).sum()
+        # Where each stratum has its values equally often, relabelling them changes no statistic.
+        stratum = cells // count
+        balanced = np.array_equal(sizes * np.bincount(stratum)[stratum], totals[stratum])
+        mirrors = special.gammaln(max(len(self.contrasts), 2) + 1) if balanced else 0
         return float(min(np.exp(mirrors - log_count), 1))
 
     @cached_property
     def depth_gaps(self) -> tuple[Array, float]:
-        """The part of the log depth that goes with the term, and its share of the variation.
+        """The part of each row's log depth that the term explains, and the partial R-squared.
 
-        It is zero unless it is more than chance.
+        Both are zero unless an F test finds depth associated with the term, given the others.
         """
-        nothing, known = (np.zeros(len(self.strata)), 0.0), self.basis(self.others)
+        if self.weights is not None:
+            return self.unweighted.depth_gaps
+        nothing = (np.zeros(len(self.strata)), 0.0)
+        known = self.basis(self.others)
         if (
             self.log_depth is None
             or self.basis(self.others, self.log_depth).shape[1] == known.shape[1]
         ):
             return nothing
-        wider, depth = self.basis(self.others, self.columns), self.centred(self.log_depth)
+        wider = self.basis(self.others, self.columns)
+        depth = self.centred(self.log_depth)
         depth = depth - known @ (known.T @ depth)
-        fitted, df = wider @ (wider.T @ depth), wider.shape[1] - known.shape[1]
-        share, left = (
-            min(float(fitted @ fitted / (depth @ depth)), 1.0),
-            len(depth) - self.strata.max() - 1 - wider.shape[1],
-        )
-        if left > 0 and stats.beta.sf(share, df / 2, left / 2) > _CONFOUNDED:
+        fitted = wider @ (wider.T @ depth)
+        share = min(float(fitted @ fitted / (depth @ depth)), 1.0)
+        df = wider.shape[1] - known.shape[1]
+        df_resid = len(depth) - self.strata.max() - 1 - wider.shape[1]
+        if df_resid > 0 and stats.beta.sf(share, df / 2, df_resid / 2) > _CONFOUNDED:
             return nothing
-        slopes = np.linalg.lstsq(
-            self.centred(np.vstack([self.columns, self.others])).T, depth, rcond=None
-        )[0]
-        return slopes[: len(self.columns)] @ self.columns, float(share)
+        covariates = _unit_length(np.vstack([self.columns, self.others]))
+        slopes = np.linalg.lstsq(self.centred(covariates).T, depth, rcond=1e-9)[0]
+        own = len(self.columns)
+        return slopes[:own] @ covariates[:own], share
 
     @property
     def adjustments(self) -> list[bool]:
@@ -119,14 +164,24 @@ class Term:
         merely read less deeply, the other if deeply read samples are of another kind.
         """
         share = self.depth_gaps[1]
-        return [True] * (share < _ALL_DEPTH) + [False] * (share > 0)
+        if share == 0:
+            return [True]
+        return [True, False] if share < _ALL_DEPTH else [False]
 
-    @property
-    def is_skewed(self) -> bool:
-        first = self.contrasts[0]
-        return len(self.contrasts) == 1 and abs(np.mean(first**3)) > 0.15 * np.mean(first**2) ** 1.5
+    @cached_property
+    def skew_kept(self) -> float:
+        """How far the skewness of z over the arrangements is that of the actual z, from 0 to 1.
+
+        It is 0 unless the term is one skewed column, as that of two groups of unequal size is.
+        Weights that go with the term can undo that skewness in the actual arrangement alone: a
+        small group of precise rows counts as a large one.
+        """
+        if len(self.contrasts) > 1 or abs(plain := _skewness(self.contrasts[0])) <= 0.15:
+            return 0.0
+        return float(np.clip(_skewness(self.whitened(self.contrasts[0])) / plain, 0, 1))
 
     def arrangements(self, rng: np.random.Generator, size: int) -> Ints:
+        """Random permutations within the strata, as arrangements by rows."""
         rows = len(self.strata)
         if not self.strata.any():
             return rng.permuted(np.broadcast_to(np.arange(rows), (size, rows)), axis=1)
@@ -141,17 +196,17 @@ class _Scores:
     """Several outcomes' scores, in single precision, and whether depth is adjusted for."""
 
     def __init__(self, term: Term, scores: Array, adjusted: bool) -> None:
-        scores = term.centred(scores)
-        self.scores = (scores / (np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300)).astype(
-            np.float32
-        )
+        self.scores = _unit_length(term.residuals(scores)).astype(np.float32)
         self.scores[np.abs(self.scores) < 1e-9] = 0  # their squares would be slow to multiply
-        self.squares, self.adjusted = self.scores**2, adjusted
-        self.floor = np.float32(1e-6 * (term.contrasts**2).mean())
+        self.squares = self.scores**2
+        self.adjusted = adjusted
+        # Added to each variance, so that a ratio of two rounding errors stays near zero.
+        self.floor = np.float32(1e-6 * (term.whitened(term.contrasts) ** 2).mean())
 
     def z(self, rows: slice, contrast: Single, square: Single) -> Single:
-        """Outcomes by arrangements."""
-        found, variance = self.scores[rows] @ contrast.T, self.squares[rows] @ square.T
+        """The studentised score of one contrast, as outcomes by arrangements."""
+        found = self.scores[rows] @ contrast.T
+        variance = self.squares[rows] @ square.T
         variance += self.floor
         found /= np.sqrt(variance, out=variance)
         return found
@@ -165,8 +220,11 @@ class _Scores:
     def slices(self) -> list[slice]:
         return [slice(k, k + _OUTCOMES) for k in range(0, len(self.scores), _OUTCOMES)]
 
-    def lopsidedness(self, contrasts: Single, squares: Single) -> Single:
-        """How much further each outcome's z reaches above zero than below, by fourth moments."""
+    def tail_ratios(self, contrasts: Single, squares: Single) -> Single:
+        """For each outcome, the scale of its z above zero over the scale below zero.
+
+        A side's scale is the fourth root of its fourth moment over these arrangements.
+        """
         found = []
         for some in self.slices():
             z = self.statistics(some, contrasts, squares)
@@ -181,34 +239,41 @@ class _Scores:
 def permutation_pvalues(
     term: Term, tests: Sequence[tuple[Array, bool]], n_resamples: int, seed: Seed
 ) -> list[tuple[Array, Array]]:
-    """Each test has scores, as outcomes by rows, and is adjusted for depth or not.
+    """Each test's statistics and p-values, by outcome. All meet the same arrangements.
 
-    It gets each outcome's statistic and p-value. All outcomes meet the same arrangements.
+    A test is given as its scores, outcomes by rows, and whether the log depth is a covariate.
     """
-    scored, rows = [_Scores(term, *test) for test in tests], len(term.strata)
+    scored = [_Scores(term, *test) for test in tests]
+    rows = len(term.strata)
     bases = {
         x.adjusted: term.basis(term.others, term.log_depth if x.adjusted else None) for x in scored
     }
     most = max(min(_CELLS // term.contrasts.size, _BLOCK), 1)
 
     def projected(index: Ints) -> dict[bool, tuple[Single, Single]]:
+        """Contrasts by arrangements by rows, less the covariates; and their squares."""
         moved = term.contrasts[:, index]
+        if term.weights is not None:
+            moved = term.whitened(moved.reshape(-1, rows)).reshape(moved.shape)
         found = {key: (moved - (moved @ x) @ x.T).astype(np.float32) for key, x in bases.items()}
         return {key: (x, np.square(x)) for key, x in found.items()}
 
     actual = projected(np.arange(rows)[None])
     observed = [x.statistics(slice(None), *actual[x.adjusted]) for x in scored]
-    bars = [(np.abs(z), np.abs(z)) for z in observed]
-    if term.is_skewed:
-        # With unequal groups one tail would take the whole level. Each is measured by its own
-        # reach, in fixed arrangements, so that the statistic is the same under any seed.
+    # How far above zero, and how far below, an arrangement's z is as extreme as the observed one.
+    thresholds = [(np.abs(z), np.abs(z)) for z in observed]
+    if term.skew_kept > 0:
+        # With unequal groups z is skewed, and its longer tail would take the whole level. So each
+        # side is divided by its own scale. Fixed arrangements give the same scales for any seed.
         pilot = projected(term.arrangements(np.random.default_rng(0), max(most, 50)))
-        ratios = [x.lopsidedness(*pilot[x.adjusted]) for x in scored]
-        bars = [(np.maximum(z, -z * x), np.maximum(-z, z / x)) for z, x in zip(observed, ratios)]
+        ratios = [x.tail_ratios(*pilot[x.adjusted]) ** term.skew_kept for x in scored]
+        thresholds = [
+            (np.maximum(z, -z * x), np.maximum(-z, z / x)) for z, x in zip(observed, ratios)
+        ]
     counts = [np.ones(len(x)) for x in observed]
     for size, own_seed in seed.chunks(n_resamples, most):
         drawn = projected(term.arrangements(own_seed.generator(), size))
-        for test, own, count in zip(scored, bars, counts):
+        for test, own, count in zip(scored, thresholds, counts):
             for some in test.slices():
                 z = test.statistics(some, *drawn[test.adjusted])
                 above, below = (x[some] * np.float32(1 - _TIE) - np.float32(_TIE) for x in own)
@@ -219,11 +284,12 @@ def permutation_pvalues(
     ]
 
 
-def settled(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array, str]:
-    """One statistic and p-value for each outcome, from a row for each of the term's adjustments.
+def combine_adjustments(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array, str]:
+    """One statistic and p-value for each outcome, and a note on what was done about depth.
 
-    The larger p-value holds either way. But most of many outcomes have no effect, so if those
-    without the adjustment lie at least as high as a whole, they need none.
+    The arguments are ``term.adjustments`` by outcomes. The larger of two p-values is valid
+    whichever version is right. Among many outcomes most have no effect, so if the unadjusted
+    p-values are on the whole no smaller than the adjusted ones, they are used alone.
     """
     if term.adjustments == [True]:
         return statistics[0], pvalues[0], ""
@@ -242,7 +308,7 @@ def settled(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array
 
 def sign_flips(sums: Array, n_resamples: int, seed: Seed) -> tuple[float, float]:
     """The statistic and p-value from independent clusters' scores, as contrasts by clusters."""
-    sums = sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-300)
+    sums = _unit_length(sums)
     statistic, count = float(np.sum(sums.sum(axis=1) ** 2)), 1
     for size, own_seed in seed.chunks(n_resamples, max(_CELLS // sums.shape[1], 1)):
         signs = own_seed.generator().choice([-1.0, 1.0], (sums.shape[1], size))

@@ -43,7 +43,8 @@ def _at_estimates(data: Samples, plain: Fitted) -> tuple[Likelihood, Array]:
 def _shape_at_limit(likelihood: Likelihood, params: Array) -> bool:
     """Whether a shape, or a random effect's scale, lies on the edge of its range."""
     first_shape = likelihood.main.params.stop if likelihood.regression else 0
-    boundary = find_boundary(likelihood, params, np.eye(len(params)), [""] * len(params))
+    size = len(params)
+    boundary = find_boundary(likelihood, params, np.eye(size), [""] * size, np.zeros(size, bool))
     return bool(boundary.affected[first_shape:].any())
 
 

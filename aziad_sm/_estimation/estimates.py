@@ -147,7 +147,9 @@ def with_covariance(
         unknown = estimates.affected | estimates.fixed
         known = [name for name, hit in zip(names, unknown) if not hit]
         usual = bread * problem.rows.unit
-        standard_cov, cautions = made_positive(bread @ meat @ bread, usual, problem, unknown, known)
+        standard_cov, cautions = made_positive(
+            bread @ meat @ bread, usual, problem.transform, unknown, known
+        )
     options = {key: getattr(value, "__name__", value) for key, value in robustness.options.items()}
     return replace(
         estimates,

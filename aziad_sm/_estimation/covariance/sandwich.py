@@ -10,7 +10,6 @@ from statsmodels.stats import sandwich_covariance
 
 from ..._checks import choose
 from ..._numerics.types import Array, Ints, Mask
-from ..problem import Problem
 
 
 @dataclass(frozen=True)
@@ -94,21 +93,26 @@ class Robustness:
 
 
 def made_positive(
-    standard_cov: Array, bread: Array, problem: Problem, affected: Mask, names: list[str]
+    standard_cov: Array, bread: Array, transform: Array, affected: Mask, names: list[str]
 ) -> tuple[Array, list[str]]:
     """A robust covariance without negative variances, and what users must know of it.
 
-    Negative eigenvalues are set to zero in the public parameters, as in R's ``sandwich``.
-    ``names`` are those of the parameters that no boundary has ``affected``.
+    Negative eigenvalues are set to zero. They are taken relative to the usual covariance,
+    ``bread``, so that the result depends on no unit or reference level, as it would if they were
+    those of the matrix itself. ``transform`` leads to the public parameters, and ``names`` are
+    those of the ones that no boundary has ``affected``.
     """
-    errors, transform = np.sqrt(np.diag(bread)), problem.transform
-    relative = np.linalg.eigvalsh(standard_cov / np.outer(*[np.where(errors > 0, errors, 1)] * 2))
+    errors = np.sqrt(np.diag(bread))
+    scales = np.where(errors > 0, errors, 1)[:, None]
+    variances, axes = np.linalg.eigh(bread / scales / scales.T)
+    spanned = variances > 1e-12 * variances[-1]
+    variances, axes = variances[spanned], axes[:, spanned]
+    whiten = axes / scales / np.sqrt(variances)
+    sizes, directions = np.linalg.eigh(whiten.T @ standard_cov @ whiten)
     cautions = []
-    if relative[0] < -1e-9 * relative[-1]:
-        sizes, directions = np.linalg.eigh(transform @ standard_cov @ transform.T)
-        kept = problem.inverse @ directions * np.sqrt(np.maximum(sizes, 0))
-        held = errors == 0
-        standard_cov = np.where(held[:, None] | held, 0, kept @ kept.T)
+    if sizes.size and sizes[0] < -1e-9 * sizes[-1]:
+        root = (errors[:, None] * axes * np.sqrt(variances)) @ directions
+        standard_cov = root * np.maximum(sizes, 0) @ root.T
         cautions.append(
             "The robust covariance was not positive semi-definite, so its negative eigenvalues "
             "were set to 0 (Cameron, Gelbach and Miller 2011). Its errors may be too small: "

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
@@ -41,11 +42,14 @@ def test_two_part_sandwich(zinb):
         zinb.model.fit(cov_type="HC3")
 
 
+@pytest.mark.filterwarnings("ignore:Too few clusters")
 def test_negative_eigenvalues_are_floored(nmes):
     formula, groups = "visits ~ chronic + school + health + gender", ["gender", "region"]
     codes = np.column_stack([nmes[name].cat.codes for name in groups]).astype(int)
     theirs = smf.poisson(formula, nmes).fit(disp=0, cov_type="cluster", cov_kwds={"groups": codes})
-    sizes, directions = np.linalg.eigh(theirs.cov_params())
+    usual = np.asarray(smf.poisson(formula, nmes).fit(disp=0).cov_params())
+    sizes, vectors = linalg.eigh(theirs.cov_params(), usual)
+    directions = usual @ vectors
     assert sizes[0] < -1e-6
     with pytest.warns(ModelWarning, match="negative eigenvalues"):
         fit = az.Poisson.from_formula(formula, nmes).fit(

@@ -1,11 +1,15 @@
-"""The negative binomial regressions, written out for the search in as few array passes as can be.
+"""A fast log-likelihood, gradient and Hessian for the negative binomial regressions.
 
-These are the models that users fit by the thousand, and on small samples the general chain of
-jets spends its time on calls. Only the search comes here: what a fit reports is ``Likelihood``'s.
+It covers the negative binomial with ``p=2`` and its special cases, the Poisson and the geometric:
+plain, zero-truncated, or zero-inflated with a logit link. The derivatives are written out by hand,
+since on small samples the general chain rule of ``Likelihood`` spends its time on Python calls.
+Only the search uses this module: what a fit reports comes from ``Likelihood``.
 
 With ``u = mean / r`` the log mass is ``log P(0) + y log(u / (1 + u)) + log C(y + r - 1, y)``, where
 ``log P(0) = -r log(1 + u)``. A treatment of zeros changes only the first term, and the last needs
 no rows, only the frequencies of the counts.
+
+Points are (starts, parameters), and each row's terms (starts, rows).
 """
 
 from __future__ import annotations
@@ -47,9 +51,9 @@ def has_fast_objective(likelihood: Likelihood) -> bool:
 
 
 class FastObjective:
-    """The likelihood by the coefficients and the position of ``r`` on its chart's axis.
+    """The likelihood as a function of the coefficients and of ``r``'s bounded coordinate.
 
-    As on the chart, the intercept of a truncated model is that of ``mean * (1 + 1 / r)``.
+    As in ``ShapeCoordinates``, a truncated model's intercept is that of ``mean * (1 + 1 / r)``.
     """
 
     def __init__(self, likelihood: Likelihood, coordinates: ShapeCoordinates) -> None:
@@ -211,7 +215,7 @@ def _inflate(y: Array, odds: Array, log_zero: Array) -> tuple[Array, Array, Arra
 
 
 class _LogBinomialSums:
-    """Each sample's sum of ``log C(y + r - 1, y) - y log(r + lift)``."""
+    """Each sample's sum of ``log C(y + r - 1, y) - y log(r + lowest_count)``."""
 
     def __init__(self, y: Array, weights: Array | None) -> None:
         y, counts = np.broadcast_arrays(y, 1.0 if weights is None else weights)

@@ -1,4 +1,14 @@
-"""The highest maximum of a regression: which starts are tried, and the simpler fits to match."""
+"""The highest maximum of a regression's likelihood, by Newton's method from several starts.
+
+This module chooses the starts. They come from least squares (``starts.py``), from the fits of the
+simpler models that this one contains, and from what a first round of searches found
+(``restarts.py``, ``separating_planes.py``). ``Multistart`` runs them and keeps the best. Every fit
+is cached, since nested families need the same simpler ones. A hurdle is fitted as two separate
+models (``hurdle.py``).
+
+Parameters are those of the standardised design, as (samples, parameters). A mask such as ``wanted``
+has an element for each sample. ``docs/internals.rst`` has an overview.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +75,7 @@ class RegressionFitter:
         return self._reported[family]
 
     def _without_units(self, family: Family) -> Optimum:
-        """Tolerances are in units of log-likelihood, which a quasi-likelihood's must be given."""
+        """Fit a quasi-likelihood divided by the outcome's mean, to free the tolerances of units."""
         unit = self._likelihood(family).unit
         outcome = replace(self.outcome, weights=self._starts.weights / unit)
         scaled = RegressionFitter(self.design, outcome, self.maxiter)
@@ -98,7 +108,7 @@ class RegressionFitter:
             return self._checked(family, multistart.best, 3 * ROUGH_TOLERANCE)
 
     def _needs_full_search(self, multistart: Multistart) -> bool:
-        """Whether one climb could neither leave a boundary nor find a steep peak."""
+        """Whether a single start could stay stuck on a boundary, or miss a steep maximum."""
         family, local_search = multistart.likelihood.family, multistart.local_search
         if local_search.reparametrised is None or self.design[MAIN].wide_offset:
             return True
@@ -149,6 +159,7 @@ class RegressionFitter:
         return self._binary[family.link]
 
     def _joined(self, family: Family, main: Optimum) -> Optimum:
+        """A hurdle's optimum, from that of its ``main`` part and the binary regression."""
         zero = self._zero_part(family)
         return Optimum(
             np.hstack([zero.x, main.x]),
@@ -174,6 +185,7 @@ class RegressionFitter:
         return self._found[family]
 
     def _search(self, family: Family, margin: float) -> Multistart:
+        """Run all rounds of starts. One that may end within ``margin`` of the best is finished."""
         multistart = Multistart(self._likelihood(family), self.batch, self.maxiter, margin)
         starts, exact = self.starts(family)
         for start in starts:
@@ -222,12 +234,15 @@ class RegressionFitter:
                     )
                 )
             elif not family.dispersed:
-                # Without a shape, the simpler fit would only be the first steps of this climb.
+                # Without a shape, the simpler fit would only be the first steps of this search.
                 start = self._starts.joined(family, first[:, :k], family.baseline.embed(simpler))
                 multistart.add_start(start, self._small)
 
     def _add_constant_dispersion(self, multistart: Multistart, k: int) -> None:
-        """That fit as it is, and drawn back from any limit, where no slope would lead away."""
+        """Start from the fit whose dispersion has no covariates.
+
+        If its shapes are near a limit, where the gradient vanishes, also start from moderate ones.
+        """
         family = multistart.likelihood.family
         x = self._fit(replace(family, dispersed=False)).x
         multistart.add_start(self._starts.joined(family, x[:, :k], list(x[:, k:].T)))
@@ -238,7 +253,10 @@ class RegressionFitter:
             multistart.add_start(self._starts.joined(family, x[:, :k], list(tamed.T)), moved)
 
     def _plain_is_near(self, multistart: Multistart) -> Mask:
-        """Whether the fit without inflation comes near. On large samples a few steps may tell."""
+        """Whether the fit without inflation is within ``_MARGIN`` of the best log-likelihood.
+
+        If that fit is not cached, a search that gives up once it falls short is tried first.
+        """
         plain, best = replace(multistart.likelihood.family, zeros=PLAIN), multistart.best
         goal = best.value - _MARGIN
         if plain not in self._found:
@@ -252,7 +270,7 @@ class RegressionFitter:
         return self._fit(plain).value > goal
 
     def _add_inflations(self, multistart: Multistart, wanted: Mask) -> None:
-        """Little and much inflation: each can lead to a maximum of its own."""
+        """Start from little inflation and from much, since each can have its own maximum."""
         if not wanted.any():
             return
         family, starts = multistart.likelihood.family, self._starts

@@ -1,4 +1,9 @@
-"""A hurdle is two models that share no parameter: a binary one, and one of the non-zero rows."""
+"""The two halves of a hurdle, which share no parameter and so are fitted separately.
+
+One is a binary regression of whether the outcome is zero. The other is the zero-truncated baseline
+on the non-zero rows, which ``RegressionFitter`` fits like any other model. Outcomes are (samples,
+rows), and design matrices (samples, columns, rows).
+"""
 
 from __future__ import annotations
 

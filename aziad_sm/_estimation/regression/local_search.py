@@ -1,4 +1,16 @@
-"""Climbs from given starts to local maxima of a regression on a standardised design."""
+"""Newton's method from given starts to local maxima of a regression on a standardised design.
+
+``LocalSearch`` chooses the coordinates in which the search moves:
+
+- For a count baseline with an intercept and no dispersion part, the shapes move in the bounded
+  coordinates of ``transforms/shapes.py``, in which each limit of the family is a bound. The
+  objective is that of ``fast_likelihood.py`` where it applies, and else the general one.
+- A main part that has the outcome's units is rescaled by ``scaled_mean.py``.
+- All else moves in the log and logit coordinates of ``transforms/unconstrained.py``.
+
+Starts and optima hold parameters, as (starts, parameters). ``sample`` gives, for each start, the
+sample of the batch that it belongs to.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +77,8 @@ class LocalSearch:
     def maximize_from(self, start: Array, stopping: Stopping, steep: bool = False) -> Optimum:
         """Maximise from each row of ``start``; the optimum's ``x`` holds parameters.
 
-        A ``steep`` main part has no average row that could move on a chart.
+        Starts with a ``steep`` main part use unconstrained coordinates. The bounded ones describe
+        the average row, which is then unlike the rows that matter.
         """
         reparametrised, levels, sample = self.reparametrised, self.levels, stopping.sample
         assert sample is not None
@@ -95,7 +108,7 @@ class LocalSearch:
             return maximize(objective, begin, low, high, own)
 
         def go_nearer(rows: Ints, x: Array, low: Array, high: Array) -> Optimum:
-            """The way from a face to its limit needs no climb unless it gains much."""
+            """Extrapolate linearly from a bound toward its limit, or search if that gains much."""
             there = optimum.take(rows)
             gain = (there.gradient * (x - there.x)).sum(axis=1)
             if gain.max() > _STRAIGHT_GAIN:
@@ -120,8 +133,8 @@ class LocalSearch:
         if not general:
             return optimum
 
-        # Separation drags the average row along: it bends the chart's valleys, and can end on a
-        # face although no limit is near. Such fits finish in plain coordinates.
+        # Under separation the average row's predictor diverges too. The search is then slow, or
+        # ends on a bound although no limit is near. Such fits finish in unconstrained coordinates.
         dragged = np.abs(optimum.x[:, reparametrised.main][:, 1:]).max(axis=1, initial=0) > 2
         slow = ~optimum.converged & (optimum.iterations >= _REPARAMETRISED_STEPS)
         rows = np.flatnonzero((at_bound & dragged) | slow)
@@ -136,7 +149,7 @@ class LocalSearch:
         return optimum
 
     def _short_of_limits(self, start: Array) -> Array:
-        """A count baseline's shapes, no nearer to their limits than a chart would take them."""
+        """``start`` with a count baseline's shapes clipped, so that their logs are finite."""
         likelihood, inside = self.likelihood, start.copy()
         if likelihood.family.baseline.discrete:
             least = [x.lower + 1e-16 for x in likelihood.family.shapes]
@@ -146,7 +159,11 @@ class LocalSearch:
 
 
 class _ReparametrisedObjective:
-    """The intercept and shapes move on the baseline's chart, as those of the average row."""
+    """The general likelihood, with the intercept and shapes in ``ShapeCoordinates``.
+
+    Those coordinates describe the distribution of the average row. ``head`` has the positions of
+    the intercept and the shapes among the parameters; the slopes are left as they are.
+    """
 
     def __init__(self, likelihood: Likelihood, coordinates: ShapeCoordinates) -> None:
         self.likelihood, self.coordinates = likelihood, coordinates

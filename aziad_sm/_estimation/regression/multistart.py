@@ -1,4 +1,7 @@
-"""Rounds of starts for one likelihood, and the best end that each sample has reached."""
+"""Multistart optimisation: rounds of starts for one likelihood, keeping each sample's best result.
+
+A start is (samples, parameters), and so is ``best.x``. ``ends`` keeps the result of every start.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from .local_search import LocalSearch
 
 
 class Multistart:
-    """Starts are entered one kind at a time, and all that are waiting climb as one batch."""
+    """``add_start`` queues a start, and ``run`` searches from all queued starts as one batch."""
 
     def __init__(
         self,
@@ -39,7 +42,7 @@ class Multistart:
         self._waiting: list[tuple[Ints, Array]] = []
 
     def add_start(self, start: Array, wanted: Mask | None = None) -> None:
-        """``start`` has a row for each sample, of which the ``wanted`` will climb."""
+        """``start`` has a row for each sample. Only the ``wanted`` samples use it."""
         samples = np.arange(len(start)) if wanted is None else np.flatnonzero(wanted)
         if samples.size:
             self._waiting.append((samples, start[samples]))

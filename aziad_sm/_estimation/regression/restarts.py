@@ -1,4 +1,12 @@
-"""What the end of a first round of climbs suggests: further starts, or that there is no maximum."""
+"""Further starts that the first round of searches suggests, and signs that no maximum exists.
+
+Two situations call for a restart. Parameters that are interchangeable without covariates, such as
+the beta negative binomial's ``r`` and ``beta``, give a second maximum with them. And a search may
+have stopped on a plateau, where a predictor is so extreme that the gradient vanishes.
+
+Each function reads ``multistart.best``, whose ``x`` is (samples, parameters). Masks have an element
+for each sample.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +24,10 @@ _PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
 
 
 def zero_part_ran_off(multistart: Multistart) -> Mask:
-    """Then a peak at which those rows keep some inflation may have been passed by."""
+    """Whether the zero part's predictor spans so wide a range that it may be diverging.
+
+    The search may then have passed a maximum at which the extreme rows keep some inflation.
+    """
     likelihood = multistart.likelihood
     return (
         np.ptp(likelihood.linear(multistart.best.x)[likelihood[ZERO].position], axis=1) > _PLATEAU
@@ -82,7 +93,10 @@ def _add_swapped_levels(multistart: Multistart) -> None:
 
 
 def add_start_off_plateau(multistart: Multistart, first: Array) -> None:
-    """A long step can land where rows are saturated and no slope leads back: pull them in."""
+    """Restart nearer to the ``first`` start, where a predictor has moved very far from it.
+
+    A long step can land where some rows' probabilities are 0 or 1, and no gradient leads back.
+    """
     likelihood, start = multistart.likelihood, multistart.best.x.copy()
     far = np.zeros(len(start), dtype=bool)
     found, begun = likelihood.linear(start), likelihood.linear(first)
@@ -91,7 +105,7 @@ def add_start_off_plateau(multistart: Multistart, first: Array) -> None:
         if part.name == ZERO and multistart.local_search.levels:
             continue
         moved, columns = found[i] - begun[i], part.params
-        # On a chart the intercept goes to a limit and back with the shapes.
+        # In bounded coordinates the intercept moves with the shapes, so only the slopes can stray.
         with_shapes = part.name == MAIN and multistart.local_search.reparametrises_shapes
         strayed = (np.ptp(moved, axis=1) if with_shapes else np.abs(moved).max(axis=1)) > _PLATEAU
         if strayed.any():

@@ -1,8 +1,10 @@
-"""Climbs for a main part that has the units of the data, as the normal baselines' does.
+"""Newton's method for a main part that has the outcome's units, as a normal baseline's has.
 
-Its coefficients are measured in the outcome's spread, so that a trust radius means the same for
-any data. Toward a truncated normal's exponential limit they grow as the variance, and dividing by
-that makes a straight valley of a bent one.
+The coefficients are divided by the outcome's spread, so that a trust radius means the same for any
+data. Toward a truncated normal's exponential limit they grow in proportion to the variance. There
+they are divided by the variance too, which makes the path to that limit a straight line.
+
+Starts and optima are (starts, parameters), and ``sample`` has the sample of each start.
 """
 
 from __future__ import annotations

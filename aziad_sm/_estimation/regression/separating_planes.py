@@ -1,8 +1,12 @@
-"""Starts for the maxima at which a steep zero part cuts off a few outlying zeros.
+"""Starts for the maxima at which a zero part separates a few outlying zeros from all other rows.
 
 If a plane in the zero part's covariates has only zeros beyond it, ``phi`` can be 1 there and 0
-elsewhere. That scores as the plain model does without those rows, and no slope leads to it from
-afar. So the planes are searched by their directions.
+elsewhere. The likelihood is then that of the plain model without those rows. No gradient leads to
+such a maximum from afar, so the planes are found by a direct search: a fixed set of directions is
+tried, and the best few are refined.
+
+``covariates`` are (samples, columns, rows). ``nonzero`` and ``costs`` are (samples, rows). A row's
+cost is minus its log-likelihood under the plain model if it is a zero, and else 0.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Where the search for a regression's maximum begins, from the data alone."""
+"""Starting values for a regression, from the data alone.
+
+The main part's come from least squares on the outcome, transformed to the scale of the predictor,
+as in the first step of fitting a GLM. The shapes' come from that fit's residual spread. The zero
+part's are one scoring step from a constant probability. Each start is (samples, parameters).
+"""
 
 from __future__ import annotations
 

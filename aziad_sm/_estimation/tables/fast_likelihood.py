@@ -1,8 +1,14 @@
-"""A quick log-likelihood on tables for the baselines whose refits take most of the time.
+"""A fast log-likelihood on frequency tables, for the negative binomial and the two beta families.
 
-It equals the sum of a baseline's own ``partials``, at a fraction of the cost. Each baseline here
-is written in its shapes and one more parameter, ``q``: the product of the lifted shapes over the
-level. Derivatives are dense, by ``q`` and then the shapes, with the batch on the last axis.
+Their refits take most of a bootstrap's time. The value equals the sum of a baseline's own
+``partials``, but is computed from the rising factorials of ``_numerics/products.py``, whose factors
+the counts of a table share.
+
+Each baseline is written in its shapes and one more parameter, ``q``: the product of the shapes
+divided by the level (see ``CountBaseline``). In a zero-truncated fit, the shapes that ``shifted``
+marks enter that product plus 1. Derivatives are by ``q`` and then the shapes. Within this module
+the batch is the last axis: gradients are (parameters, starts), and Hessians (parameters,
+parameters, starts).
 """
 
 from __future__ import annotations
@@ -73,7 +79,7 @@ class _Form:
     """``parts`` gives the summed ``log(P(y) / P(0))``, and ``log P(0)``."""
 
     parts: Callable[[TableProducts, Ints, Array], tuple[Dense, Dense]]
-    shifted: tuple[bool, ...]  # which shapes enter q with the lift of a truncated fit
+    shifted: tuple[bool, ...]  # which shapes enter q plus 1 in a truncated fit
 
 
 FORMS: dict[Baseline, _Form] = {
@@ -86,7 +92,7 @@ FORMS: dict[Baseline, _Form] = {
 
 
 class FastObjective:
-    """The log-likelihood in a chart, for problems of which each has the table ``owner``."""
+    """The log-likelihood in ``ShapeCoordinates``. ``owner`` has the table of each start."""
 
     def __init__(
         self,
@@ -131,7 +137,7 @@ class FastObjective:
             by_log_q * (second_derivative / shifted - relative * relative)
             + gradient[1:] * second_derivative
         )
-        # On a far face rounding blurs the curvature. Too much of it would stop the search there.
+        # At an upper bound the curvature is mostly rounding. An overestimate would stop the search.
         own += self._rounding[problems] * (slope / (shapes.value + 1)) ** 2
         out.reshape(-1, len(q))[len(out) + 1 :: len(out) + 1] += own
         return value, out_gradient.T, out.T

@@ -1,4 +1,14 @@
-"""Fits without covariates, by the paper's two-case rule, for a batch of tables."""
+"""Maximum likelihood without covariates, for a batch of frequency tables.
+
+A hurdle's ``phi`` is the share of zeros, and its baseline is the zero-truncated fit to the other
+values. A zero-inflated model follows the two cases of Dousti Mousavi, Aldirawi and Yang (2023). If
+the truncated fit predicts no more zeros than were seen, the maximum is the hurdle's distribution,
+with ``phi`` for the surplus. Otherwise it is the plain fit with ``phi = 0``, unless another local
+maximum of the truncated likelihood leaves a surplus and is higher.
+
+Count baselines are searched by ``search.py``, and continuous ones have their own ``estimate``. Each
+array of a ``TableFit`` has an element for each table.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Samples without covariates, as a batch of frequency tables."""
+"""Samples without covariates, reduced to their distinct values and the frequency of each.
+
+The likelihood depends on nothing else, so its cost does not grow with the number of observations.
+In a batch, ``values`` and ``counts`` are (tables, cells), and ``zeros`` is (tables,).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Any count baseline's log-likelihood on a batch of frequency tables, from its own masses."""
+"""The log-likelihood of any count baseline on a batch of frequency tables.
+
+It is the sum over a table's distinct values of their log mass times their frequency. A truncated
+fit leaves out the zeros, and subtracts ``log(1 - P(0))`` for each other observation. ``rows`` picks
+tables of the batch, and each parameter has an element for each of ``rows``.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""The maxima of a count baseline, whole or zero-truncated, on a batch of frequency tables."""
+"""The local maxima of a count baseline, plain or zero-truncated, on a batch of frequency tables.
+
+Where there is no closed form, Newton's method runs from the baseline's own starts, in the bounded
+coordinates of ``transforms/shapes.py``. All starts of all tables form one batch. A parameter that
+must be a whole number is first fitted as a real one, and then held at the whole numbers on either
+side while the others are fitted again.
+
+Starts are (starts, search parameters), and ``owner`` has the table of each. ``CountBaseline``
+defines the search parameters.
+"""
 
 from __future__ import annotations
 
@@ -78,14 +87,14 @@ class TableSearch:
 
     @cached_property
     def _extent(self) -> Extent:
-        """The scales for the charts' axes, which do not use the lift."""
+        """Each table's scales for the bounded coordinates, which do not need ``lowest_count``."""
         whole, cut = self.tables.extent(False), self.tables.extent(True)
         return replace(
             whole, small=np.where(self.truncated, cut.small, whole.small), lowest_count=np.nan
         )
 
     def _objective(self, coordinates: ShapeCoordinates, owner: Ints) -> Objective:
-        """The log-likelihood in a chart: the quick one for each table on which it is accurate."""
+        """The log-likelihood in these coordinates, by the fast formulas where they are accurate."""
         truncated = self.truncated[owner]
         hard = (self.tables.totals[owner] > LARGEST_TOTAL) | (self.baseline not in FORMS)
         objectives: list[tuple[Mask, Objective]] = []
@@ -200,7 +209,7 @@ class _Repeats:
         self.found = np.zeros(len(owner), dtype=bool)
 
     def __call__(self, state: Optimum, rows: Ints, points: Array) -> Mask:
-        # The far face of the last shape is the simpler family, which has one maximum.
+        # At the last shape's upper bound the model is the simpler family, which has one maximum.
         first = self._first[rows]
         at_bound = np.minimum(points[:, -1], state.x[first, -1]) >= self._limit[rows]
         firm = state.converged[first] & (state.gradient[first, -1] > _FIRM)

@@ -1,4 +1,10 @@
-"""Each row's predictions and distribution averaged over its group's effects, and simulation."""
+"""Marginal predictions and distributions, averaged over the random effects, and simulation.
+
+However many effects there are, they move a row's two predictors through just two standard normal
+variates. So each average is a quadrature in one or two dimensions: Gauss-Hermite for a smooth
+function such as the mean, and the trapezoid rule for a probability, which can have a narrow peak.
+Predictors are (1, rows), and (nodes, rows) once they are moved to the nodes.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The boundaries of a fit with random effects: an sd of 0, a correlation of 1, or confounding."""
+"""The boundaries of a fit with random effects.
+
+Those of the coefficients and shapes are found as in ``covariance/boundaries.py``, with the effects
+held at their conditional modes. This module adds those of the effects' covariance: an sd of 0, a
+correlation of 1 or -1, and variances that the groups cannot tell apart. ``params`` is one vector,
+which ends with the standard deviations and then the correlations.
+"""
 
 from __future__ import annotations
 

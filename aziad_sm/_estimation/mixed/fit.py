@@ -1,4 +1,13 @@
-"""The maximum of a model with random effects: rival starts by a coarse rule, then a fine one."""
+"""The maximum of the marginal likelihood of a model with random effects, by Newton's method.
+
+The model is first fitted without the effects, which gives the starts. They are compared under a
+coarse quadrature rule, and the best is finished under a rule that is refined for each group. The
+search moves the Cholesky factor of the effects' covariance, in which an sd of 0 and a correlation
+of 1 are interior points. An effect or a dimension that adds nothing is then removed exactly.
+
+The samples of a batch are fitted one at a time. ``x`` is a vector of search coordinates, and a
+loading is (effects, effects); ``model/gaussian_terms.py`` defines it.
+"""
 
 from __future__ import annotations
 
@@ -101,9 +110,10 @@ class GroupedFitter(RegressionFitter):
 
 
 class _Search:
-    """Its coordinates are the free parameters, then a triangular loading of standardised columns.
+    """The search for one sample.
 
-    In those an sd of 0 and a correlation of 1 are ordinary points.
+    Its coordinates are the unconstrained parameters of the rows, and then the free entries of a
+    lower triangular loading for the effects' standardised columns.
     """
 
     def __init__(self, panel: Panel, typical: Array) -> None:
@@ -178,7 +188,7 @@ class _Search:
         return ends.take(np.array([best]))
 
     def _starts(self, fixed: list[Array], known: Array | None) -> Array:
-        """Away from every limit, where no slope would lead back."""
+        """Starts in search coordinates, moved away from limits, where the gradient vanishes."""
         size, rows = self.term.size, self.panel.rows
         loading, shapes = 0.5 * np.eye(size), slice(rows.n_coefficients, len(self.units))
         found = np.array([self.locate(x, loading) for x in fixed])
@@ -221,7 +231,7 @@ class _Search:
                 if np.abs(best.x - before)[:, len(self.units) :].max() < 0.05:
                     break
         if not best.value[0] > without.value[0] + _NOTHING:
-            # A climb that ends well below it has failed, and says nothing of the maximum.
+            # A search that ends well below the fit without effects has failed to converge.
             return replace(
                 plain,
                 converged=plain.converged & (best.converged | (best.value > without.value - 1e-3)),

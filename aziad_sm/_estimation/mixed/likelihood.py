@@ -1,4 +1,9 @@
-"""The likelihood of a model with random effects, behind the interface of one without."""
+"""The marginal likelihood of a model with random effects, with the interface of ``Likelihood``.
+
+``integral.py`` gives each group's value and derivatives by the entries of the loading. Here the
+chain rule turns them into derivatives by the standard deviations and correlations. Values are
+(groups,), scores (groups, parameters), and the Hessian is summed over the groups.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,12 @@
-"""Where each group's integrand peaks, how wide it is there, and draws from it."""
+"""The conditional modes of the random effects: where each group's integrand is highest.
+
+Newton's method finds the modes of all groups at once. With the curvature there, they centre and
+scale the adaptive quadrature. In a zero-inflated model a group of zeros can have a second mode,
+which is searched for too. Draws of the effects given the data use a Metropolis chain.
+
+The effects are written as ``loading @ u`` for standard normal ``u``. Modes are values of ``u``, as
+(groups, effects), and curvatures are (groups, effects, effects).
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
 """One sample's rows by group, and each group's log-likelihood at given values of its effects.
 
 A *point* is the parameters without the scales, followed by the entries of the effects' loading.
-Nodes ``u`` are arrays of effects by nodes by groups.
+The effects are ``loading @ u`` for standard normal ``u``, whose values at the quadrature's nodes
+are (effects, nodes, groups). Each row's terms are (nodes, rows), with the rows sorted by group.
 """
 
 from __future__ import annotations

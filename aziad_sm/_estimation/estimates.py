@@ -1,4 +1,9 @@
-"""From a maximum to the frozen record of its boundaries and covariance."""
+"""From a maximum to ``Estimates``, the frozen record of its boundaries and covariance.
+
+``examine`` finds the boundaries and inverts the information. ``with_covariance`` puts a sandwich in
+its place. Covariances are (parameters, parameters), and are kept in the standardised parameters,
+where they are well conditioned. ``Estimates.public`` converts them.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""One family and one data set: the bridge between public parameters and the two solvers."""
+"""One family on one data set: chooses the search, and converts its result to public parameters.
+
+Without covariates the data are reduced to a frequency table, for ``tables/``. Otherwise each part's
+design is standardised, for ``regression/`` or ``mixed/``. ``transform`` and its ``inverse`` are
+(parameters, parameters), and public parameters are ``transform @ standardised``.
+``docs/internals.rst`` explains these parameter spaces.
+"""
 
 from __future__ import annotations
 

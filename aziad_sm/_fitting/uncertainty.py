@@ -23,7 +23,7 @@ def two_sided(ratios: Array, df: float | Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """A covariance ``transform @ core @ transform.T``, kept apart for accuracy.
+    """A covariance ``transform @ standard_cov @ transform.T``, kept in factors for accuracy.
 
     It is zero along the directions that a boundary holds fixed. The rows of ``runaway`` are
     those, in public parameters, along which the estimates have no finite value.

@@ -1,4 +1,4 @@
-"""The base of the model classes: statsmodels' face of a specification."""
+"""The base of the model classes: statsmodels' interface to a specification."""
 
 from __future__ import annotations
 
@@ -395,7 +395,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             "newton", or statsmodels' "bfgs", "lbfgs", "nm", "cg", "ncg", "powell",
             "basinhopping" or "minimize". One that ends below Newton's result has not converged.
         maxiter : int, optional
-            The limit for each climb. With 0, the results are those at ``start_params``.
+            The most steps from each start. With 0, the results are those at ``start_params``.
         disp : bool
             Print a line about the fit.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "survey"}, optional
@@ -416,7 +416,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             The quadrature's nodes for each random effect; 1 is Laplace's approximation. By default
             each group has so many that more would move the log-likelihood by under 0.001.
         **options
-            For the climb from ``start_params``: ``callback``, ``retall`` and the options of
+            For the search from ``start_params``: ``callback``, ``retall`` and the options of
             statsmodels' optimisers, such as ``gtol``. One that cannot act gets a warning.
 
         Returns

@@ -1,4 +1,12 @@
-"""Which edges of the parameter space a fit has reached, and what that leaves estimable."""
+"""Which edges of the parameter space a fit has reached, and what that leaves estimable.
+
+There are three kinds: ``phi`` at 0 or 1, a limit of the baseline such as the Poisson, and
+separation, where coefficients diverge (see ``saturation.py``). Each gives a note for the user, and
+directions that the covariance holds fixed.
+
+``params`` is one vector of standardised parameters. ``transform``, (parameters, parameters), takes
+it to the public ones.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The inverse of an information matrix, with some directions held fixed."""
+"""The covariance of the estimates: the inverse of the observed or expected information.
+
+At a boundary or under constraints, the information is inverted only in the directions that remain
+free. It is scaled first, so that the test of singularity does not depend on units, and inverted by
+its eigenvectors. Matrices are (parameters, parameters), in the standardised parameters.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Robust covariances, with frequency weights counted as repeated rows."""
+"""The middle matrix of a sandwich covariance: the estimated variance of the summed scores.
+
+It covers independent rows (HC0, HC1), one or two groupings of clusters, serial correlation (HAC),
+and Taylor linearisation for a stratified survey. ``scores`` are (rows, parameters). ``weights`` are
+(rows,), and count as repeated rows.
+"""
 
 from __future__ import annotations
 

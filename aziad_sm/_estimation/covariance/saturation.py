@@ -1,4 +1,11 @@
-"""Which rows no longer depend on a predictor, and the directions that this leaves free."""
+"""Separation: the directions in which coefficients can diverge without changing the likelihood.
+
+A row is *saturated* in a predictor if its log-likelihood has no first or second derivative by it,
+as when its fitted probability of a zero is 1. A combination of coefficients that moves saturated
+rows alone has no finite estimate. Those combinations are the null space of the other rows' design.
+
+``columns`` are (columns, rows), masks are (rows,), and directions are returned as columns.
+"""
 
 from __future__ import annotations
 

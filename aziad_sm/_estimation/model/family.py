@@ -1,4 +1,8 @@
-"""What is being fitted: a baseline, a treatment of zeros and their options."""
+"""What is being fitted: a baseline, a treatment of zeros and their options.
+
+A ``Family`` holds no data. It fixes the order of a regression's parameters: the coefficients of
+each part, then the other shapes, then the standard deviations and correlations of random effects.
+"""
 
 from __future__ import annotations
 

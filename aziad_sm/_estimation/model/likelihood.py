@@ -2,6 +2,10 @@
 
 It covers every family, with or without covariates. Whatever a fit reports comes from here; the
 fast paths serve the search alone.
+
+Each row's term is a jet (``_numerics/jets.py``) of the shape (samples, rows), with derivatives by
+the predictors. Summing those against the designs gives gradients, as (samples, parameters), and
+Hessians, as (samples, parameters, parameters).
 """
 
 from __future__ import annotations

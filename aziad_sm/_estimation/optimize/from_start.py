@@ -1,4 +1,10 @@
-"""Fits from the user's start, by Newton's method or by one of statsmodels' optimisers."""
+"""Fits from the user's start, by Newton's method or by one of statsmodels' optimisers.
+
+The default search has always run first. Newton's method from the user's start replaces its result
+only if it ends higher. Another optimiser's result from that start is reported as it is, and counts
+as converged only if it comes near the default search's. All move one vector of unconstrained,
+standardised coordinates.
+"""
 
 from __future__ import annotations
 

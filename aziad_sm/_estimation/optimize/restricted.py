@@ -1,4 +1,11 @@
-"""Maxima under linear constraints, and under an L1 penalty."""
+"""Maxima under linear constraints, and under an L1 penalty, by Newton's method from several starts.
+
+Constraints are eliminated: the search moves in their null space. They are given as (constraints,
+parameters + 1), with the weights of the public parameters and then the value.
+
+The penalty, a weight for each parameter, is handled by an active-set method. With the signs of the
+coefficients fixed it is smooth, and zero is a bound.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +52,7 @@ class _Space:
 
 
 def _starts(problem: Problem, start: Array | None) -> Array:
-    """The unrestricted peaks, and points from which no limit has lost its slope."""
+    """The unrestricted local maxima, and points away from limits, where gradients vanish."""
     found, rows, design = [problem.local_maxima()[0]], problem.rows, problem.solver_design
     if design is not None:
         standard = problem.integrator.likelihood(problem.family, design, rows.outcome)
@@ -93,7 +100,10 @@ def constrained(problem: Problem, constraints: Array, start: Array | None, maxit
 
 
 def penalised(problem: Problem, penalty: Array, start: Array | None, maxiter: int) -> Maximum:
-    """The coefficients climb within their signs. One that rests at zero may then change sides."""
+    """Maximise with each coefficient's sign fixed, then change signs and repeat.
+
+    A coefficient that ends at zero changes sign if its score exceeds its penalty.
+    """
     ranges = problem.rows.ranges
     coefficient = np.array([x == COEFFICIENT for x in ranges])
     space, kinked = _Space(problem, coefficient), coefficient & (penalty > 0)

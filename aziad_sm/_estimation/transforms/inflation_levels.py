@@ -1,8 +1,11 @@
-"""Coordinates for a zero part that gives each level of a factor a ``phi`` of its own.
+"""Bounded coordinates for a zero part that is a constant, or gives each level its own ``phi``.
 
-The likelihood is nearly a parabola in ``phi``, and its peak is often at zero. On the logit scale
-that takes twenty steps along a bent valley, and leaves no slope to come back by. By
-``-log(1 - phi)`` it is the face of a box, as the limits in ``charts.py`` are.
+The log-likelihood is nearly quadratic in ``phi``, and its maximum is often at ``phi = 0``. On the
+logit scale that lies at infinity: it takes some twenty Newton steps, and no gradient leads back.
+The coordinate here is ``-log(1 - phi)`` for each level, so that ``phi = 0`` is a lower bound, as
+the limits in ``shapes.py`` are.
+
+Points are (starts, parameters), with the zero part in the first columns.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from ..model.likelihood import Likelihood
 from ..model.parts import ZERO
 
 NO_INFLATION = 1e-13  # stands for phi = 0
-_MOST_ROWS = 5_000  # with more, rounding hides the curvature at a face that is near enough to zero
+_MOST_ROWS = 5_000  # with more, the bound must be so near zero that rounding hides the curvature
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class InflationLevels:
         hessian[:, diagonal, diagonal] += gradient[:, :size] * (1 - slope)
 
     def finish(self, optimum: Optimum) -> None:
-        """Move from the face to the limit. The likelihood is straight over so short a way."""
+        """Move the levels that ended on the bound to ``phi = 0``, by linear extrapolation."""
         position, slope = optimum.x[:, : len(self.rows)], optimum.gradient[:, : len(self.rows)]
         resting = (position <= self.bound) & (slope <= 0)
         optimum.value -= self.bound * (slope * resting).sum(axis=1)

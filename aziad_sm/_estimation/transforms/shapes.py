@@ -1,8 +1,11 @@
-"""Coordinates in which Newton's method meets the limits of a family as the faces of a box.
+"""Bounded coordinates for a count baseline's shapes, in which each limit of the family is a bound.
 
-On a log scale a limit lies at infinity: the search needs many steps to near it and finds no
-slope to leave it. Here a shape moves linearly near zero, by its log in between, and by its
-reciprocal near infinity, so one step reaches a limit and the slope there says whether to stay.
+On a log scale a limit such as the Poisson lies at infinity. Newton's method needs many steps to
+come near it, and the gradient there is too small to lead back. Here the coordinate is linear in the
+shape near zero, in its log in between, and in its reciprocal near infinity. So its range is finite,
+one step reaches a limit, and the sign of the gradient there says whether it is a maximum.
+
+Points are (starts, search parameters): the log of the level, then a position for each shape.
 """
 
 from __future__ import annotations
@@ -95,10 +98,11 @@ def finish_at_limits(
     maximize_from: Callable[[Ints, Array, Array, Array], Optimum],
     first_shape: int = 1,
 ) -> Ints:
-    """Move the fits that ended on a face as near to their limit as it pays; return their rows.
+    """Move the fits that ended on a bound nearer to the limit beyond it, and return their rows.
 
-    The chart's shapes begin at column ``first_shape`` of ``optimum``.
-    ``climb(rows, start, lower, upper)`` maximises those rows again.
+    The bounds lie ``_MARGIN`` short of the limits. Each such fit moves on until the log-likelihood
+    left to gain is about ``_GAP``. The shapes begin at column ``first_shape`` of ``optimum.x``.
+    ``maximize_from(rows, start, lower, upper)`` then fits the other coordinates again.
     """
     x, lower, upper = optimum.x.copy(), lower.copy(), upper.copy()
     moved = np.zeros(len(x), dtype=bool)

@@ -1,4 +1,9 @@
-"""Parameters on the whole real line: by the log if they have one end, by the logit if two."""
+"""Unconstrained coordinates: the log of a parameter with one bound, the logit of one with two.
+
+Coefficients stay as they are. The chain rule gives the gradient and Hessian in these coordinates.
+Points are (starts, parameters). The coordinates have wide bounds of their own, which only keep the
+parameters within floating point.
+"""
 
 from __future__ import annotations
 

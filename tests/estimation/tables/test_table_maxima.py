@@ -336,7 +336,7 @@ def test_the_quick_likelihood_equals_the_summed_log_masses(baseline, truncated, 
         tables, coordinates, rows, np.full(300, truncated), trials
     )(x, rows)
     assert_allclose(value, exact.value, 1e-12, 1e-8)
-    # Each derivative on a face magnifies the rounding of both by a million.
+    # Each derivative at a bound magnifies the rounding of both by a million.
     size = 1 + tables.totals + np.abs(value)
     ends = np.minimum(x - lower, upper - x).clip(1e-6, 1)
     slopes, curvatures = dense(exact, x.shape[1])

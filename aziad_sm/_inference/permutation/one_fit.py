@@ -51,6 +51,8 @@ def permutation_of_term(
     units = None if fit.units is None else _numbered(fit.units[copies])
     of_clusters = None if units is None else _of_clusters(term, units)
     by_signs = units is not None and of_clusters is None
+    groups = fit.spec.groups
+    within = _within_groups(term, groups[copies]) if by_signs and groups is not None else None
 
     # Covariates of the other parts make the rows' scores differ in variance.
     weighted = by_signs or any(np.ptp(x, axis=1).any() for x in matrices.values())
@@ -58,8 +60,8 @@ def permutation_of_term(
     with np.errstate(all="ignore"):
         null = NullFit.of(fit, part, _with_batches(others, term.strata, copies))
         scores, variances = null.efficient_scores(sharing) if weighted else (null.scores(), None)
-        if variances is not None and of_clusters is not None and fit.spec.groups is not None:
-            variances = variances * null.shares_left_by_modes(fit.spec.groups, variances)
+        if variances is not None and groups is not None and within is None:
+            variances = variances * null.shares_left_by_modes(groups, variances)
     scores = scores[copies]
     variances = None if variances is None else variances[copies]
 
@@ -71,10 +73,7 @@ def permutation_of_term(
         term = _with_weights(of_clusters, totals)
         scores = np.bincount(units, scores).astype(float)
         return _by_arrangements(term, scores, "whole groups", n_resamples, seed)
-    if fit.spec.groups is not None:
-        within = np.column_stack([fit.spec.groups[copies], term.strata])
-        term = replace(term, strata=_numbered(within))
-    return _by_signs(_with_weights(term, variances), scores, units, n_resamples, seed)
+    return _by_signs(_with_weights(within or term, variances), scores, units, n_resamples, seed)
 
 
 def _numbered(labels: Ints) -> Ints:
@@ -96,6 +95,15 @@ def _with_weights(term: Term, variances: Array | None) -> Term:
     if variances is None or not variances.max() > 0:
         return term
     return replace(term, weights=np.maximum(variances / variances.max(), 1e-14))
+
+
+def _within_groups(term: Term, groups: Ints) -> Term | None:
+    """The term with each group as a stratum, or None if some of it shows only between groups.
+
+    That is so for a group's own trait, and for age beside the time since the first visit.
+    """
+    within = replace(term, strata=_numbered(np.column_stack([groups, term.strata])))
+    return within if within.rank == term.rank else None
 
 
 def _of_clusters(term: Term, units: Ints) -> Term | None:

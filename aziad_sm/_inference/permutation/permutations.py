@@ -108,8 +108,13 @@ class Term:
             return plain.centred(1.0 * (self._patterns == np.arange(count)[:, None]))
         return plain.basis(self.columns).T
 
+    @property
+    def rank(self) -> int:
+        """How many directions the term adds to the other columns, within the strata."""
+        return self.basis(self.others, self.columns).shape[1] - self.basis(self.others).shape[1]
+
     def require_testable(self, name: str) -> None:
-        if self.basis(self.others, self.columns).shape[1] <= self.basis(self.others).shape[1]:
+        if self.rank <= 0:
             raise ValueError(
                 f"{name!r} does not vary within the strata, beyond what the other terms do."
             )

@@ -106,3 +106,18 @@ def test_units_do_not_matter(model):
     expected = results(1)
     for unit in (1e7, 1e-7):
         assert_allclose(results(unit), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "settings"),
+    [("age", {}), ("start", {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}})],
+)
+def test_a_term_that_shows_only_between_random_groups(term, settings):
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(40), 4)
+    start, time = rng.normal(size=40)[person], np.tile(np.arange(4.0), 40)
+    frame = pd.DataFrame({"id": person, "clinic": person // 2, "start": start, "time": time})
+    frame["age"] = start + time
+    frame["y"] = rng.poisson(np.exp(1 + start + rng.normal(0, 0.3, 40)[person]))
+    fit = az.Poisson.from_formula(f"y ~ {term} + time + (1 | id)", frame).fit(**settings)
+    assert fit.tvalues[term] > 8
+    assert fit.permutation_test(term, n_resamples=999, rng=0).pvalue < 0.01

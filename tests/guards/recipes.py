@@ -49,10 +49,13 @@ OPTIONS = (
     "constraints",
     "penalty",
     "quasi",
-    "p=1",
+    "other p",
     "subset",
     "missing",
+    "truncation",
 )
+# The power in the variance that is not the default.
+OTHER_P = {"NegativeBinomial": 1, "GeneralizedPoisson": 2}
 # The kind of fit that an option makes, as the table of capabilities names it.
 KIND_OF = {
     "sample_weights": "survey",
@@ -61,31 +64,35 @@ KIND_OF = {
     **dict.fromkeys(RANDOM, "random effects"),
     "constraints": "constraints",
     "penalty": "penalty",
+    "truncation": "truncation",
     "HAC": "HAC or two-way",
     "two-way cluster": "HAC or two-way",
 }
 # The pairs that cannot be fitted, and words of the reason.
 REFUSED = {
     ("trials", "quasi"): "trials is for the binomial",
-    ("trials", "p=1"): "trials is for the binomial",
-    ("quasi", "p=1"): "p is for the negative binomial",
+    ("trials", "other p"): "trials is for the binomial",
+    ("quasi", "other p"): "p is for the negative binomial",
     ("dispersion", "quasi"): "no shape for dispersion",
     ("offset_infl", "quasi"): "no zero part",
     ("random zero", "quasi"): "no zero part",
     ("random intercept", "quasi"): "need a likelihood",
     ("random slope", "quasi"): "need a likelihood",
+    ("quasi", "truncation"): "needs its whole distribution",
+    **{(x, "truncation"): "for the plain count" for x in ("offset_infl", "link", "random zero")},
     ("constraints", "penalty"): "unexpected keyword 'constraints'",
     **{(option, "HAC"): "only a whole id has a score" for option in RANDOM},
 }
 # The options that only some families take.
 TAKEN_BY = {
     "quasi": lambda case: case.name == "Poisson",
-    "p=1": lambda case: case.baseline == "NegativeBinomial",
+    "other p": lambda case: case.baseline in OTHER_P,
     "trials": lambda case: "trials" in case.options,
     "dispersion": lambda case: bool(case.shapes),
     "offset_infl": lambda case: bool(case.prefix),
     "link": lambda case: bool(case.prefix),
     "random zero": lambda case: bool(case.prefix),
+    "truncation": lambda case: case.discrete and not case.prefix,
 }
 CHANGES = (
     "outcome's units",
@@ -136,24 +143,25 @@ def true_params(case, options):
     params.update(zip(case.shape_names, case.shapes))
     if case.prefix:
         params.update({case.zero_prefix + "Intercept": -0.9, case.zero_prefix + "x": 0.4})
-    if "p=1" in options:
-        params["alpha"] = 1.5
+    if "other p" in options:
+        params["alpha"] = 1.5 if case.baseline == "NegativeBinomial" else 0.15
     if "dispersion" in options and case.shapes:
         params["disp_Intercept"] = np.log(params[case.shape_names[-1]])
         params["disp_w"] = 0.2
     if case.baseline == "GeneralizedPoisson":
-        params["disp_Intercept"] = 0.7
+        params["disp_Intercept"] = 0.25 if "other p" in options else 0.7
+        params["disp_w"] = 0.05 if "other p" in options else 0.2
     names = slow_likelihood.effect_names(case, options)
     params.update({f"sd_{name}": 0.5 if name in ("Intercept", "x") else 1.0 for name in names})
     params.update({"corr_{}_{}".format(*pair): 0.3 for pair in itertools.combinations(names, 2)})
     return params
 
 
-def draw(case, base, phi, rng, size):
+def draw(case, options, base, phi, rng, size):
     """Outcomes by inversion of the cdf. Counts are cut at 60."""
     if case.discrete:
         with np.errstate(all="ignore"):
-            terms = slow_likelihood.log_density(case, base, phi, np.arange(60.0)[:, None])
+            terms = slow_likelihood.log_density(case, options, base, phi, np.arange(60.0)[:, None])
         cdf = np.exp(terms).cumsum(axis=0)
         return (cdf < rng.random(size) * cdf[-1]).sum(axis=0).astype(float)
     y = base.ppf(rng.random(size))
@@ -194,7 +202,7 @@ def sample(case, options, link, seed):
     effects = slow_likelihood.effects_of(names, params, variates)
     taken = [x for x in options if x not in TAKEN_BY or TAKEN_BY[x](case)]
     base, phi = slow_likelihood.row_models(case, taken, link, params, frame, effects)
-    frame["y"] = draw(case, base, phi, rng, size)
+    frame["y"] = draw(case, taken, base, phi, rng, size)
     if "quasi" in options:
         frame["y"] *= rng.uniform(0.5, 1.5, size)
     if "missing" in options:
@@ -394,8 +402,10 @@ class Analysis:
             arguments["inflation"] = self.link
         if self.has("quasi"):
             arguments["quasi"] = True
-        if self.has("p=1"):
-            arguments["p"] = 1
+        if self.has("other p"):
+            arguments["p"] = OTHER_P.get(self.case.baseline, 1)
+        if self.has("truncation"):
+            arguments["truncation"] = 0
         if self.from_arrays:
             y = data.y.where(data.chosen) if self.has("subset") else data.y
             return self.case.model(y, **self.designs(data), **arguments, missing="drop")

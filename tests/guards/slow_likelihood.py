@@ -55,8 +55,9 @@ def baseline(case, options, params, rows, effect):
         size = 1 / shapes[0] - 1
         return stats.betabinom(trials, size * special.expit(linear), size * special.expit(-linear))
     if case.baseline == "GeneralizedPoisson":
-        return GeneralizedPoisson(np.exp(linear), shapes[0])
-    if "p=1" in options:
+        mean = np.exp(linear)
+        return GeneralizedPoisson(mean, shapes[0] * mean if "other p" in options else shapes[0])
+    if "other p" in options:
         return stats.nbinom(np.exp(linear) / shapes[0], 1 / (1 + shapes[0]))
     return BASELINES[case.baseline][-1](linear, *shapes)
 
@@ -69,9 +70,11 @@ def zero_probability(case, options, link, params, rows, effect):
     return LINKS[link](linear)
 
 
-def log_density(case, base, phi, y):
+def log_density(case, options, base, phi, y):
     """The log mass or density of ``y``, by the table at the top of the manual's page of models."""
     own = base.logpmf(y) if case.discrete else base.logpdf(y)
+    if "truncation" in options:
+        return np.where(y == 0, -np.inf, own - np.log(-np.expm1(base.logpmf(0))))
     if not case.prefix:
         return own
     if not case.discrete:
@@ -125,7 +128,7 @@ def loglike(case, options, link, params, rows):
             # The Poisson's formula at any y from 0 on, which is a gamma density of the mean.
             terms = stats.gamma.logpdf(base.mean(), y + 1)
         else:
-            terms = log_density(case, base, phi, y)
+            terms = log_density(case, options, base, phi, y)
     terms = np.broadcast_to(terms, (len(grid), len(rows)))
 
     copies = rows.fw.to_numpy() if "freq_weights" in options else np.ones(len(rows))

@@ -22,6 +22,7 @@ from recipes import (
     families_for,
 )
 
+import aziad_sm as az
 from aziad_sm._fitting.capabilities import KINDS, REFUSALS
 
 FEW = {"n_resamples": 2, "rng": 0}
@@ -41,6 +42,8 @@ def rival(analysis):
     rows = analysis.original[analysis.used(analysis.original)]
     formula = "y ~ extra + (1 | id)" if analysis.has(*RANDOM) else "y ~ extra"
     weights = "fw" if analysis.has("freq_weights") else None
+    if analysis.has("truncation"):
+        return az.Geometric.from_formula(formula, rows, freq_weights=weights, truncation=0).fit()
     return case.model.from_formula(formula, rows, freq_weights=weights).fit()
 
 
@@ -110,14 +113,17 @@ def test_the_guards_have_a_recipe_for_all_that_the_table_names():
 def test_an_operation_works_or_is_refused_as_the_table_says(analysis):
     results, _ = outcome(analysis.fit)
     hurdle = results
-    if analysis.case.name == "Poisson" and not analysis.has("quasi"):
+    has_no_hurdle = analysis.has("quasi", "truncation")
+    if analysis.case.name == "Poisson" and not has_no_hurdle:
         hurdle, _ = outcome(Analysis(Case("HurdlePoisson"), analysis.options).fit)
 
     wrong = {}
     for name, operation in OPERATIONS.items():
-        if name in OF_HURDLES and analysis.has("quasi"):
+        if name in OF_HURDLES and has_no_hurdle:
             continue
-        if name in OF_POISSONS and analysis.case.name == "HurdlePoisson":
+        if name in OF_POISSONS and (
+            analysis.case.name == "HurdlePoisson" or analysis.has("truncation")
+        ):
             continue
         refusals = {**REFUSALS[name], **REFUSALS.get(THROUGH.get(name), {})}
         reasons = [f"{KINDS[x].reason}. {refusals[x]}" for x in kinds_of(analysis) & set(refusals)]

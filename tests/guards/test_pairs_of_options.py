@@ -12,9 +12,8 @@ import numpy as np
 import pytest
 import slow_likelihood
 from cases import CASES
-from known_faults import FAULTS
 from measures import FURTHER, OF_EVERY_FIT, SEEDED, fitted, outcome
-from recipes import CHANGES, OPTIONS, PAIRS, RANDOM, REFUSED, ROUND, rotated, true_params
+from recipes import CHANGES, OPTIONS, OTHER_P, PAIRS, RANDOM, REFUSED, ROUND, rotated, true_params
 
 FITTED = [analysis for analysis in PAIRS if analysis.options not in REFUSED]
 SINGLES = list(rotated((option,) for option in OPTIONS))
@@ -62,9 +61,6 @@ def agree(actual, expected):
 
 
 def assert_invariant(analysis, changes, measures):
-    faults = [fault for fault in FAULTS if fault.affects(analysis)]
-    changes = [x for x in changes if not any(x in fault.changes for fault in faults)]
-    measures = [x for x in measures if not any(x in fault.measures for fault in faults)]
     changed = analysis.changed(*changes)
     if together := differences(changed, measures):
         alone = {x: list(differences(analysis.changed(x), measures)) for x in changed.changes}
@@ -80,6 +76,7 @@ def in_turn(measures, turn, count):
 
 def test_the_pairs_meet_every_family():
     assert {analysis.case.name for analysis in FITTED} == {case.name for case in CASES}
+    assert {x.case.baseline for x in FITTED if x.has("other p")} == set(OTHER_P)
 
 
 @pytest.mark.parametrize("analysis", [x for x in PAIRS if x.options in REFUSED], ids=str)
@@ -124,12 +121,3 @@ def test_a_pair_has_scipys_likelihood_however_it_is_written(turn, analysis):
 def test_a_seed_fixes_a_result_however_it_is_written(turn, analysis):
     changes = [x for x in CHANGES if x not in ("order of rows", "arrays for the formula")]
     assert_invariant(analysis, changes, in_turn(SEEDED, turn, 2))
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [pytest.param(x, marks=pytest.mark.xfail(reason=x.reason), id=str(x.example)) for x in FAULTS],
-)
-def test_known_faults(fault):
-    changed = fault.example.changed(*fault.example.changes, *fault.changes)
-    assert not differences(changed, fault.measures or OF_EVERY_FIT)

@@ -23,6 +23,7 @@ def again(item):
     return pickle.loads(pickle.dumps(item))
 
 
+@pytest.mark.filterwarnings("ignore:Too few clusters")
 @pytest.mark.parametrize("path", sorted(DATA.glob("format_*.pickle")), ids=lambda path: path.stem)
 def test_every_released_format_opens_whole(path, nmes):
     stored = pickle.loads(path.read_bytes())
@@ -40,6 +41,7 @@ def test_every_released_format_opens_whole(path, nmes):
             assert "=====" in str(item.summary())
 
 
+@pytest.mark.filterwarnings("ignore:Too few clusters")
 def test_saved_files_name_no_private_module_and_no_pandas(nmes):
     data = pickle.dumps(FIXTURE["make"](nmes.head(200)), protocol=2)
     names = {argument for code, argument, _ in pickletools.genops(data) if code.name == "GLOBAL"}
@@ -119,6 +121,7 @@ def test_a_fit_opens_even_if_its_function_does_not(nmes, monkeypatch):
     assert_allclose(loaded.predict(nmes), fit.fittedvalues)
 
 
+@pytest.mark.filterwarnings("ignore:Too few clusters")
 def test_remove_data(nmes):
     fit = az.HurdleNegativeBinomial.from_formula(
         "visits ~ health + bs(age, df=3) | school", nmes, exposure="age"

@@ -286,7 +286,8 @@ class PredictionMethods:
         """A hanging rootogram: observed frequencies hang from expected ones, on a root scale.
 
         A bar that ends below zero holds more observations than the model expects. Wide ranges
-        are binned, and zero always has a bar of its own.
+        are binned, and zero always has a bar of its own. If that bar dwarfs the rest, its top is
+        cut off, and the legend gives the observed and the expected number of zeros.
 
         Parameters
         ----------
@@ -302,6 +303,10 @@ class PredictionMethods:
     @strict
     def plot_cdf(self, ax: Any = None) -> Any:
         """The empirical and the fitted cdf, with the gap that is the KS statistic.
+
+        Skewed values get a log scale, which is linear near zero. Non-zero values that lie far from
+        zero take the whole horizontal axis. If most values are zero, the vertical axis starts
+        just below their share.
 
         Parameters
         ----------

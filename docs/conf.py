@@ -27,17 +27,33 @@ warnings.simplefilter("ignore", aziad_sm.BoundaryWarning)
 """
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
+# How a user makes each kind of fit, where its name in the code does not say.
+KIND_LABELS = {
+    "survey": '``sample_weights`` or ``cov_type="survey"``',
+    "quasi": "``quasi=True``",
+    "constraints": "``fit_constrained``",
+    "penalty": "``fit_regularized``",
+    "HAC or two-way": "HAC or two-way clustered errors",
+    "truncation": "``truncation=0``",
+    "random effects": "Random effects",
+    "continuous": "A continuous baseline",
+}
+
 
 class Capabilities(Directive):
     """The table of what each kind of fit refuses, from the one that the code uses."""
 
     def run(self) -> list:
         lines = [".. list-table::", "   :header-rows: 1", "", "   * - Kind of fit"]
-        lines += ["     - What it refuses", "     - Why"]
+        lines += ["     - What it refuses", "     - Why such a method is not valid"]
         for kind, known in KINDS.items():
             refused = ", ".join(f"``{x}``" for x, kinds in REFUSALS.items() if kind in kinds)
             reason = known.reason[0].upper() + known.reason[1:]
-            lines += [f"   * - {kind}", f"     - {refused}", f"     - {reason}."]
+            lines += [
+                f"   * - {KIND_LABELS.get(kind, kind)}",
+                f"     - {refused}",
+                f"     - {reason}.",
+            ]
         container = nodes.container()
         self.state.nested_parse(StringList(lines), 0, container)
         return container.children

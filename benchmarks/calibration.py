@@ -150,6 +150,13 @@ ZERO_CASES = {
         az.BetaNegativeBinomial.distribution(r=3, alpha=1.5, beta=1),
     ),
     "Poisson regression": (az.Poisson, None),
+    "Poisson regression, 9 coefficients": (az.Poisson, None),
+}
+# The slower cases; the others have 2,000 samples.
+ZERO_SAMPLES = {
+    "BNB(3, 1.5, 1)": 500,
+    "Poisson regression": 1000,
+    "Poisson regression, 9 coefficients": 1000,
 }
 DIRECTIONS = ("two-sided", "greater", "less")
 
@@ -157,31 +164,28 @@ DIRECTIONS = ("two-sided", "greater", "less")
 def zero_trial(rng: np.random.Generator, case: str, rows: int) -> list[float]:
     model, distribution = ZERO_CASES[case]
     if distribution is None:
-        x = np.column_stack([np.ones(rows), rng.normal(size=rows)])
-        fit = model(rng.poisson(np.exp(x @ [0.3, 0.5])), x).fit()
+        x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 8 if "9" in case else 1))])
+        fit = model(rng.poisson(np.exp(x[:, :2] @ [0.3, 0.5])), x).fit()
     else:
         fit = model(distribution.rvs(rows, rng=rng)).fit()
     return [fit.zero_test(direction).pvalue for direction in DIRECTIONS]
 
 
+def rejected(trial: Callable[..., Any], samples: int, case: str, rows: int) -> list[str]:
+    return [f"{x:.3f}" for x in np.mean(repeat(trial, samples, case, rows) <= LEVEL, axis=0)]
+
+
 def ratios() -> None:
-    for name, trial, cases, labels, samples, sizes in (
-        ("lr_size", lr_trial, LR_CASES, METHODS, 1000, (50, 200)),
-        ("zero_size", zero_trial, ZERO_CASES, DIRECTIONS, 2000, (100, 1000)),
-    ):
-        rows = [
-            [
-                case,
-                n,
-                *(
-                    f"{rate:.3f}"
-                    for rate in np.mean(repeat(trial, samples, case, n) <= LEVEL, axis=0)
-                ),
-            ]
-            for case in cases
-            for n in sizes
-        ]
-        common.report(name, rows, ["Truth", "Rows", *labels])
+    rows = [[case, n, *rejected(lr_trial, 1000, case, n)] for case in LR_CASES for n in (50, 200)]
+    common.report("lr_size", rows, ["Truth", "Rows", *METHODS])
+
+
+def zeros() -> None:
+    rows = []
+    for case in ZERO_CASES:
+        samples = ZERO_SAMPLES.get(case, 2000)
+        rows += [[case, n, samples, *rejected(zero_trial, samples, case, n)] for n in (100, 1000)]
+    common.report("zero_size", rows, ["Truth", "Rows", "Samples", *DIRECTIONS])
 
 
 # The model, the distribution that is sampled, and the true value of each parameter.
@@ -255,7 +259,8 @@ def small_samples() -> None:
 
 
 STUDIES = {
-    study.__name__: study for study in (size, power, regression, ratios, coverage, small_samples)
+    study.__name__: study
+    for study in (size, power, regression, ratios, zeros, coverage, small_samples)
 }
 
 if __name__ == "__main__":

@@ -188,7 +188,38 @@ def single() -> None:
     )
 
 
-STUDIES = {study.__name__: study for study in (speed, level, power, single)}
+# By label: each group's size and log-scale standard deviation, and the effect on the log scale.
+SPREADS = {
+    "40 and 160, sds 0.4 and 1.5": ((40, 160), (0.4, 1.5), 0.45),
+    "40 and 160, sds 1.5 and 0.4": ((40, 160), (1.5, 0.4), 0.6),
+}
+
+
+def spread_trial(rng: np.random.Generator, setting: str, has_effect: bool) -> list[float]:
+    """The p-values of a log-normal model's group, with and without a dispersion for each."""
+    sizes, sds, effect = SPREADS[setting]
+    g = np.repeat([0, 1], sizes)
+    y = rng.lognormal(effect * g if has_effect else 0, np.repeat(sds, sizes))
+    exog = np.column_stack([np.ones(len(g)), g])
+    models = az.LogNormal(y, exog, exog_disp=exog), az.LogNormal(y, exog)
+    return [x.fit().permutation_test("x1", n_resamples=199, rng=rng).pvalue for x in models]
+
+
+def spread() -> None:
+    rows = [
+        [
+            setting,
+            SPREADS[setting][2],
+            *map(rate, repeat(spread_trial, 500, setting, False).T),
+            *map(rate, repeat(spread_trial, 200, setting, True).T),
+        ]
+        for setting in SPREADS
+    ]
+    columns = [f"{x} {y} dispersion" for x in ("Size", "Power") for y in ("with", "without")]
+    common.report("permutation_dispersion", rows, ["Groups", "Effect", *columns])
+
+
+STUDIES = {study.__name__: study for study in (speed, level, power, single, spread)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 4:

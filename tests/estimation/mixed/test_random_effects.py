@@ -361,8 +361,10 @@ def inflated():
     return frame, fit, ZINB.from_formula("y ~ x + d | x", frame).fit()
 
 
-def test_quantile_residuals_are_normal_and_free_of_the_groups(inflated):
-    frame, fit, plain = inflated
+def test_quantile_residuals_are_normal_and_free_of_the_groups():
+    # Groups of 5 are too small for the F test to show the plain model's fault in every sample.
+    frame = panel(Case("ZeroInflatedNegativeBinomial"), 60, 20, (0.8, 0, 0))
+    fit, plain = (ZINB.from_formula(f"y ~ x + d{x} | x", frame).fit() for x in (" + (1 | id)", ""))
 
     def between_groups(residuals):
         return stats.f_oneway(*(x for _, x in residuals.groupby(frame.id))).pvalue

@@ -52,6 +52,7 @@ from ._models.classes import (
 )
 from ._models.model import Model
 from ._results.average_predictions import Margins
+from ._results.contrasts import Contrasts
 from ._results.fit_check import FitCheck
 from ._results.hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
 from ._results.influence import Influence
@@ -71,6 +72,7 @@ __all__ = [
     "Binomial",
     "BootstrapTest",
     "BoundaryWarning",
+    "Contrasts",
     "Distribution",
     "EffectScreening",
     "Exponential",

@@ -44,7 +44,8 @@ OWNERS = {
     az.Distribution: FROZEN,
     az.Prediction: FIT.get_prediction(FRAME.head(2)),
     az.MarginalEffects: FIT.get_margeff(),
-    az.Margins: FIT.get_margins(over="g"),
+    az.Margins: FIT.get_margins(over=["g", "w"]),
+    az.Contrasts: FIT.get_margins(over="g").contrast(),
     az.FitCheck: az.Poisson.from_formula("y ~ x + w", FRAME).fit().check_fit(39, rng=0),
     az.Influence: FIT.get_influence(),
     az.ModelChoice: az.select_model(FRAME.y, candidates=["zinb"], **QUICK),
@@ -76,6 +77,7 @@ USUAL = {
     "t_test_pairwise": {"term_name": "g"},
     "quantile_residuals": {"rng": 0},
     "plot_qq": {"rng": 0},
+    "simulate": {"rng": 0},
     "rvs": {"size": 9},
     **{
         name: {"x": 2}
@@ -130,6 +132,13 @@ OTHER = {
     "yname_list": ["other"],
     "variables": "x",
     "over": "g",
+    "balanced": True,
+    "get_margins.scale": "link",
+    "contrast.method": "reference",
+    "contrast.scale": "ratio",
+    "by": "w",
+    "adjust": "none",
+    "n_samples": 2,
     "order": 4,
     "moments": "k",
     "func": np.sqrt,
@@ -226,7 +235,7 @@ OTHER = {
 CONTEXT = {
     **{
         f"{name}.transform": {"exog": FRAME}
-        for name in ("predict", "get_prediction", "predict_prob")
+        for name in ("predict", "get_prediction", "predict_prob", "simulate")
     },
     "get_distribution.transform": {"exog": FRAME},
     "select_model.stop_early": {"n_resamples": 99},

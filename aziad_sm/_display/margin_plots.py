@@ -20,7 +20,7 @@ def row_names(index: pd.Index) -> list[str]:
 
     def shown(name: Any, value: Any) -> str:
         text = f"{value:g}" if isinstance(value, float) else str(value)
-        return text if name in (None, "variable") else f"{name}={text}"
+        return text if name in (None, "variable", "contrast") else f"{name}={text}"
 
     rows = index if index.nlevels > 1 else zip(index)
     return [", ".join(map(shown, index.names, row)) for row in rows]
@@ -34,13 +34,34 @@ def draw(table: pd.DataFrame, title: str, with_zero: bool, ax: Any) -> Any:
     level = _grid_level(table.index)
     if level is None:
         ax = axes_for(ax, 1.2 + 0.3 * len(table))
-        _draw_list(table, ax)
+        _draw_list(table, row_names(table.index), ax)
     else:
         ax = axes_for(ax)
         _draw_curves(table, level, ax)
     if with_zero:
         zero_line = ax.axvline if level is None else ax.axhline
         zero_line(0, color="0.7", lw=1, zorder=0)
+    ax.set_title(literal(title))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax.figure
+
+
+def draw_contrasts(table: pd.DataFrame, names: list[str], title: str, ratios: bool, ax: Any) -> Any:
+    """A list with a line at no difference. Ratios have a log axis, on which they are symmetric."""
+    ax = axes_for(ax, 1.4 + 0.25 * len(table))
+    from matplotlib import ticker
+
+    _draw_list(table, names, ax)
+    ax.axvline(float(ratios), color="0.7", lw=1, zorder=0)
+    if ratios:
+        ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        if high < 4 * low:
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+        elif high < 1000 * low:
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
     ax.set_title(literal(title))
     ax.spines[["top", "right"]].set_visible(False)
     return ax.figure
@@ -56,12 +77,12 @@ def _grid_level(index: pd.Index) -> int | None:
     return found
 
 
-def _draw_list(table: pd.DataFrame, ax: Any) -> None:
+def _draw_list(table: pd.DataFrame, names: list[str], ax: Any) -> None:
     value, low, high = table.to_numpy().T
     places = -np.arange(len(table))
     style = {"capsize": 3} if len(table) <= 40 else {"markersize": 2.5, "elinewidth": 0.8}
     ax.errorbar(value, places, xerr=np.abs([value - low, high - value]), fmt="o", **style)
-    label_rows(ax, places, row_names(table.index))
+    label_rows(ax, places, names)
     ax.set(xlabel=table.columns[0], ylim=(0.5 - len(table), 0.5))
 
 

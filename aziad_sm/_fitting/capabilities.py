@@ -113,6 +113,8 @@ REFUSALS: dict[str, dict[str, str]] = {
     "results_zero and results_count": {"random effects": "Read the estimates from the whole fit."},
     "a hurdle part's aic": _NO_LIKELIHOOD,
     "get_distribution": {"quasi": _FULL_MODEL},
+    "simulate": {"quasi": _FULL_MODEL},
+    "variance_explained": {"quasi": "Use prsquared, the share of the deviance that is explained."},
     "quantile_residuals": {"quasi": _FULL_MODEL},
     "plot_rootogram": {"quasi": _FULL_MODEL},
     "plot_cdf": {"quasi": _FULL_MODEL},

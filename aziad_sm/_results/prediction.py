@@ -54,7 +54,7 @@ def in_inflated_order(given: dict[str, Any]) -> bool:
     return not (isinstance(second, str) or is_flag(second))
 
 
-def _labels(counts: Array) -> pd.Index:
+def count_labels(counts: Array) -> pd.Index:
     return pd.Index(counts.astype(np.int64) if np.all(counts == np.floor(counts)) else counts)
 
 
@@ -69,7 +69,7 @@ def labelled(fit: Fit, rows: Rows, which: str, y_values: Any) -> Any:
         return predicted
     if counts is None:
         return pd.Series(predicted, rows.index)
-    return pd.DataFrame(predicted, rows.index, _labels(counts))
+    return pd.DataFrame(predicted, rows.index, count_labels(counts))
 
 
 def fitted_places(fit: Fit, exog: Any) -> Ints | None:
@@ -125,10 +125,10 @@ def with_errors(
     labels = rows.index if shares is None else None
     labels = labels if row_labels is None else pd.Index(row_labels)
     if counts is not None and labels is None and shares is not None:
-        labels = _labels(counts)
+        labels = count_labels(counts)
     elif counts is not None:
         outer = range(size) if labels is None else labels.to_flat_index()
-        labels = pd.MultiIndex.from_product([outer, _labels(counts)])
+        labels = pd.MultiIndex.from_product([outer, count_labels(counts)])
     bounds = range_of(fit, which)
     df = df_of_average(fit, shares, exog)
     return Prediction(

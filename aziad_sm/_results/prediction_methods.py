@@ -7,15 +7,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import also_in_order, flag, is_flag, level, strict
+from .._checks import also_in_order, flag, generator, is_flag, level, strict, whole_number
 from .._display import fit_plots
 from .._distributions.frozen import Distribution
 from .._fitting.record import Fit
 from .._inference.goodness_of_fit import residuals
 from .._inference.prediction import predictions
+from .._inference.prediction.averages import Request
 from .._inference.prediction.conditional import with_effects
+from .._inference.prediction.simulation import simulate
+from .._inference.prediction.variance_shares import variance_shares
 from .._input.new_rows import rows_for
 from .._numerics.types import Array
 from . import margins, prediction
@@ -60,6 +64,7 @@ class PredictionMethods:
             ``"mean-main"``, the baseline's mean; ``"mean-nonzero"``, the mean given a non-zero
             value; ``"prob-main"``, ``1 - phi``; ``"prob-zero"``, P(Y = 0); ``"prob-trunc"``, the
             baseline's own P(0); ``"prob"``, the probability of each of ``y_values``;
+            ``"dispersion"``, the shape that ``dispersion=`` models, as a regression reports it;
             ``"mean-smeared"``, a log-normal model's mean by Duan's retransformation.
         y_values : array_like, optional
             The counts for ``"prob"``; by default 0 to the largest that was observed.
@@ -225,8 +230,18 @@ class PredictionMethods:
         )
 
     @strict
-    def get_margins(self, at: Any = None, over: Any = None, which: str = "mean") -> Margins:
-        """Average predictions with delta-method errors, as Stata's ``margins``.
+    def get_margins(
+        self,
+        at: Any = None,
+        over: Any = None,
+        which: str = "mean",
+        balanced: bool = False,
+        effects: str = "average",
+        *,
+        y_values: ArrayLike | None = None,
+        scale: str = "response",
+    ) -> Margins:
+        """Average predictions with delta-method errors, as Stata's ``margins`` and R's emmeans.
 
         Parameters
         ----------
@@ -237,13 +252,88 @@ class PredictionMethods:
             Columns that divide the rows into subgroups, each averaged by itself. With
             clusters, each has the degrees of freedom of the clusters that it has rows in.
         which : str
-            What is predicted: any choice of ``predict`` but ``"prob"``.
+            What is predicted: any choice of ``predict``.
+        balanced : bool
+            Average over every combination of the other factors' levels, with equal weights and
+            with numbers at their means, and not over the fitted rows. With ``over`` the means are
+            each subgroup's, and a factor that is constant within every subgroup stays as it is.
+        effects : {"average", "conditional", "zero"}
+            As for ``predict``. Balanced conditional margins weigh the groups equally.
+        y_values : array_like, optional
+            The counts for ``"prob"``, each with margins of its own.
+        scale : {"response", "link"}
+            Average the predictions; or average the linear predictors and predict from that, as
+            emmeans does for a GLM.
 
         Returns
         -------
         Margins
+            Its ``contrast`` compares them.
         """
-        return average_predictions(self._fit, self.model.endog_names, at, over, which)
+        request = Request(which, flag("balanced", balanced), effects, scale)
+        return average_predictions(self._fit, self.model.endog_names, at, over, y_values, request)
+
+    @strict
+    def simulate(
+        self,
+        n_samples: int = 1,
+        exog: Any = None,
+        *,
+        effects: str = "new",
+        rng: Any = None,
+        transform: bool = True,
+        exog_infl: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        offset_infl: ArrayLike | None = None,
+        exog_disp: ArrayLike | None = None,
+    ) -> Any:
+        """Draw outcomes from the fitted model, with the parameters at their estimates.
+
+        Parameters
+        ----------
+        n_samples : int
+            The number of draws for each row, whatever its weight.
+        exog : DataFrame or array_like, optional
+            New rows, as for ``predict``. With random effects they need their groups.
+        effects : {"new", "conditional", "zero"}
+            Draw each group's random effects anew for each sample, hold them at the fitted modes,
+            or set them to 0. A group that the fit has not seen has no modes, and gets new effects.
+        rng : optional
+            Anything that ``numpy.random.default_rng`` takes.
+        transform, exog_infl, exog_disp, exposure, offset, offset_infl, trials : optional
+            As for ``predict``.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            Rows by samples, labelled if the rows are. A row with a missing value gives NaN.
+            Otherwise counts are integers, unless one is too large for 64 bits.
+        """
+        given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
+        given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
+        self._fit.require("simulate")
+        rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
+        size = whole_number("n_samples", n_samples)
+        drawn = simulate(self._fit, rows, exog, effects, size, generator(rng))
+        return drawn if rows.index is None else pd.DataFrame(drawn, rows.index)
+
+    def variance_explained(self) -> pd.Series:
+        """The shares of the outcome's variance, on its own scale, that the model implies.
+
+        ``fixed`` is the variance of the rows' means, which exposures, offsets and trials move too.
+        A grouping's is that of a row's mean over the random effects, and ``residual`` is that of
+        the outcome given them. The rows count by their weights.
+
+        Returns
+        -------
+        pandas.Series
+            The shares add up to 1. The marginal R-squared is ``fixed``, the conditional one is
+            ``1 - residual``, and the adjusted intraclass correlation is the grouping's share over
+            ``1 - fixed``. If the variance is infinite they are NaN, with a warning.
+        """
+        return variance_shares(self._fit)
 
     @cached_property
     def fittedvalues(self) -> Array:

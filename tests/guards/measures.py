@@ -95,6 +95,16 @@ def margins(analysis, results):
     return [table.to_numpy() / analysis.y_unit]
 
 
+def contrasts(analysis, results):
+    at = {"x": analysis.x_unit * np.array([-1, 0, 1])}
+    table = results.get_margins(at, scale="link").contrast().summary_frame().to_numpy()
+    return [table[:, :-1] / analysis.y_unit, table[:, -1]]
+
+
+def variance_shares(analysis, results):
+    return [results.variance_explained()]
+
+
 def score_test(analysis, results):
     extra = None if analysis.has("constraints") else analysis.data[["extra"]].to_numpy()
     return list(results.score_test(extra))[:2]
@@ -148,16 +158,22 @@ def quantile_residuals(analysis, results):
     return [results.quantile_residuals(0)]
 
 
+def simulated(analysis, results):
+    return [np.asarray(results.simulate(2, **analysis.new_rows(), rng=0)) / analysis.y_unit]
+
+
 # These draw no random numbers.
 OF_EVERY_FIT = (likelihood, estimates, wald_tests)
 FURTHER = (
     predictions,
     marginal_effects,
     margins,
+    contrasts,
+    variance_shares,
     score_test,
     permutation_statistic,
     null_model,
     zero_test,
 )
 # A seed fixes these, as long as the rows stay in their order.
-SEEDED = (permutation_tests, ks_test, check_fit, bootstrap, quantile_residuals)
+SEEDED = (permutation_tests, ks_test, check_fit, bootstrap, quantile_residuals, simulated)

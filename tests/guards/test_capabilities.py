@@ -70,6 +70,8 @@ OPERATIONS = {
     "results_zero and results_count": lambda fit, _: [fit.results_zero.llf, fit.results_count.llf],
     "a hurdle part's aic": lambda fit, _: fit.results_count.aic,
     "get_distribution": lambda fit, _: fit.get_distribution().cdf(1),
+    "simulate": lambda fit, _: fit.simulate(2, rng=0),
+    "variance_explained": lambda fit, _: fit.variance_explained(),
     "quantile_residuals": lambda fit, _: fit.quantile_residuals(0),
     "plot_rootogram": lambda fit, _: drawn(fit.plot_rootogram),
     "plot_cdf": lambda fit, _: drawn(fit.plot_cdf),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +13,14 @@ from ..._estimation.covariance.information import free_directions
 from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
 from ..._input.new_rows import Rows
-from ..._numerics.jets import Jet
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Ints
 
 KINDS = ("average", "conditional", "zero")
+
+
+def check_effects(fit: Fit, kind: str) -> None:
+    if choose("effects", kind, KINDS) != "average" and not fit.family.terms:
+        raise ValueError(f"effects={kind!r} is for models with random effects, and this has none.")
 
 
 def with_effects(fit: Fit, rows: Rows, kind: str) -> Rows:
@@ -23,10 +29,9 @@ def with_effects(fit: Fit, rows: Rows, kind: str) -> Rows:
     An effect is averaged over wherever its column is left in the design. That includes the groups
     that the fit has not seen, which have only the effects' distribution to go by.
     """
-    if choose("effects", kind, KINDS) == "average":
+    check_effects(fit, kind)
+    if kind == "average":
         return rows
-    if not fit.family.terms:
-        raise ValueError(f"effects={kind!r} is for models with random effects, and this has none.")
     design = rows.predictors.design
     if kind == "zero":
         terms = [x._replace(columns=0 * x.columns) for x in design.terms]
@@ -69,20 +74,45 @@ class ModeErrors:
         back = np.linalg.pinv(free) @ problem.inverse
         return cls([np.nan_to_num(x) @ back for x, _ in found], [x for _, x in found])
 
-    def added_by(self, fit: Fit, rows: Rows, jet: Jet, shares: Array | None) -> tuple[Array, Array]:
-        """To each row's gradient; and to its variance, or to that of the average."""
-        gradient, variance, predictors = np.zeros(()), np.zeros(1), rows.predictors
-        for i, (term, design) in enumerate(zip(fit.family.terms, predictors.design.terms)):
+    def _by_effect(
+        self, fit: Fit, rows: Rows, first: dict[int, Array]
+    ) -> Iterator[tuple[Ints, Array]]:
+        """For each term, the rows' groups and their derivatives by its effects."""
+        predictors = rows.predictors
+        for term, design, columns in zip(
+            fit.family.terms, predictors.design.terms, rows.conditioned
+        ):
             assert design.groups is not None
-            codes, covariance = design.groups[0].astype(np.intp), self.covariances[i]
-            by_part = [np.ravel(jet.first.get(predictors[x].position, 0.0)) for x in term.parts]
-            by_effect = np.transpose([x * y for x, y in zip(by_part, rows.conditioned[i])])
+            by_part = [np.ravel(first.get(predictors[x].position, 0.0)) for x in term.parts]
+            by_effect = np.transpose([x * y for x, y in zip(by_part, columns)])
+            yield design.groups[0].astype(np.intp), by_effect
+
+    def of_rows(self, fit: Fit, rows: Rows, first: dict[int, Array]) -> tuple[Array, Array]:
+        """What they add to each row's gradient and variance. ``first`` is by predictor."""
+        gradient, variance = np.zeros(()), np.zeros(())
+        for i, (codes, by_effect) in enumerate(self._by_effect(fit, rows, first)):
+            covariance = self.covariances[i][codes]
             gradient = gradient + np.einsum("ra,rap->rp", by_effect, self.slopes[i][codes])
-            if shares is None:
-                own = np.einsum("ra,rab,rb->r", by_effect, covariance[codes], by_effect)
-            else:
-                sums = np.zeros(covariance.shape[:2])
-                np.add.at(sums, codes[shares > 0], (by_effect * shares[:, None])[shares > 0])
-                own = np.einsum("ga,gab,gb->", sums, covariance, sums)
-            variance = variance + own
+            variance = variance + np.einsum("ra,rab,rb->r", by_effect, covariance, by_effect)
         return gradient, variance
+
+    def of_average(
+        self, fit: Fit, rows: Rows, first: dict[int, Array], shares: Array
+    ) -> tuple[Array, Array]:
+        """What they add to an average's gradient, and its loadings on their own errors.
+
+        Those errors are independent and of unit variance, so the product of two averages' loadings
+        is what they add to the covariance.
+        """
+        gradient, loadings, used = np.zeros(()), [], shares > 0
+        for i, (codes, by_effect) in enumerate(self._by_effect(fit, rows, first)):
+            sums = np.zeros(self.slopes[i].shape[:2])
+            np.add.at(sums, codes[used], by_effect[used] * shares[used, None])
+            gradient = gradient + np.einsum("ga,gap->p", sums, self.slopes[i])
+            loadings.append(np.einsum("ga,gab->gb", sums, self._roots[i]).ravel())
+        return gradient, np.concatenate(loadings)
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        spectra = (np.linalg.eigh(np.nan_to_num(x)) for x in self.covariances)
+        return [axes * np.sqrt(np.maximum(sizes, 0))[:, None] for sizes, axes in spectra]

@@ -78,7 +78,9 @@ class Scenario:
 
     def _typical(self, x: Array, is_covariate: bool) -> Any:
         """An exposure or a number of trials cannot be zero, so "zero" holds it at its mean."""
-        return _typical(x, self.shares, self._at if is_covariate or self._at != "zero" else "mean")
+        return typical_value(
+            x, self.shares, self._at if is_covariate or self._at != "zero" else "mean"
+        )
 
     def _reduce(self, x: Array) -> Array:
         return x if self.averaged or x.shape[-1] == 1 else (x @ self.shares)[..., None]
@@ -157,6 +159,14 @@ class Scenario:
         """The average quantity with these variables changed, followed by its gradient."""
         change = self._change(changes)
         return self._average(self._quantity(change), change)
+
+    def arrays(self) -> dict[str, Array]:
+        """The designs and other columns, rows first, under the names of their arguments."""
+        found = {**self.designs, **self._change({}).by_row}
+        return {
+            name: np.broadcast_to(x, (*x.shape[:-1], len(self.weights))).T
+            for name, x in found.items()
+        }
 
     @cached_property
     def _here(self) -> Jet:
@@ -285,7 +295,7 @@ def _sum_against(columns: Array, weighted: Array) -> Array:
     return columns @ weighted if columns.shape[1] > 1 else columns[:, 0] * weighted.sum()
 
 
-def _typical(x: Array, shares: Array, at: str) -> Any:
+def typical_value(x: Array, shares: Array, at: str) -> Any:
     if x.dtype.kind not in "iuf":
         return x
     if at != "median":

@@ -21,7 +21,7 @@ from ..._input.new_rows import Rows, rows_for
 from ..._input.specification import Specification
 from ..._numerics.jets import Jet, values
 from ..._numerics.rounding import snap_to_whole
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Mask
 from .conditional import ModeErrors
 from .quantities import QUANTITIES, SMEARED_MEAN, quantity
 
@@ -32,6 +32,11 @@ def check_quantity(spec: Specification, which: str, choices: Sequence[str]) -> s
     choose("which", which, (*choices, SMEARED_MEAN))
     if spec.family.quasi and which not in ("mean", "mean-main", "linear"):
         raise NotValid(f"A quasi-Poisson model describes the mean alone, and not {which!r}.")
+    if which == "dispersion" and not spec.family.baseline.shapes:
+        raise NotValid(
+            f"{spec.family.name} has no shape, so it has no dispersion to predict: its mean fixes "
+            "its spread. Use which='var'."
+        )
     return which
 
 
@@ -57,15 +62,24 @@ def warn_of_means(fit: Fit, which: str) -> None:
 
 
 def range_of(fit: Fit, which: str) -> tuple[float, float]:
-    signed = which == "linear" or (which.startswith("mean") and fit.family.baseline.allows_negative)
-    return -np.inf if signed else 0.0, 1.0 if which.startswith(
-        "prob"
-    ) else fit.family.baseline.upper if which.startswith("mean") else np.inf
+    baseline = fit.family.baseline
+    if which == "dispersion":
+        return baseline.shapes[-1].lower, baseline.shapes[-1].upper
+    if which.startswith("mean"):
+        return -np.inf if baseline.allows_negative else 0.0, baseline.upper
+    return -np.inf if which == "linear" else 0.0, 1.0 if which.startswith("prob") else np.inf
+
+
+def has_error(fit: Fit, which: str, jacobian: Array) -> Mask:
+    """False for a shape on its boundary, where the covariance holds it and would give it 0."""
+    if which == "dispersion" and not fit.family.dispersed:
+        return fit.uncertainty.estimable(jacobian)
+    return np.ones(len(jacobian), dtype=bool)
 
 
 def without_trials(jet: Jet, rows: Rows, which: str, count: float = 0.0) -> Jet:
     """A row without trials is zero for certain."""
-    if rows.no_trials is None or which in ("linear", "prob-main"):
+    if rows.no_trials is None or which in ("linear", "prob-main", "dispersion"):
         return jet
     certain = which in ("prob-zero", "prob-trunc") or (which == "prob" and count == 0)
     value = np.nan if which == "mean-nonzero" else float(certain)
@@ -139,12 +153,18 @@ def predict_with_variance(
         with np.errstate(all="ignore"):
             value = rows.column(jet.value)
             jacobian = rows.predictors.by_parameter(jet.first, len(rows))
-            moves, own = (0, 0) if modes is None else modes.added_by(fit, rows, jet, shares)
-            jacobian += moves
+            moves = own = np.zeros(())
             if shares is not None:
                 used = shares > 0
                 value, jacobian = (shares[None, used] @ x[used] for x in (value, jacobian))
-            found.append((value, fit.uncertainty.variance(jacobian, value) + own))
+                if modes is not None:
+                    moves, loadings = modes.of_average(fit, rows, jet.first, shares)
+                    own = loadings @ loadings
+            elif modes is not None:
+                moves, own = modes.of_rows(fit, rows, jet.first)
+            jacobian += moves
+            variance = fit.uncertainty.variance(jacobian, value) + own
+            found.append((value, np.where(has_error(fit, which, jacobian), variance, np.nan)))
     if counts is None:
         return found[0]
     value, variance = (np.column_stack(part) for part in zip(*found))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._estimation.integrators import integrator_of
 from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import usable
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, variables
 from ..._numerics.types import Array
 
 QUANTITIES = (
@@ -19,10 +19,11 @@ QUANTITIES = (
     "prob-main",
     "prob-zero",
     "prob-trunc",
+    "dispersion",
     "prob",
 )
 SMEARED_MEAN = "mean-smeared"  # the mean of another record: see smearing.py
-_OF_BASELINE = ("linear", "mean-main", "mean-nonzero", "prob-trunc")
+_OF_BASELINE = ("linear", "mean-main", "mean-nonzero", "prob-trunc", "dispersion")
 
 
 def quantity(
@@ -46,6 +47,8 @@ def _quantity(
             predictors.linear(params)[predictors.main.position],
             {predictors.main.position: np.ones(())},
         )
+    if which == "dispersion":
+        return _dispersion(predictors, params, derivatives)
     integrator = integrator_of(predictors.family)
     average = integrator.averager(predictors, params, derivatives)
 
@@ -62,6 +65,15 @@ def _quantity(
         return averaged(which)
     square, mean = averaged("square"), averaged("mean")
     return _infinite_with(square, square - mean * mean)
+
+
+def _dispersion(predictors: Predictors, params: Array, derivatives: bool) -> Jet:
+    """The last shape, as a regression reports it. No random effect moves it."""
+    family, linear = predictors.family, predictors.linear(params)
+    if not predictors.regression:
+        return family.baseline.to_regression(*predictors.at_linear(linear, derivatives)[0])[-1]
+    jets = predictors.by_name(variables(linear, derivatives))
+    return family.baseline_shapes(jets)[-1] if family.dispersed else jets[family.shapes[-1].name]
 
 
 def _infinite_with(moment: Jet, other: Jet) -> Jet:

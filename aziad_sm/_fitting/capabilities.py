@@ -37,6 +37,10 @@ KINDS = {
         lambda found: found.cov_type == "survey",
     ),
     "quasi": Kind("a quasi-Poisson model describes the mean alone", lambda spec: spec.family.quasi),
+    "robust": Kind(
+        "a likelihood ratio trusts the whole model, which a robust cov_type does not",
+        of_estimates=lambda found: found.cov_type != "nonrobust",
+    ),
     "random effects": Kind(
         "it needs independent rows, and this model has random effects",
         lambda spec: bool(spec.family.terms),
@@ -92,6 +96,9 @@ REFUSALS: dict[str, dict[str, str]] = {
         "penalty": "Use fit().",
     },
     "permutation_test": {**_RESTRICTED, "survey": _WALD, "HAC or two-way": _WALD},
+    "anova(test='lr')": dict.fromkeys(
+        ("survey", "quasi", "robust", "constraints", "penalty"), "Use test='wald'."
+    ),
     "check_fit": _SIMULATES,
     "ks_test": _SIMULATES,
     "lr_test": _SIMULATES,

@@ -10,12 +10,12 @@ import numpy as np
 from .._checks import choose, whole_number
 from .._display.report import Grid, Report, number
 from .._fitting.record import Fit
+from .._inference.comparison.terms import terms_of
 from .._inference.permutation.one_fit import permutation_of_term
 from .._inference.resampling.parallel import Seed
 from .._input.covariance_options import labels_by_row
 from .._input.term_design import find_term, stratum_codes
 from .._saving import Saved
-from .wald import terms_of
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from .._inference.intervals import intervals, ratios
 from .._inference.resampling.bootstrap import Plan
 from .._numerics.types import Array
 from .._saving import Saved
-from . import covariances, random_effects, wald
+from . import anova, covariances, random_effects, wald
 from .count_results import CountResultsNames
 from .fit_test_methods import FitTestMethods
 from .permutation import PermutationTest, permutation_test
@@ -475,6 +475,38 @@ class FitResults(
         hypotheses = wald.term_hypotheses(self._fit, skip_single, combine_terms or [])
         hypotheses += extra_constraints or []
         return wald.table(self._fit, self.model.exog_names, hypotheses, self._wald_test)
+
+    @strict
+    def anova(self, typ: int = 2, test: str | None = None) -> pd.DataFrame:
+        """A test of each term as a whole, in every part of the model.
+
+        No test depends on the reference levels or the contrasts of the factors.
+
+        Parameters
+        ----------
+        typ : {2, 3}
+            Type 2 tests a term beside all terms that do not contain it. Type 3 tests it beside
+            all other terms, in sum-to-zero coding: averaged over the levels of the factors that it
+            interacts with, and where the numbers that it interacts with are 0.
+        test : {"lr", "wald"}, optional
+            The default is the likelihood ratio, ``"lr"``, which fits the model again for each
+            term. A robust, survey, quasi-Poisson, constrained or penalised fit has Wald tests only.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``pvalue`` for each term but the intercepts, named as in
+            ``wald_test_terms``. The statistic is a chi-square, but a Wald test with ``use_t`` is
+            an F test, and adds ``df_denom``. The heading of the columns names the test, and
+            ``attrs`` has ``"test"``, ``"typ"`` and the warnings as ``"notes"``.
+
+        Warns
+        -----
+        ModelWarning
+            If a test may reject too often, as with few non-zero values, or if a term has no test
+            and is NaN, as a separated term's Wald test is.
+        """
+        return anova.table(self._fit, typ, test)
 
     @strict
     def t_test_pairwise(

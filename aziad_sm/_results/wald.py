@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -26,52 +25,14 @@ from .._inference.comparison.few_clusters import announce, joint_caution, separa
 from .._inference.comparison.joint_tests import (
     TooFewClusters,
     cluster_df,
+    is_held,
     joint_wald_test,
     require_enough_clusters,
 )
-from .._input.arguments import PARTS
+from .._inference.comparison.term_cautions import term_cautions
+from .._inference.comparison.terms import Term, terms_of
 from .._input.arrays import in_order_of
-from .._input.formula import Formula
-from .._numerics.types import Array, Ints, Mask
-
-_CENTRED = ("center(", "standardize(", "scale(")
-
-
-@dataclass(frozen=True)
-class Term:
-    """``places`` are those of its parameters, -1 for a dropped column. A lone factor has levels.
-
-    ``held`` says where the variables that it interacts with stand in a test of its coefficients.
-    """
-
-    places: Ints
-    levels: list[Any] | None = None
-    coding: Array | None = None
-    held: tuple[str, ...] = ()
-
-
-def _held_at(
-    formula: Formula, terms: list[dict[str, Any]], term: dict[str, Any]
-) -> tuple[str, ...]:
-    """A phrase for each variable that interacts with ``term``, unless it is centred."""
-    own, found = set(term["factors"]), {}
-    for other in terms:
-        if not own or not own < set(other["factors"]):
-            continue
-        for block in other["blocks"]:
-            for code in (x for x in block["factors"] if x not in own):
-                if code not in block["contrasts"]:
-                    if not code.startswith(_CENTRED):
-                        found[code] = f"{code} is 0"
-                    continue
-                coding = block["contrasts"][code][0]
-                references = np.flatnonzero(~coding.any(axis=1))
-                levels = formula.factors[code].levels
-                if references.size and levels is not None:
-                    found[code] = f"{code} is {levels[references[0]]!r}"
-                elif not np.allclose(coding.sum(axis=0), 0):
-                    found[code] = f"the columns of {code} are 0"
-    return tuple(found.values())
+from .._numerics.types import Array, Mask
 
 
 def warn_of_interactions(terms: dict[str, Term]) -> None:
@@ -83,29 +44,6 @@ def warn_of_interactions(terms: dict[str, Term]) -> None:
             "or origin gives other results. Use anova() for a term as a whole, and "
             "get_margins(...).contrast() to compare levels."
         )
-
-
-def terms_of(fit: Fit) -> dict[str, Term]:
-    """The terms of all parts; without a formula each column is one."""
-    formula, terms, start = fit.spec.formula, {}, 0
-    for part, names in fit.layout.columns.items():
-        prefix = PARTS[part].prefix(fit.family)
-        if formula is None or part not in formula.designs:
-            terms.update({prefix + x: Term(np.array([start + i])) for i, x in enumerate(names)})
-        else:
-            for term in formula.designs[part].terms:
-                places = formula.designs[part].of_term(term)
-                levels = coding = None
-                if len(term["factors"]) == 1 and term["blocks"]:
-                    for code, contrast in term["blocks"][0]["contrasts"].items():
-                        levels = formula.factors[code].levels
-                        coding = contrast[0]
-                held = _held_at(formula, formula.designs[part].terms, term)
-                terms[prefix + term["name"]] = Term(
-                    np.where(places < 0, -1, start + places), levels, coding, held
-                )
-        start += len(names)
-    return terms or {name: Term(np.array([i])) for i, name in enumerate(fit.spec.names)}
 
 
 def parsed(names: list[str], hypothesis: Any) -> patsy.LinearConstraint:
@@ -124,7 +62,7 @@ def without_held(fit: Fit, hypothesis: patsy.LinearConstraint, test: Any) -> Any
     """statsmodels' t-tests, less those whose variance is only rounding, and those of an sd of 0."""
     if (edge := _is_zero_sd(fit, hypothesis)).any():
         test.pvalue = np.where(edge, np.nan, np.ravel(test.pvalue)).reshape(np.shape(test.pvalue))
-    if any(held := [_is_held(fit, row[None]) for row in hypothesis.coefs]):
+    if any(held := [is_held(fit, row[None]) for row in hypothesis.coefs]):
         for name, value in (
             ("sd", 0),
             ("tvalue", np.nan),
@@ -143,7 +81,7 @@ def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Arr
         raise ValueError(
             "An sd of 0 is a boundary, where Wald tests fail. Use lr_test, or see summary()."
         )
-    if _is_held(fit, constraint.coefs):
+    if is_held(fit, constraint.coefs):
         raise ValueError(
             "The fit's constraints or penalty settle all or part of this hypothesis, so it has no "
             "Wald test. Use score_test(), or test it after fit()."
@@ -180,21 +118,15 @@ def with_reference(fit: Fit, found: Any, contrasts: Array, use_f: bool, subject:
     return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=found.df_denom)
 
 
-def _is_held(fit: Fit, contrasts: Array) -> bool:
-    """Whether some combination of these rows is one that the fit has held fixed."""
-    held = fit.estimates.constraints
-    if held is None or not len(held):
-        return False
-    ranks = [np.linalg.matrix_rank(x) for x in (contrasts, np.vstack([contrasts, held[:, :-1]]))]
-    return bool(ranks[1] < ranks[0] + len(held))
-
-
 def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tuple[str, Array]]:
     identity = np.eye(len(fit.params))
     terms = terms_of(fit)
-    places = {name: term.places[term.places >= 0] for name, term in terms.items()}
+    places = {name: term.kept for name, term in terms.items()}
     found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
     warn_of_interactions({name: terms[name] for name, _ in found})
+    tested = {name: len(x) for name, x in found if fit.uncertainty.estimable(x).all()}
+    for caution in term_cautions(fit, tested, "wald"):
+        warn(caution)
     for text in combined:
         matching = [place for name, own in places.items() if text in name for place in own]
         if not matching:
@@ -214,7 +146,7 @@ def table(
     for name, hypothesis in hypotheses:
         matrix = parsed(names, hypothesis).coefs
         row = [np.nan, np.nan, len(matrix), fit.df]
-        if not _is_held(fit, matrix) and fit.uncertainty.estimable(matrix).all():
+        if not is_held(fit, matrix) and fit.uncertainty.estimable(matrix).all():
             try:
                 found = test(hypothesis, name)
             except TooFewClusters as error:
@@ -248,7 +180,7 @@ def pairwise(
     contrasts = np.zeros((len(pairs), len(fit.params)))
     contrasts[:, term.places[kept]] = differences[:, kept]
     known = fit.uncertainty.estimable(contrasts) & ~differences[:, ~kept].any(axis=1)
-    known &= [not _is_held(fit, row[None]) for row in contrasts]
+    known &= [not is_held(fit, row[None]) for row in contrasts]
     if not known.any():
         raise ValueError(
             f"{name} is on a boundary, held or dropped, so Wald tests fail. Use lr_test."

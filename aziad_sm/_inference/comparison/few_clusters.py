@@ -18,9 +18,9 @@ from scipy import linalg, stats
 from ..._checks import warn
 from ..._fitting.record import Fit
 from ..._numerics.types import Array, Mask
-from .joint_tests import JointTest, cluster_df, joint_test
+from .joint_tests import JointTest, cluster_df, joint_test, usual_shrinkage
 
-_LARGEST_SIZE = 0.08  # of a 5% test that passes without a warning
+LARGEST_SIZE = 0.08  # of a 5% test that passes without a warning
 _MOST_CLUSTERS = 500  # with more, leverage is not examined
 _LEVERAGES: WeakKeyDictionary[Fit, tuple[Array, Array]] = WeakKeyDictionary()
 
@@ -123,24 +123,30 @@ def _has_no_df(fit: Fit) -> bool:
     return cluster_df(fit) == 1 and fit.estimates.robustness.design_df(fit.spec.copies) < 1
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     names = list(dict.fromkeys(names))
     rest = f" and {len(names) - 3} more" if len(names) > 3 else ""
     separator = "; " if any("," in name for name in names) else ", "
     return separator.join(names[:3]) + rest
 
 
-def joint_caution(fit: Fit, test: JointTest, contrasts: Array, subject: str) -> str:
-    """Why this Wald test of ``contrasts`` (constraints by parameters) is too liberal, if it is."""
+def joint_caution(
+    fit: Fit, test: JointTest, contrasts: Array, subject: str, n_given: int = 0
+) -> str:
+    """Why this Wald test of ``contrasts`` (constraints by parameters) is too liberal, if it is.
+
+    ``n_given`` counts the other constraints that the test is conditional on.
+    """
     df = cluster_df(fit)
     if df is None:
         return ""
     lost = _variance_lost(fit, contrasts, True)
-    size = _size(test.critical, test.df_num, df, lost)
-    if not size > _LARGEST_SIZE:
+    left = df - n_given
+    size = _size(test.critical * usual_shrinkage(df, n_given), test.df_num, left, lost)
+    if not size > LARGEST_SIZE:
         return ""
-    adjusted = joint_test(0.0, test.df_num, df, True)
-    suffices = bool(_size(adjusted.critical, test.df_num, df, lost) <= _LARGEST_SIZE)
+    adjusted = joint_test(0.0, test.df_num, left, True)
+    suffices = bool(_size(adjusted.critical, test.df_num, left, lost) <= LARGEST_SIZE)
     return (
         f"Too few clusters ({df:g} degrees of freedom) for the Wald test of {subject}: at the 5% "
         f"level it may reject {size:.0%} of true hypotheses, or more. "
@@ -153,7 +159,7 @@ def score_caution(test: JointTest, design_df: float | None) -> str:
     if design_df is None:
         return ""
     size = _size(test.critical, test.df_num, design_df, np.zeros(()))
-    if not size > _LARGEST_SIZE:
+    if not size > LARGEST_SIZE:
         return ""
     return (
         f"Too few clusters ({design_df:g} degrees of freedom) for this score test: at the 5% level "
@@ -191,13 +197,13 @@ def separate_caution(
 
     has_t = use_t and fit.estimates.df_inference is not None
     sizes = size_at(with_t if has_t else with_z)
-    liberal = (sizes > _LARGEST_SIZE) & fit.uncertainty.estimable(np.nan_to_num(contrasts))
+    liberal = (sizes > LARGEST_SIZE) & fit.uncertainty.estimable(np.nan_to_num(contrasts))
     if not liberal.any():
         return ""
-    suffices = bool(np.all(size_at(with_t)[liberal] <= _LARGEST_SIZE))
+    suffices = bool(np.all(size_at(with_t)[liberal] <= LARGEST_SIZE))
     return (
         f"Too few clusters for the Wald tests and intervals of "
-        f"{_listed([x for x, hit in zip(names, liberal) if hit])}: at the 5% level they may reject "
+        f"{listed([x for x, hit in zip(names, liberal) if hit])}: at the 5% level they may reject "
         f"{sizes[liberal].min():.0%} of true hypotheses, or more. {_way_out(fit, suffices, False)}"
     )
 
@@ -246,7 +252,7 @@ def df_of_averages(
     if np.isnan(df).any():
         outcome = "are NaN" if has_t else "cannot be trusted"
         cautions.append(
-            f"The rows of {_listed([x for x, own in zip(names, df) if np.isnan(own)])} lie in a "
+            f"The rows of {listed([x for x, own in zip(names, df) if np.isnan(own)])} lie in a "
             "single cluster, or in one per stratum, which leaves no degrees of freedom. Their "
             f"errors may be far too small, and their tests and intervals {outcome}. Average over "
             "a larger subgroup."

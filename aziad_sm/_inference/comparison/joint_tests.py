@@ -8,11 +8,13 @@ chi-square. A survey's F tests allow for that by the adjusted Wald test of Korn 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from scipy import stats
 
 from ..._fitting.record import Fit
+from ..._numerics.types import Array
 
 
 class TooFewClusters(ValueError):
@@ -39,6 +41,15 @@ def cluster_df(fit: Fit) -> float | None:
     if found.cov_type == "survey":
         return found.df_inference
     return min(found.n_groups) - 1 if found.n_groups else None
+
+
+def is_held(fit: Fit, contrasts: Array) -> bool:
+    """Whether some combination of these rows is one that the fit has held fixed."""
+    held = fit.estimates.constraints
+    if held is None or not len(held):
+        return False
+    ranks = [np.linalg.matrix_rank(x) for x in (contrasts, np.vstack([contrasts, held[:, :-1]]))]
+    return bool(ranks[1] < ranks[0] + len(held))
 
 
 def require_enough_clusters(n_constraints: int, df: float | None) -> None:
@@ -72,10 +83,30 @@ def joint_test(
     return JointTest(statistic, float(pvalue), n_constraints, df_denom, float(critical))
 
 
-def joint_wald_test(fit: Fit, quadratic_form: float, n_constraints: int, use_f: bool) -> JointTest:
-    """``joint_test`` with the degrees of freedom of this fit's covariance."""
+def joint_wald_test(
+    fit: Fit,
+    quadratic_form: float,
+    n_constraints: int,
+    use_f: bool,
+    given: tuple[float, int] = (0.0, 0),
+) -> JointTest:
+    """``joint_test`` with the degrees of freedom of this fit's covariance.
+
+    A test that is conditional on other constraints has their quadratic form and their number as
+    ``given``. For a survey it is then Rao's test of additional information, in which those
+    constraints use up degrees of freedom too.
+    """
     found = fit.estimates
-    require_enough_clusters(n_constraints, cluster_df(fit))
+    require_enough_clusters(n_constraints + given[1], cluster_df(fit))
     df = fit.df_resid if found.df_inference is None else found.df_inference
     adjusted = found.cov_type == "survey"
+    if adjusted and use_f and given[1]:
+        shrinkage = (df - given[1]) / (df + given[0])
+        test = joint_test(quadratic_form * shrinkage, n_constraints, df - given[1], True)
+        return replace(test, critical=test.critical / usual_shrinkage(df, given[1]))
     return joint_test(quadratic_form, n_constraints, df if use_f else None, adjusted)
+
+
+def usual_shrinkage(df: float, n_given: int) -> float:
+    """Rao's factor on a conditional quadratic form, where the given constraints are true."""
+    return ((df - n_given) / df) ** 2

@@ -1,0 +1,60 @@
+"""The table that ``anova`` returns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._checks import choose, warn
+from .._fitting.record import Fit
+from .._inference.comparison.few_clusters import listed
+from .._inference.comparison.term_cautions import term_cautions
+from .._inference.comparison.term_hypotheses import hypotheses
+from .._inference.comparison.term_tests import TermTests, likelihood_ratios, wald_tests
+
+_TYPES = {"2": 2, "II": 2, "3": 3, "III": 3}  # as statsmodels' anova_lm spells them
+_TITLES = {"lr": "LR", "wald": "Wald"}
+
+
+def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
+    if str(typ) not in _TYPES:
+        raise ValueError(
+            f"typ must be 2 or 3, not {typ!r}. To add terms in turn, compare the fits by lr_test."
+        )
+    typ = _TYPES[str(typ)]
+    if test is None:
+        test = "lr" if fit.can("anova(test='lr')") else "wald"
+    if choose("test", test, _TITLES) == "lr":
+        fit.require("anova(test='lr')")
+
+    everything = hypotheses(fit, typ)
+    testable = {name: x for name, x in everything.items() if len(x.tested)}
+    run = likelihood_ratios if test == "lr" else wald_tests
+    tests = run(fit, testable) if testable else TermTests()
+    if idle := [name for name in everything if name not in testable]:
+        way_out = " Use typ=2." if typ == 3 else ""
+        tests.notes.append(
+            f"The test of {listed(idle)} is NaN: no degrees of freedom are left for it beside the "
+            f"other terms, because of empty cells or collinear columns.{way_out}"
+        )
+    tests.notes += term_cautions(fit, {x: len(testable[x].tested) for x in tests.found}, test)
+    if not fit.estimates.converged:
+        note = f"The {fit.family.name} fit did not converge, so these tests are not reliable."
+        tests.convergence_notes.insert(0, note)
+    for note in tests.convergence_notes:
+        warn(note, ConvergenceWarning)
+    for note in tests.notes:
+        warn(note)
+
+    rows = [tests.found.get(name, (np.nan,) * 3) for name in everything]
+    frame = pd.DataFrame(rows, list(everything), ["statistic", "pvalue", "df_denom"], dtype=float)
+    frame.insert(1, "df", np.array([len(x.tested) for x in everything.values()], dtype=int))
+    uses_f = test == "wald" and fit.estimates.use_t
+    if not uses_f:
+        del frame["df_denom"]
+    frame.columns.name = f"Type {typ} {_TITLES[test]} {'F' if uses_f else 'chi2'}"
+    frame.attrs.update(test=test, typ=typ, notes=[*tests.convergence_notes, *tests.notes])
+    return frame

@@ -52,6 +52,7 @@ from ._models.classes import (
 )
 from ._models.model import Model
 from ._results.average_predictions import Margins
+from ._results.chi_square_test import ChiSquareTest
 from ._results.contrasts import Contrasts
 from ._results.fit_check import FitCheck
 from ._results.hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
@@ -72,6 +73,7 @@ __all__ = [
     "Binomial",
     "BootstrapTest",
     "BoundaryWarning",
+    "ChiSquareTest",
     "Contrasts",
     "Distribution",
     "EffectScreening",

@@ -31,6 +31,7 @@ doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 KIND_LABELS = {
     "survey": '``sample_weights`` or ``cov_type="survey"``',
     "quasi": "``quasi=True``",
+    "robust": 'Any ``cov_type`` but ``"nonrobust"``',
     "constraints": "``fit_constrained``",
     "penalty": "``fit_regularized``",
     "HAC or two-way": "HAC or two-way clustered errors",

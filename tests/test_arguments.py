@@ -96,6 +96,8 @@ OTHER = {
     "p": 1,
     "loglike_method": "nb1",
     "truncation": 0,
+    "typ": 1,  # FIT has no interaction, so the two types that exist agree
+    "anova.test": "wald",
     "term": "d",
     "test": "t",
     "strata": "g",
@@ -250,7 +252,7 @@ CONTEXT = {
 
 
 def public_callables():
-    tests = (az.BootstrapTest, az.ZeroTest, az.VuongTest, az.PermutationTest)
+    tests = (az.BootstrapTest, az.ChiSquareTest, az.ZeroTest, az.VuongTest, az.PermutationTest)
     assert not any(parameters(x.summary) for x in tests)
     yield "Model", MODEL
     for name in az.__all__:

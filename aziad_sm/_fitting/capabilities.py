@@ -102,6 +102,7 @@ REFUSALS: dict[str, dict[str, str]] = {
     "check_fit": _SIMULATES,
     "ks_test": _SIMULATES,
     "lr_test": _SIMULATES,
+    "lr_test(method='chi2')": {**_NO_LIKELIHOOD, **_RESTRICTED, "robust": _WALD},
     "method='A' or 'B'": {**_SIMULATES, "random effects": "Use method='parametric'."},
     "vuong_test": _SIMULATES,
     "zero_test": {

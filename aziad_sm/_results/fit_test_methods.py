@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._checks import level, strict
+from .._checks import choose, level, strict
 from .._fitting.record import Fit, fit_of
 from .._inference.resampling.bootstrap import Plan
 from . import hypothesis_tests
+from .chi_square_test import ChiSquareTest, chi_square_test
 from .diagnostic import Diagnostic
 from .fit_check import FitCheck, check_fit
 from .hypothesis_tests import BootstrapTest, VuongTest, ZeroTest
@@ -100,25 +101,33 @@ class FitTestMethods:
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool | None = None,
-    ) -> BootstrapTest:
-        """A bootstrap likelihood-ratio test of this fit against another, nested or not.
+    ) -> BootstrapTest | ChiSquareTest:
+        """A likelihood-ratio test of this fit against another. The bootstrap needs no nesting.
 
         Parameters
         ----------
         alternative : results
             Any other fit of the same data.
-        method : {"parametric", "A", "B"}
-            As for ``ks_test``. A evaluates both models at their fits to the resample; the
-            other two refit both to each simulated sample.
+        method : {"parametric", "A", "B", "chi2"}
+            The first three are as for ``ks_test``. A evaluates both models at their fits to the
+            resample; the other two refit both to each simulated sample. ``"chi2"`` is the
+            large-sample test, for a fit that is nested in the alternative. Its reference is a
+            chi-square, or on a boundary a mixture of them, and it takes no further arguments.
         n_resamples, rng, n_jobs, progress : optional
             As for ``ks_test``.
 
         Returns
         -------
-        BootstrapTest
+        BootstrapTest or ChiSquareTest
             The statistic is ``2 * (alternative.llf - self.llf)``. A small p-value speaks against
             this fit.
         """
+        if choose("method", method, ("parametric", "A", "B", "chi2")) == "chi2":
+            given = {"n_resamples": n_resamples != 999, "rng": rng is not None}
+            given.update(n_jobs=n_jobs != 1, progress=progress is not None)
+            if idle := ", ".join(filter(given.get, given)):
+                raise ValueError(f"method='chi2' draws no resamples, so it cannot use {idle}.")
+            return chi_square_test(self._fit, fit_of(alternative, "alternative"))
         plan = Plan.checked(method, n_resamples, rng, n_jobs, progress)
         return hypothesis_tests.lr_test(self._fit, fit_of(alternative, "alternative"), plan)
 

@@ -125,7 +125,7 @@ def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tu
     found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
     warn_of_interactions({name: terms[name] for name, _ in found})
     tested = {name: len(x) for name, x in found if fit.uncertainty.estimable(x).all()}
-    for caution in term_cautions(fit, tested, "wald"):
+    for caution in term_cautions(fit, tested, "wald", check_variance=False):
         warn(caution)
     for text in combined:
         matching = [place for name, own in places.items() if text in name for place in own]

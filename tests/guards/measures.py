@@ -114,6 +114,11 @@ def permutation_statistic(analysis, results):
     return [results.permutation_test("x", n_resamples=1, rng=0).statistic]
 
 
+def anova(analysis, results):
+    """With arrays a factor is no term, so only the numbers are compared."""
+    return [results.anova(typ).loc[["x", "w"], "pvalue"] for typ in (2, 3)]
+
+
 def null_model(analysis, results):
     return [results.llr, results.llr_pvalue]
 
@@ -172,6 +177,7 @@ FURTHER = (
     variance_shares,
     score_test,
     permutation_statistic,
+    anova,
     null_model,
     zero_test,
 )

@@ -47,6 +47,16 @@ def rival(analysis):
     return case.model.from_formula(formula, rows, freq_weights=weights).fit()
 
 
+def wider(analysis):
+    """A plain fit of the analysis's model with one more covariate."""
+
+    class Wider(Analysis):
+        def formula(self):
+            return super().formula().replace("~", "~ extra +")
+
+    return Wider(analysis.case, analysis.options).model().fit()
+
+
 # Each takes results and their analysis, and returns numbers that must be finite.
 OPERATIONS = {
     "aic": lambda fit, _: fit.aic,
@@ -58,9 +68,11 @@ OPERATIONS = {
     "bootstrap": lambda fit, _: fit.bootstrap(2, store=False, rng=0)[0],
     "score_test": lambda fit, analysis: fit.score_test(analysis.data[["extra"]])[1],
     "permutation_test": lambda fit, _: fit.permutation_test("x", **FEW).pvalue,
+    "anova(test='lr')": lambda fit, _: fit.anova(test="lr"),
     "check_fit": lambda fit, _: fit.check_fit(**FEW).pvalue,
     "ks_test": lambda fit, _: fit.ks_test(**FEW).pvalue,
     "lr_test": lambda fit, analysis: fit.lr_test(rival(analysis), **FEW).pvalue,
+    "lr_test(method='chi2')": lambda fit, analysis: fit.lr_test(wider(analysis), "chi2").pvalue,
     "method='A' or 'B'": lambda fit, _: [fit.ks_test(method, **FEW).pvalue for method in "AB"],
     "vuong_test": lambda fit, analysis: fit.vuong_test(rival(analysis)).statistic,
     "zero_test": lambda fit, _: fit.zero_test().pvalue,
@@ -101,6 +113,8 @@ def analyses():
 def kinds_of(analysis):
     replaced = [option for option in analysis.options if option in COVARIANCES][:-1]
     kinds = {KIND_OF[x] for x in analysis.options if x in KIND_OF and x not in replaced}
+    if analysis.has(*COVARIANCES, "sample_weights", "quasi"):
+        kinds.add("robust")
     return kinds if analysis.case.discrete else kinds | {"continuous"}
 
 

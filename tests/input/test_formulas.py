@@ -184,7 +184,7 @@ NESTED = pd.DataFrame(
 )
 
 
-@pytest.mark.filterwarnings("ignore:Because of an interaction")
+@pytest.mark.filterwarnings("ignore:Because of an interaction", "ignore:Few non-zero values")
 def test_empty_and_collinear_columns_are_dropped():
     with pytest.warns(ModelWarning, match=r"Dropped from the main part: sp\[b\]:pop\[T.q\] .empty"):
         fit = az.Poisson.from_formula("y ~ sp/pop", NESTED).fit()

@@ -21,7 +21,7 @@ def is_nested(small: Problem, large: Problem) -> bool:
         and _dispersion_carries_over(small, large)
         and _effects_within(small, large)
         and spans(_columns(large), _columns(small))
-        and spans(_columns(large), np.atleast_2d(_offset(small) - _offset(large)))
+        and spans(_columns(large), _offset_gap(small, large, MAIN))
         and (not large.family.baseline.known_trials or _same_trials(small, large))
         and _zeros_within(small, large)
     )
@@ -54,14 +54,14 @@ def _dispersion_carries_over(small: Problem, large: Problem) -> bool:
 
 def _effects_within(small: Problem, large: Problem) -> bool:
     """Each block of correlated effects must lie within one such block of the same groups."""
-    wider = _blocks(large)
+    wider = blocks_of(large)
     return all(
         any(np.array_equal(groups, same) and spans(basis, columns) for same, basis in wider)
-        for groups, columns in _blocks(small)
+        for groups, columns in blocks_of(small)
     )
 
 
-def _blocks(problem: Problem) -> list[tuple[Ints, Array]]:
+def blocks_of(problem: Problem) -> list[tuple[Ints, Array]]:
     """Each block's groups, and its columns laid side by side for the parts that they move."""
     found = []
     for term, (columns, groups) in zip(problem.family.terms, problem.rows.design.terms):
@@ -96,7 +96,7 @@ def _zeros_within(small: Problem, large: Problem) -> bool:
         return second.truncated
     inner, outer = _columns(small, ZERO), _columns(large, ZERO)
     own, other = _offset(small, ZERO), _offset(large, ZERO)
-    if first.zeros.has_part and not spans(outer, own - other):
+    if first.zeros.has_part and not spans(outer, _offset_gap(small, large, ZERO)):
         return False
     inner = np.vstack([inner, own]) if first.link != second.link else inner
     same_kind = first.zeros == second.zeros or not first.baseline.mass_at_zero
@@ -121,6 +121,13 @@ def _columns(problem: Problem, name: str = MAIN) -> Array:
     """A part's columns by rows. One without covariates is a constant."""
     part = problem.rows.design.parts.get(name)
     return np.ones(problem.rows.y.shape) if part is None else part.matrix[0]
+
+
+def _offset_gap(small: Problem, large: Problem, name: str) -> Array:
+    """Without the rounding error by which two spellings of one offset differ."""
+    first, second = _offset(small, name), _offset(large, name)
+    gap = np.atleast_2d(first - second)
+    return gap * (np.abs(gap).max() > 1e-12 * np.abs(first).max())
 
 
 def _offset(problem: Problem, name: str = MAIN) -> Array:

@@ -25,8 +25,13 @@ _SPARSE_SHARE = 0.25  # of a term's levels
 _OVERDISPERSED = 1.25  # a variance this many times the model's gives a 5% test the size 8%
 
 
-def term_cautions(fit: Fit, tested: Mapping[str, int], test: str) -> list[str]:
-    """``tested`` has the degrees of freedom of each term, and ``test`` is "lr" or "wald"."""
+def term_cautions(
+    fit: Fit, tested: Mapping[str, int], test: str, check_variance: bool = True
+) -> list[str]:
+    """``tested`` has the degrees of freedom of each term, and ``test`` is "lr" or "wald".
+
+    Without ``check_variance`` the model is taken as right, and only the sample's size is judged.
+    """
     if not fit.layout.regression:
         return []
     terms = terms_of(fit)
@@ -38,7 +43,7 @@ def term_cautions(fit: Fit, tested: Mapping[str, int], test: str) -> list[str]:
         found = found or list(_sparse_levels(fit, own, terms, test))
         if fit.estimates.clusters is None:
             found += _few_groups(fit, own, tested, test)
-        if fit.estimates.cov_type == "nonrobust":
+        if check_variance and fit.estimates.cov_type == "nonrobust":
             found += _overdispersion(fit, own)
     if fit.can("permutation_test"):
         found = [f"{x} For a test that keeps its level, use permutation_test()." for x in found]
@@ -132,9 +137,9 @@ def _few_groups(
                     sizes[name] = size
         if sizes:
             yield (
-                f"Few groups ({n_groups}) for the large-sample test of {listed(list(sizes))}, which "
-                f"compares whole groups: at the 5% level it may reject {min(sizes.values()):.0%} "
-                "of true hypotheses, or more."
+                f"Few groups ({n_groups}) for the large-sample test of {listed(list(sizes))}, "
+                "which compares whole groups: at the 5% level it may reject "
+                f"{min(sizes.values()):.0%} of true hypotheses, or more."
             )
 
 
@@ -161,9 +166,9 @@ def _overdispersion(fit: Fit, terms: dict[str, Term]) -> Iterator[str]:
     excess, weights = squares - information, fit.spec.weights
     total = weights @ information
     beyond_chance = weights @ excess > 2 * np.sqrt(weights @ excess**2)
-    if total > 0 and (ratio := weights @ squares / total) > _OVERDISPERSED:
-        if not (beyond_chance or (ratio > 2 and total > 30)):
-            return
+    ratio = weights @ squares / total if total > 0 else 1.0
+    # A few huge values make the excess uncertain, although the baseline could not have given them.
+    if (ratio > _OVERDISPERSED and beyond_chance) or (ratio > 2 and total > 30):
         yield (
             f"Overdispersion: the outcome varies {ratio:.3g} times as much as {fit.family.name} "
             f"allows, so the test of {listed(names)} rejects too often. Fit a baseline with a "

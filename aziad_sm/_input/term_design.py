@@ -137,6 +137,13 @@ def read_term(
         f(arrays[x]) for x, f in (("exposure", np.log), ("offset", np.asarray)) if x in arrays
     ]
     notes = list(reading.notes["exog"])
+    factors = {x["name"]: set(x["factors"]) for x in coding.terms}
+    if wider := [x for x, own in factors.items() if factors[name] < own]:
+        notes.append(
+            f"Because of an interaction ({wider[0]}), this tests {name} where the columns of the "
+            "other variables are 0, as at a factor's reference level. For its overall effect, "
+            "leave the interaction out."
+        )
     if dropped := len(table) - len(reading.kept):
         notes.append(f"{dropped} samples with a missing value are left out.")
     return TermDesign(

@@ -16,6 +16,7 @@ from .._inference.resampling.parallel import Seed
 from .._input.covariance_options import labels_by_row
 from .._input.term_design import find_term, stratum_codes
 from .._saving import Saved
+from .wald import warn_of_interactions
 
 
 @dataclass(frozen=True)
@@ -70,4 +71,5 @@ def permutation_test(
     statistic, pvalue, notes = permutation_of_term(
         fit, name, terms[name], codes, n_resamples, Seed.from_rng(rng)
     )
+    warn_of_interactions({name: terms_of(fit)[name]})
     return PermutationTest(statistic, pvalue, name, n_resamples, notes)

@@ -60,8 +60,9 @@ def permutation_of_term(
     with np.errstate(all="ignore"):
         null = NullFit.of(fit, part, _with_batches(others, term.strata, copies))
         scores, variances = null.efficient_scores(sharing) if weighted else (null.scores(), None)
+        shares = None
         if variances is not None and groups is not None and within is None:
-            variances = variances * null.shares_left_by_modes(groups, variances)
+            shares = null.shares_left_by_modes(groups, variances)[copies]
     scores = scores[copies]
     variances = None if variances is None else variances[copies]
 
@@ -69,11 +70,18 @@ def permutation_of_term(
         term = _with_weights(term, variances)
         return _by_arrangements(term, scores, "rows", n_resamples, seed)
     if of_clusters is not None:
+        if variances is not None and shares is not None:
+            variances = variances * shares
         totals = None if variances is None else np.bincount(units, variances).astype(float)
         term = _with_weights(of_clusters, totals)
         scores = np.bincount(units, scores).astype(float)
         return _by_arrangements(term, scores, "whole groups", n_resamples, seed)
-    return _by_signs(_with_weights(within or term, variances), scores, units, n_resamples, seed)
+    term = _with_weights(within or term, variances)
+    if groups is None or shares is None:
+        added = _less_others(term)
+    else:
+        added = _less_others_between_groups(term, _numbered(groups[copies]), shares)
+    return _by_signs(added, scores, units, n_resamples, seed)
 
 
 def _numbered(labels: Ints) -> Ints:
@@ -107,7 +115,11 @@ def _within_groups(term: Term, groups: Ints) -> Term | None:
 
 
 def _of_clusters(term: Term, units: Ints) -> Term | None:
-    """A term that is constant in each cluster, with a row for each; else None."""
+    """A term that is constant in each cluster, with a row for each; else None.
+
+    None too if the clusters' means of the other columns span some of the term, as those of its
+    interaction with a factor within the clusters do.
+    """
     first = np.unique(units, return_index=True)[1]
     if not np.array_equal(term.columns[:, first[units]], term.columns):
         return None
@@ -120,7 +132,8 @@ def _of_clusters(term: Term, units: Ints) -> Term | None:
         return pd.DataFrame(np.atleast_2d(x).T).groupby(units).mean().to_numpy().T
 
     depth = None if term.log_depth is None else means(term.log_depth)[0]
-    return Term(term.columns[:, first], means(term.others), term.strata[first], depth)
+    found = Term(term.columns[:, first], means(term.others), term.strata[first], depth)
+    return found if found.rank == term.rank else None
 
 
 def _by_arrangements(
@@ -137,11 +150,32 @@ def _by_arrangements(
     return float(statistic), float(pvalue), notes + _too_few(term.least_pvalue)
 
 
-def _by_signs(term: Term, scores: Array, units: Ints, n_resamples: int, seed: Seed) -> _Result:
-    """A cluster's rows cannot swap: they may be a series, or have a slope of their own."""
+def _less_others(term: Term) -> Array:
+    """The residuals of the term's contrasts on the other columns, by weighted least squares."""
     known = term.basis(term.others)
     added = term.whitened(term.contrasts)
-    added = (added - (added @ known) @ known.T) / term.root_weights
+    return (added - (added @ known) @ known.T) / term.root_weights
+
+
+def _less_others_between_groups(term: Term, groups: Ints, shares: Array) -> Array:
+    """The same by generalised least squares, where a group's mean keeps ``shares`` of its weight.
+
+    That is the partial demeaning of a random-effects panel regression.
+    """
+    by_group = replace(term, strata=groups)
+
+    def whitened(x: Array) -> Array:
+        within = by_group.centred(x)
+        return (within + np.sqrt(shares) * (x - within)) * term.root_weights
+
+    known = np.vstack([np.ones(len(groups)), term.basis(term.others).T / term.root_weights])
+    added = term.centred(term.contrasts)
+    slopes = np.linalg.lstsq(whitened(known).T, whitened(added).T, rcond=None)[0]
+    return added - slopes.T @ known
+
+
+def _by_signs(added: Array, scores: Array, units: Ints, n_resamples: int, seed: Seed) -> _Result:
+    """A cluster's rows cannot swap: they may be a series, or have a slope of their own."""
     sums = np.array([np.bincount(units, x * scores) for x in added], dtype=float)
     notes = [f"{n_resamples} random signs on whole groups' scores."]
     return *sign_flips(sums, n_resamples, seed), notes + _too_few(2.0 ** (1 - sums.shape[1]))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -37,7 +38,8 @@ def test_an_interaction_needs_counts_in_both_arms():
 
 
 def test_a_main_effect_needs_counts_at_the_reference_level_alone():
-    found = screened("~ arm * time", "time", "arm == 0", "arm == 1")
+    with pytest.warns(ModelWarning, match=r"interaction \(arm:time\), this tests time where"):
+        found = screened("~ arm * time", "time", "arm == 0", "arm == 1")
     assert kinds(found) == ["", "not estimable"]
     expected = log_ratio("arm == 0 and time == 1", "arm == 0 and time == 0")
     assert_allclose(found.table["effect"], [expected, np.nan], atol=1e-3)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -121,3 +122,12 @@ def test_a_term_that_shows_only_between_random_groups(term, settings):
     fit = az.Poisson.from_formula(f"y ~ {term} + time + (1 | id)", frame).fit(**settings)
     assert fit.tvalues[term] > 8
     assert fit.permutation_test(term, n_resamples=999, rng=0).pvalue < 0.01
+
+
+def test_a_groups_trait_beside_its_interaction_within_groups():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(40), 4)
+    frame = pd.DataFrame({"id": person, "arm": person % 2, "time": np.tile(np.arange(4), 40)})
+    frame["y"] = rng.poisson(np.exp(1 + 1.5 * frame.arm + rng.normal(0, 0.3, 40)[person]))
+    fit = az.Poisson.from_formula("y ~ arm * time + (1 | id)", frame).fit()
+    with pytest.warns(ModelWarning, match="tests arm where time is 0"):
+        assert fit.permutation_test("arm", n_resamples=999, rng=0).pvalue < 0.01

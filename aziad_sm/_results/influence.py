@@ -32,14 +32,18 @@ class Influence(Saved, MLEInfluence, public=True):
     hat_matrix_diag : ndarray
         Each row's share of the expected information on the coefficients of both parts. For a
         plain Poisson or normal model this is the usual leverage.
+    scale : float
+        For a quasi-Poisson fit, Pearson's estimate of the variance over the mean, by which the
+        studentised and score residuals are scaled. Otherwise 1.
     """
 
     def __init__(self, results: Any) -> None:
         self.results = results
         self.model_class = type(results.model)
-        self.scale = 1.0
         self._fit = fit_of(results)
         self._fit.require("get_influence")
+        if not len(results.params):
+            raise ValueError("This model has no parameters for a row to influence.")
         problem = self._fit.problem
         self.endog = results.endog
         self.exog = results.exog
@@ -48,7 +52,12 @@ class Influence(Saved, MLEInfluence, public=True):
         self.cov_params = results.cov_params()
         self._likelihood = problem.by_row
         self._point = problem.point(self._fit.params)[None]
+        self.scale = self._pearson_dispersion() if self._fit.family.quasi else 1.0
         self._note_built()
+
+    def _pearson_dispersion(self) -> float:
+        squares = self._fit.spec.weights @ self.resid**2
+        return float(squares / self._fit.df_resid) if self._fit.df_resid > 0 else np.nan
 
     def _state(self) -> dict[str, Any]:
         return {"results": self.results}
@@ -60,6 +69,12 @@ class Influence(Saved, MLEInfluence, public=True):
     def resid(self) -> Array:
         """Pearson residuals."""
         return np.asarray(self.results.resid_pearson)
+
+    @cached_property
+    def resid_studentized(self) -> Array:
+        """Pearson residuals over the root of ``scale * (1 - hat_matrix_diag)``."""
+        with np.errstate(all="ignore"):
+            return self.resid / np.sqrt(self.scale * (1 - self.hat_matrix_diag))
 
     @cached_property
     def _loadings(self) -> Array:
@@ -109,10 +124,14 @@ class Influence(Saved, MLEInfluence, public=True):
         with np.errstate(all="ignore"):
             gradient, hessian = self._by_predictor(self._likelihood.terms(self._point, True))
         spread = self._loadings @ self._fit.estimates.bread
-        inner = np.eye(gradient.shape[1]) + hessian @ (spread @ self._loadings.transpose(0, 2, 1))
-        return np.einsum(
-            "nak,na->nk", spread, (np.linalg.pinv(inner, 1e-12) @ gradient[:, :, None])[:, :, 0]
-        )
+        covariance = spread @ self._loadings.transpose(0, 2, 1)
+        inner = np.eye(gradient.shape[1]) + hessian @ covariance
+        # Scaled by the predictors' errors, so that the pseudo-inverse does not depend on units.
+        variances = np.diagonal(covariance, axis1=1, axis2=2)
+        errors = np.sqrt(np.where(variances > 0, variances, 1))
+        inverse = np.linalg.pinv(inner * errors[:, :, None] / errors[:, None], 1e-12)
+        solved = np.einsum("nab,nb->na", inverse, gradient * errors) / errors
+        return np.einsum("nak,na->nk", spread, solved)
 
     @cached_property
     def d_params(self) -> Array:
@@ -164,7 +183,7 @@ class Influence(Saved, MLEInfluence, public=True):
             scores = self._fit.problem.rows.scores(results.params)[:, columns]
         if self._fit.spec.is_weighted:
             scores *= per_copy(self._fit.problem, self._fit.spec.copies)[:, None]
-        curvature = -results.model.hessian(results.params)[np.ix_(columns, columns)]
+        curvature = -self.scale * results.model.hessian(results.params)[np.ix_(columns, columns)]
         scale = np.sqrt(1 - self.hat_matrix_diag) if studentize else np.ones(self.nobs)
         if joint:
             return (scores * np.linalg.solve(curvature, scores.T).T).sum(axis=1) / scale
@@ -186,7 +205,7 @@ class Influence(Saved, MLEInfluence, public=True):
                     information = information / np.exp(likelihood.mixture(self._point).log_nonzero)
             else:
                 information = -terms.second[main, main]
-            scaled = np.ravel(terms.first[main] / np.sqrt(information))
+            scaled = np.ravel(terms.first[main] / np.sqrt(self.scale * information))
             return scaled / np.sqrt(1 - self.hat_matrix_diag)
 
     @cached_property
@@ -196,4 +215,5 @@ class Influence(Saved, MLEInfluence, public=True):
         columns = np.column_stack(
             [x for x in (model.exog, model.exog_infl, model.exog_disp) if x is not None]
         )
-        return (columns * np.linalg.pinv(columns).T).sum(axis=1)
+        columns = columns / np.linalg.norm(columns, axis=0)
+        return (columns * np.linalg.pinv(columns, 1e-12).T).sum(axis=1)

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from cases import Case
 from numpy.testing import assert_allclose
+from statsmodels.genmod.families import Poisson
 
 import aziad_sm as az
 
@@ -88,3 +89,25 @@ def test_the_diagnostic_can_be_pickled(zinb):
     loaded = pickle.loads(pickle.dumps(diagnostic))
     assert np.array_equal(loaded.probs_predicted, diagnostic.probs_predicted)
     assert loaded.test_chisquare_prob().pvalue == diagnostic.test_chisquare_prob().pvalue
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    ("name", "options"), [("HurdleNormal", {"dispersion": "~ d"}), ("Poisson", {"quasi": True})]
+)
+def test_influence_does_not_depend_on_units(name, options, unit):
+    frame = Case("HurdleGamma").frame(100)
+    measures = []
+    for rows in (frame, frame.assign(y=frame.y * unit, x=frame.x / unit**2)):
+        found = Case(name).regression(rows, **options).fit().get_influence()
+        others = [found.resid_score(), found.resid_score_factor(), found.hat_matrix_exog_diag]
+        measures.append(np.column_stack([found.summary_frame(), *others]))
+    assert_allclose(*measures, 1e-4, 1e-7)
+
+
+def test_a_quasi_fits_studentised_residuals_are_the_glms():
+    frame = Case("HurdleGamma").frame(100)
+    ours = az.Poisson.from_formula("y ~ x", frame, quasi=True).fit().get_influence()
+    theirs = smf.glm("y ~ x", frame, family=Poisson()).fit(scale="X2", tol=1e-12)
+    assert ours.scale == pytest.approx(theirs.scale)
+    assert_allclose(ours.resid_studentized, theirs.get_influence().resid_studentized, 1e-5)

@@ -135,6 +135,13 @@ def _read_survey(spec: Specification, options: dict[str, Any]) -> tuple[Specific
     kept, size = np.arange(len(data)), len(data)
     if data.kept is not None and all(len(x) == data.n_source_rows for x in frames.values()):
         kept, size = data.kept, data.n_source_rows
+    elif len(data) < data.n_source_rows:
+        short = " and ".join(name for name, x in frames.items() if len(x) < data.n_source_rows)
+        warn(
+            f"The model leaves out {data.n_source_rows - len(data)} rows, whose {short} are not "
+            "known. Such rows still belong to a survey's design, so the errors may be wrong. Pass "
+            f"the columns themselves, with all {data.n_source_rows} rows."
+        )
     labels = pd.DataFrame({"strata": np.zeros(size), "groups": np.arange(size)})
     for name, frame in frames.items():
         labels[name] = (frame if len(frame) == size else frame.iloc[data.kept]).iloc[:, 0].array
@@ -214,7 +221,7 @@ def _named_column(name: str, column: str, spec: Specification, whole: bool) -> p
         return spec.source[column]
     if frame is not None and column in frame:
         return frame[column]
-    if spec.source is None:
+    if spec.source is None or (spec.source.is_excerpt and column not in spec.source):
         reason = "A saved model keeps only the columns of its formula"
         reason = reason if spec.formula else "Only a model from a formula knows columns by name"
         raise ValueError(

@@ -15,10 +15,12 @@ from .arrays import from_polars, is_number, is_polars
 class Source:
     """A frame of any kind; a Series or a mapping of scalars is one row.
 
-    Only the columns that are asked for are converted.
+    Only the columns that are asked for are converted. ``is_excerpt`` says that the user's frame had
+    more columns, as after a model was saved.
     """
 
-    def __init__(self, data: Any, name: str = "data") -> None:
+    def __init__(self, data: Any, name: str = "data", is_excerpt: bool = False) -> None:
+        self.is_excerpt = is_excerpt
         self.foreign = is_polars(data) and hasattr(data, "columns")
         if isinstance(data, pd.Series):
             data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])

@@ -262,7 +262,7 @@ class Specification:
             layout,
             saved["observations"] and Observations(**saved["observations"]),
             saved["formula"] and Formula.restored(saved["formula"], saved["frame"]),
-            None if saved["source"] is None else Source(saved["source"]),
+            None if saved["source"] is None else Source(saved["source"], is_excerpt=True),
         )
 
 

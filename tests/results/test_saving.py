@@ -12,6 +12,7 @@ import patsy
 import pytest
 from cases import DATA, derivative, every_model
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 from aziad_sm._estimation.model.design import Basis
@@ -194,3 +195,20 @@ def test_a_saved_subset_keeps_the_rest_of_its_design(nmes, whole_column):
     design = {"strata": "region", "groups": nmes.school if whole_column else "school"}
     errors = [x.fit(cov_type="survey", cov_kwds=design).bse for x in (model, again(model))]
     assert_allclose(*errors)
+
+
+def test_a_saved_subset_says_which_columns_it_has_kept(nmes):
+    model = again(az.Poisson.from_formula("visits ~ age", nmes, subset=nmes.hospital > 2))
+    with pytest.raises(ValueError, match="keeps only the columns of its formula"):
+        model.fit(cov_type="survey", cov_kwds={"strata": "region"})
+
+
+def test_a_design_without_the_rows_left_out_gets_a_warning(nmes):
+    model = az.Poisson.from_formula("visits ~ region + age", nmes, subset=nmes.hospital > 2)
+    old = az.Poisson.__new__(az.Poisson)
+    old._restore({**model._state(), "source": None})  # formats 1 and 2 had only the fitted rows
+    for short, strata in ((old, "region"), (model, nmes.region[nmes.hospital > 2])):
+        with pytest.warns(ModelWarning, match="whose strata are not known.*all 4406 rows"):
+            short.fit(cov_type="survey", cov_kwds={"strata": strata})
+    whole = [x.fit(cov_type="survey", cov_kwds={"strata": nmes.region}).bse for x in (old, model)]
+    assert_allclose(*whole)

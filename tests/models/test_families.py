@@ -12,6 +12,7 @@ from cases import DATA, consul, cut_normal, derivative
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from statsmodels.othermod.betareg import BetaModel
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 from aziad_sm._inference.comparison.nesting import is_nested
@@ -333,3 +334,23 @@ def test_loglike_method_is_that_of_statsmodels(method):
         az.NegativeBinomial(rows.visits, loglike_method=method, p=2 if method == "nb1" else 1)
     with pytest.raises(TypeError, match="for the negative binomial"):
         az.Poisson(rows.visits, loglike_method=method)
+
+
+def test_a_mean_beyond_the_support_of_p_2_gets_a_warning():
+    x = np.linspace(0, 1, 200)
+    frame = pd.DataFrame({"x": x, "y": np.random.default_rng(0).binomial(10, 0.2 + 0.4 * x)})
+    fit = az.GeneralizedPoisson.from_formula("y ~ x", frame, p=2).fit()
+    edge = (np.log(-1 / fit.params["alpha"]) - fit.params["Intercept"]) / fit.params["x"]
+    for call in (fit.predict, fit.get_distribution, lambda rows: fit.get_margins(at=rows)):
+        call({"x": [edge - 0.01]})
+        with pytest.warns(ModelWarning, match="no counts above -1 / alpha"):
+            call({"x": [edge + 0.01]})
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("exog", [None, np.ones(5)])
+def test_a_generalised_poisson_whose_mean_the_data_leave_open(p, exog):
+    with pytest.warns(az.BoundaryWarning, match="any larger mean fits them as well"):
+        fit = az.GeneralizedPoisson([0, 1e12, 1, 2, 3], exog, p=p).fit()
+    assert np.isnan(fit.bse[0])
+    assert not az.GeneralizedPoisson([0, 1e3, 1, 2, 3], exog, p=p).fit().boundary

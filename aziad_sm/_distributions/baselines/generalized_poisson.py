@@ -239,6 +239,7 @@ class GeneralizedPoisson(SummedBaseline):
             - extent.lowest_count * self.log_nonzero(*constants(params)).value
         ).sum(axis=0)
         two_values = (held > 1 - 1e-7) & (alpha < (-0.5 if regression else 0))
+        borel = (extent.lowest_count > 0) & (mu < 1e-5 * alpha) & (alpha > 1e-4)
         return [
             Limit(
                 two_values,
@@ -248,12 +249,21 @@ class GeneralizedPoisson(SummedBaseline):
                 {"mu": None, "alpha": -1.0},
             ),
             Limit(
-                (extent.lowest_count > 0) & (mu < 1e-5 * alpha) & (alpha > 1e-4),
+                borel,
                 "Borel limit",
                 "The non-zero counts follow Borel's distribution, the limit mu = 0. The fitted "
                 "probabilities hold.",
                 ("mu", INTERCEPT),
                 {"mu": 0.0, INTERCEPT: -np.inf},
+            ),
+            Limit(
+                # The tail is a power law up to counts of about alpha squared.
+                (alpha > 1e3 * np.sqrt(np.maximum(extent.largest, 1))) & ~borel,
+                "tail without an end",
+                "The counts are so spread out that any larger mean fits them as well. The fitted "
+                "probabilities hold, but take means from {model}NegativeBinomial.",
+                ("mu", INTERCEPT),
+                {"mu": np.inf, INTERCEPT: np.inf, "alpha": np.inf},
             ),
         ]
 
@@ -291,11 +301,16 @@ class QuadraticGeneralizedPoisson(GeneralizedPoisson):
         return [(np.full(np.shape(spread), 1e-12),), (np.clip(spread**2, 0.01, 1),)]
 
     def shape_limits(self, extent: Extent, regression: bool, *params: Array) -> list[Limit]:
-        two_values, borel = super().shape_limits(extent, regression, *params)
+        two_values, borel, endless = super().shape_limits(extent, regression, *params)
         return [
             replace(two_values, ends={"mu": None, "alpha": None}),
             replace(borel, ends={**borel.ends, "alpha": np.inf}),
+            replace(endless, ends={"mu": np.inf, INTERCEPT: np.inf}),
         ]
+
+    def beyond_range(self, *params: Array) -> Mask:
+        """Where the mean has passed ``-1 / alpha``, so that the formula describes nothing."""
+        return params[1] <= _LEAST_ALPHA
 
 
 def _at_least(x: Jet, floor: Jet) -> Jet:

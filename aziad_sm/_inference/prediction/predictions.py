@@ -24,6 +24,7 @@ from ..._numerics.rounding import snap_to_whole
 from ..._numerics.types import Array, Mask
 from .conditional import ModeErrors
 from .quantities import QUANTITIES, SMEARED_MEAN, quantity
+from .range_check import warn_beyond_range
 
 _MOST_PROBABILITIES = 2e8
 
@@ -195,6 +196,7 @@ def distribution(
         )
     with np.errstate(all="ignore"):
         point = usable(params, rows.predictors.ranges)[None]
+        warn_beyond_range(rows.predictors, point)
         given, shares = integrator_of(family).components(rows.predictors, point)
     by_node = [
         (*((-np.inf, 0.0) if zero is None else (zero.log_phi, zero.log_rest)), *values(canonical))

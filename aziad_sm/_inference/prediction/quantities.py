@@ -9,6 +9,7 @@ from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import usable
 from ..._numerics.jets import Jet, variables
 from ..._numerics.types import Array
+from .range_check import warn_beyond_range
 
 QUANTITIES = (
     "mean",
@@ -31,6 +32,8 @@ def quantity(
 ) -> Jet:
     """One quantity for each row, by predictor. ``count`` is the value whose ``prob`` is wanted."""
     filled = usable(params, predictors.ranges)[None]
+    if which not in ("linear", "prob-main"):
+        warn_beyond_range(predictors, filled)
     jet = _quantity(predictors, filled, which, derivatives, count)
     if np.isnan(params).any():
         return Jet(jet.value * np.nan) if which in _OF_BASELINE else Jet(jet.value)

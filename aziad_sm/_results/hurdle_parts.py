@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._checks import NotValid, level
+from .._checks import NotValid, level, no_effect
 from .._display.report import Report, estimates_grid
 from .._fitting.procedure import loglike
 from .._fitting.record import Fit, fit_of
@@ -18,7 +18,7 @@ from .._inference.comparison.few_clusters import coefficients_caution
 from .._input.arguments import PARTS
 from .._input.specification import Specification
 from .._numerics.types import Array
-from .wald import parsed
+from . import wald
 
 
 def _zero_loglike(spec: Specification, params: Array) -> float:
@@ -90,7 +90,7 @@ class PartResults(LikelihoodModelResults):
 
     def _in_whole(self, hypothesis: Any) -> tuple[Array, Array]:
         """A hypothesis on this part's parameters, as one on all parameters."""
-        constraint = parsed(self.model.exog_names, hypothesis)
+        constraint = wald.parsed(self.model.exog_names, hypothesis)
         return constraint.coefs @ self._places, constraint.constants
 
     def _padded(self, cov_p: Any) -> Array | None:
@@ -115,6 +115,25 @@ class PartResults(LikelihoodModelResults):
         return self._tester.wald_test(
             self._in_whole(r_matrix), self._padded(cov_p), invcov, use_f, df_constraints, scalar
         )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """As the whole fit's, for the terms of this part. Without a formula each column is one."""
+        fit = fit_of(self._tester)
+        if fit.spec.formula is None:
+            return super().wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+        no_effect([] if scalar else ["scalar=False"], "the statistics are always scalars.")
+        prefix = fit.family.zeros.term if self._part == "zero" else ""
+        own = self._places.sum(axis=0) > 0
+        terms = wald.term_hypotheses(fit, skip_single, combine_terms or [], own)
+        hypotheses: list[tuple[str, Any]] = [(name.removeprefix(prefix), x) for name, x in terms]
+        hypotheses += [(name, self._in_whole(x)) for name, x in extra_constraints or []]
+        return wald.table(fit, fit.spec.names, hypotheses, lambda x, _: self._tester.wald_test(x))
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None

@@ -118,9 +118,12 @@ def with_reference(fit: Fit, found: Any, contrasts: Array, use_f: bool, subject:
     return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=found.df_denom)
 
 
-def term_hypotheses(fit: Fit, skip_single: bool, combined: list[str]) -> list[tuple[str, Array]]:
+def term_hypotheses(
+    fit: Fit, skip_single: bool, combined: list[str], among: Mask | None = None
+) -> list[tuple[str, Array]]:
+    """``among`` marks the parameters whose terms are wanted; by default all."""
     identity = np.eye(len(fit.params))
-    terms = terms_of(fit)
+    terms = {name: x for name, x in terms_of(fit).items() if among is None or among[x.kept].any()}
     places = {name: term.kept for name, term in terms.items()}
     found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
     warn_of_interactions({name: terms[name] for name, _ in found})

@@ -138,3 +138,15 @@ def test_an_average_prediction_is_a_number_and_still_an_array(nmes):
         assert f"{average.se:.4f}" == f"{average.se[0]:.4f}" and float(average.tvalues) > 0
         assert type(average.conf_int()) is np.ndarray
     assert type(pickle.loads(pickle.dumps(found.predicted))) is np.ndarray
+
+
+def test_a_hurdles_part_tests_whole_terms_and_warns_of_its_own_interactions(nmes):
+    fit = az.HurdlePoisson.from_formula("visits ~ health | gender * health", nmes).fit()
+    logit = smf.logit("I(1 * (visits == 0)) ~ gender * health", nmes).fit(disp=0)
+    options = {"combine_terms": ["gender"], "extra_constraints": [("two", np.eye(6)[:2])]}
+    with pytest.warns(ModelWarning, match="zero_gender where health is 'average'"):
+        ours = fit.results_zero.wald_test_terms(**options).table
+    theirs = logit.wald_test_terms(**options, scalar=True).table
+    assert list(ours.index) == list(theirs.index)
+    assert_allclose(ours, theirs.astype(float), 1e-5, 1e-12)
+    assert fit.results_count.wald_test_terms().table.df_constraint.tolist() == [1, 2]

@@ -54,6 +54,8 @@ def for_marginaleffects(results: Any, which: str = "mean") -> Any:
         x in fit.layout.given and x not in formula.designs for x in fit.layout.columns
     ):
         raise ValueError("marginaleffects needs a model whose parts all come from a formula.")
+    if not len(fit.params):
+        raise ValueError("marginaleffects needs a model with parameters, and this one has none.")
     predictions.check_quantity(fit.spec, which, QUANTITIES[:-1])
     if clash := sorted(_RESERVED & formula.variables.keys()):
         raise ValueError(
@@ -81,7 +83,9 @@ def _frame(fit: Fit) -> tuple[pd.DataFrame, dict[str, str], dict[str, dict[str, 
     frame = formula.frame.reset_index(drop=True).drop(columns=list(_RESERVED), errors="ignore")
     for name in [x for x in others if x not in frame and others.count(x) == 1]:
         column = source[name].iloc[spec.data.kept].reset_index(drop=True)
-        if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
+        if pd.api.types.infer_dtype(column) == "string":
+            frame[name] = column.astype("category")  # by= refuses plain text
+        elif column.dtype != object:
             frame[name] = column
     columns = {
         x: formula.columns.get(x, f"{x}_")

@@ -101,6 +101,13 @@ def test_marginaleffects_has_the_degrees_of_freedom_of_a_survey():
     package.avg_predictions(model, wts="w", by="g")
 
 
+def test_marginaleffects_groups_by_text_that_is_not_in_the_formula():
+    package = pytest.importorskip("marginaleffects")
+    fit = az.Poisson.from_formula("y ~ x", FRAME).fit()
+    found = package.avg_predictions(az.for_marginaleffects(fit), by="g").to_pandas().set_index("g")
+    assert_allclose(found.estimate[list("abc")], fit.predict().groupby(FRAME.g).mean())
+
+
 @pytest.mark.parametrize(
     ("formula", "exposure"), [("y ~ x", "t"), ("y ~ x", "w"), ("y ~ x + offset(np.log(t))", None)]
 )

@@ -117,13 +117,17 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
     loglike_method : {"nb2", "nb1", "geometric"}, optional
         For the negative binomials: statsmodels' names for ``p=2``, ``p=1`` and the geometric model.
     truncation : {0}, optional
-        For the plain count models: 0 says that zeros cannot be seen, as in a sample of users only.
+        For the plain count models: ``truncation=0`` says that zeros cannot be seen, as in a sample
+        of users only.
 
     Notes
     -----
     Without a design, offset or exposure the parameters are ``phi`` and the baseline's own.
     Otherwise they are the zero part's coefficients, the main part's, the dispersion's, and the
     other shapes.
+
+    `from_formula` also takes random effects, correlated as in ``(1 + x | id)`` or independent as in
+    ``(1 + x || id)``, and ``y ~ 0`` for a main part that is the offset alone.
     """
 
     _baseline: ClassVar[Baseline]
@@ -206,7 +210,9 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         formula : str
             ``"y ~ main"``, or ``"y ~ main | zero"`` to give the zero part covariates. Either part
             may have R's ``offset()``, and random effects on one grouping: ``(1 + x | id)`` in the
-            main part, ``(1 | id)`` in the zero part, and ``||`` to make all independent.
+            main part, and ``(1 | id)`` in the zero part. As in lme4, ``(1 + x || id)`` makes that
+            term's effects independent, but a factor's levels stay correlated. ``"y ~ 0"`` has no
+            coefficients in the main part, whose predictor is then the offset alone.
         data : DataFrame or dict
             From pandas or polars. The columns that the formula reads are copied.
         subset : array_like, optional
@@ -221,7 +227,9 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             The terms of the dispersion, such as ``"~ w"``. Their coefficients start with ``disp_``.
         exog_disp : array_like, optional
             A ready design in its place.
-        inflation, integer, quasi, check_rank, p, loglike_method, truncation : optional
+        truncation : {0}, optional
+            For the plain count models: ``truncation=0`` says that zeros cannot be seen.
+        inflation, integer, quasi, check_rank, p, loglike_method : optional
             As for the class.
         missing : {"drop", "none", "raise"}
             By default a row with a missing value in any variable that is used is dropped

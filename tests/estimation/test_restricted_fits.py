@@ -67,6 +67,8 @@ def test_a_hurdle_without_zeros_names_the_truncated_model():
     rows = SALAMANDERS.query("count > 0")
     with pytest.warns(az.BoundaryWarning, match=r"AIC .* is 2 too high.*truncation=0"):
         hurdle = az.HurdleNegativeBinomial.from_formula("count ~ DOP", rows).fit()
+    with pytest.warns(az.BoundaryWarning, match="no zeros at all.*truncation=0"):
+        az.ZeroInflatedPoisson.from_formula("count ~ DOP", rows).fit()
     fit = az.NegativeBinomial.from_formula("count ~ DOP", rows, truncation=0).fit()
     theirs = TruncatedLFNegativeBinomialP.from_formula("count ~ DOP", rows).fit(disp=0, gtol=1e-8)
     assert not fit.boundary and fit.aic == pytest.approx(hurdle.aic - 2)
@@ -121,6 +123,12 @@ def test_a_model_with_nothing_to_estimate():
     assert fit.lr_test(wider, n_resamples=19, rng=0).pvalue == 0.05
     assert fit.ks_test(n_resamples=19, rng=0).pvalue == 0.05
     assert fit.model.fit(cov_type="HC1").llf == fit.llf
+    inflated = az.ZeroInflatedPoisson.from_formula("count ~ 0", rows, exposure="expected").fit()
+    assert fit.zero_test("greater").statistic == pytest.approx(2 * (inflated.llf - fit.llf))
+    assert fit.zero_test().pvalue < 0.001
+    for method in (fit.get_influence, fit.ratios):
+        with pytest.raises(ValueError, match=r"has no"):
+            method()
 
 
 def test_an_empty_main_part_beside_other_parameters():

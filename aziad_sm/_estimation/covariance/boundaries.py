@@ -136,6 +136,11 @@ def _no_extra_zeros(likelihood: Likelihood) -> dict[str, str]:
             "phi = 0": f"There are no zeros, so the zero part adds nothing to the fit, and the "
             f"AIC that counts it is {2 * size} too high. Use {other}."
         }
+    if family.baseline.mass_at_zero and likelihood.y.all():
+        return {
+            "phi = 0": f"There are no zeros at all: use {name}, with truncation=0 if zeros could "
+            "not have been seen."
+        }
     return {
         "phi = 0": f"There are no more zeros than the baseline explains: use {name}, "
         f"or Hurdle{name}, which also allows fewer."

@@ -199,7 +199,9 @@ class RegressionFitter:
             self._add_inflations(multistart, self._small)
         elif family.zeros == TILTED:
             plain = self._fit(replace(family, zeros=PLAIN)).x
-            multistart.add_start(np.hstack([0 * starts[0][:, : -plain.shape[1]], plain]))
+            multistart.add_start(
+                np.hstack([np.zeros((len(plain), starts[0].shape[1] - plain.shape[1])), plain])
+            )
         multistart.run()
 
         if inflated:

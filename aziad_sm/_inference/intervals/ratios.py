@@ -86,7 +86,7 @@ def _are_levels(fit: Fit, part: str) -> list[bool]:
 
 
 def table(fit: Fit, names: list[str], alpha: float) -> pd.DataFrame:
-    if not fit.layout.regression:
+    if not any(fit.layout.columns.values()):
         raise ValueError("Ratios need covariates, and this model has none.")
     kinds: list[str | None] = []
     applies_to = []

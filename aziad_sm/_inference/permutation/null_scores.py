@@ -63,6 +63,7 @@ class NullFit:
         rows = self._rows
         scores = _scores(rows, self.params)
         information = np.vstack([_information(x, self.params) for _, x in rows.pieces(1)])
+        whole = information[:, self.tested, self.tested]
         for other in sharing:
             own = information[:, other, other]
             unit = predictor_unit(rows, self.params) if rows.parts[other].name == MAIN else 1.0
@@ -71,7 +72,10 @@ class NullFit:
             slopes = information[:, other] / np.where(free, own, np.inf)[:, None]
             scores = scores - slopes.T * scores[other]
             information = information - slopes[:, :, None] * information[:, None, other]
-        return scores[self.tested], information[:, self.tested, self.tested]
+        left = information[:, self.tested, self.tested]
+        # At a limit two predictors can act as one. What is left is then only rounding error.
+        informative = left >= 1e-12 * whole
+        return scores[self.tested] * informative, left * informative
 
     def shares_left_by_modes(self, groups: Ints, variances: Array) -> Array:
         """For each row, the share of its group's information that the random effects leave.

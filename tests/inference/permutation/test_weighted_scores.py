@@ -131,3 +131,14 @@ def test_a_groups_trait_beside_its_interaction_within_groups():
     fit = az.Poisson.from_formula("y ~ arm * time + (1 | id)", frame).fit()
     with pytest.warns(ModelWarning, match="tests arm where time is 0"):
         assert fit.permutation_test("arm", n_resamples=999, rng=0).pvalue < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_predictors_that_act_as_one_leave_nothing_to_test(unit):
+    # At the exponential limit only sigma**2 / mu matters, so g may as well act on either.
+    frame = groups(sds=(1.2, 1.2)).assign(y=lambda rows: unit * np.exp(rows.y))
+    fit = az.TruncatedNormal.from_formula("y ~ g", frame, dispersion="~ g").fit()
+    assert "exponential limit" in fit.boundary
+    found = fit.permutation_test("disp_g", n_resamples=99, rng=0)
+    assert (found.statistic, found.pvalue) == (0, 1)

@@ -127,7 +127,7 @@ class Contrasts(Saved, public=True):
         matplotlib.figure.Figure
         """
         table = pd.DataFrame(np.column_stack([self.estimate, self.conf_int(alpha)]))
-        adjusted = "" if self.adjust == "none" else "simultaneous "
+        adjusted = "" if self.adjust == "none" else "adjusted "
         table.columns = [f"{self.scale}, with {adjusted}{100 * (1 - alpha):g}% intervals", "", ""]
         ratios = self.scale == "ratio"
         return margin_plots.draw_contrasts(table, self._names(), self.title, ratios, ax)
@@ -158,7 +158,7 @@ def contrasts_of(margins: Margins, method: Any, by: Any, scale: str, adjust: str
     if adjust == "tukey" and not pairs:
         raise ValueError("Tukey's method is for all pairs. Use adjust='holm' or 'scheffe'.")
     cells = pd.DataFrame(index=[0]) if margins.cells is None else margins.cells
-    by = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    by = [] if by is None else list(dict.fromkeys(by)) if np.ndim(by) else [by]
     by = [choose("by", name, cells.columns) for name in by]
     if len(cells) < 2 or len(by) == cells.shape[1]:
         raise ValueError(

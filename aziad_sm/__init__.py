@@ -2,6 +2,7 @@
 
 from . import datasets
 from ._checks import BoundaryWarning
+from ._choice.comparison import compare_models
 from ._choice.effect_screening import EffectScreening, screen_effects
 from ._choice.screening import Screening, screen
 from ._choice.selection import ModelChoice, select_model
@@ -128,6 +129,7 @@ __all__ = [
     "ZeroInflatedPoisson",
     "ZeroInflatedTruncatedNormal",
     "ZeroTest",
+    "compare_models",
     "datasets",
     "for_marginaleffects",
     "screen",

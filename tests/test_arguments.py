@@ -73,6 +73,7 @@ USUAL = {
     "wald_test": {"r_matrix": "x = 0, d = 0"},
     "permutation_test": {"term": "t", "n_resamples": 99, "rng": 0},
     "screen_effects": EFFECTS,
+    "compare_models": {"fits": [FIT], "n_folds": 2, "rng": 0},
     "t_test": {"r_matrix": "x = 0"},
     "t_test_pairwise": {"term_name": "g"},
     "quantile_residuals": {"rng": 0},
@@ -98,6 +99,8 @@ OTHER = {
     "truncation": 0,
     "typ": 1,  # FIT has no interaction, so the two types that exist agree
     "anova.test": "wald",
+    "fits": [FIT, FIT],
+    "n_folds": 3,
     "term": "d",
     "test": "t",
     "strata": "g",

@@ -105,6 +105,11 @@ REFUSALS: dict[str, dict[str, str]] = {
     "lr_test(method='chi2')": {**_NO_LIKELIHOOD, **_RESTRICTED, "robust": _WALD},
     "method='A' or 'B'": {**_SIMULATES, "random effects": "Use method='parametric'."},
     "vuong_test": _SIMULATES,
+    "compare_models": {"quasi": _WALD},
+    "compare_models(n_folds=)": {
+        "quasi": _WALD,
+        **dict.fromkeys(("constraints", "penalty", "HAC or two-way"), "Leave n_folds out."),
+    },
     "zero_test": {
         **_NO_LIKELIHOOD,
         **_RESTRICTED,

@@ -75,6 +75,8 @@ OPERATIONS = {
     "lr_test(method='chi2')": lambda fit, analysis: fit.lr_test(wider(analysis), "chi2").pvalue,
     "method='A' or 'B'": lambda fit, _: [fit.ks_test(method, **FEW).pvalue for method in "AB"],
     "vuong_test": lambda fit, analysis: fit.vuong_test(rival(analysis)).statistic,
+    "compare_models": lambda fit, _: az.compare_models([fit]).aic,
+    "compare_models(n_folds=)": lambda fit, _: az.compare_models([fit], n_folds=2, rng=0).cv_llf,
     "zero_test": lambda fit, _: fit.zero_test().pvalue,
     "get_diagnostic": lambda fit, _: fit.get_diagnostic().probs_predicted,
     "get_diagnostic's Poisson tests": lambda fit, _: fit.get_diagnostic().test_dispersion()[1],

@@ -48,15 +48,15 @@ def at_rows(rows: Likelihood, index: Ints) -> Likelihood:
     return replace(some, design=replace(some.design, terms=terms))
 
 
-def carried_over(source: Problem, params: Array, target: Problem) -> Array:
+def carried_over(source: Likelihood, params: Array, target: Problem) -> Array:
     """The parameters of ``target`` nearest to these. Both have the same family and rows."""
     used = target.rows.outcome.row_weights[0] > 0
     found = []
-    for old, new in zip(source.rows.parts, target.standard.parts):
+    for old, new in zip(source.parts, target.standard.parts):
         assert old.matrix is not None and new.matrix is not None
         linear = params[old.params] @ old.matrix[0]
         found.append(new.matrix[0][:, used] @ linear[used] / used.sum())
-    return target.transform @ np.concatenate([*found, params[source.rows.n_coefficients :]])
+    return target.transform @ np.concatenate([*found, params[source.n_coefficients :]])
 
 
 def maximum_near(problem: Problem, start: Array) -> Maximum:

@@ -32,7 +32,7 @@ class _Model:
     maximum: Maximum
 
     def climb_from(self, other: _Model) -> None:
-        start = carried_over(other.problem, other.maximum.params, self.problem)
+        start = carried_over(other.problem.rows, other.maximum.params, self.problem)
         self.maximum = higher(self.maximum, maximum_near(self.problem, start))
 
 
@@ -51,7 +51,7 @@ def likelihood_ratios(fit: Fit, hypotheses: dict[str, Hypothesis]) -> TermTests:
         if key not in models:
             design = with_columns(standard.design, part, free)
             problem = problem_of(fit.family, design, standard.outcome)
-            start = carried_over(wider.problem, wider.maximum.params, problem)
+            start = carried_over(wider.problem.rows, wider.maximum.params, problem)
             models[key] = _Model(problem, maximum_near(problem, start))
         return models[key]
 

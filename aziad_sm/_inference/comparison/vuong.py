@@ -24,6 +24,11 @@ def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> Non
             differ = (np.array(rows[0]) != np.array(rows[1])).any(axis=0)
             detail = f"the first difference is at position {differ.argmax()}"
         raise ValueError(f"{argument} was fitted to different data ({detail}).")
+    if not tables and _other_rows_of_one_frame(fit, other):
+        raise ValueError(
+            f"{argument} was fitted to different data (other rows were left out, although the "
+            "outcomes agree; were missing values dropped?)."
+        )
     first = fit.family
     second = other.family
     if first.group != second.group:
@@ -31,6 +36,14 @@ def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> Non
             f"The likelihoods of {first.name} ({first.group}) and {second.name} ({second.group}) "
             "are not comparable: a density is not a probability. Use ks_test on each."
         )
+
+
+def _other_rows_of_one_frame(fit: Fit, other: Fit) -> bool:
+    first, second = fit.spec.data, other.spec.data
+    if first.kept is None or second.kept is None or first.n_source_rows != second.n_source_rows:
+        return False
+    same_labels = first.index is None or second.index is None or first.index.equals(second.index)
+    return not same_labels and not np.array_equal(first.kept, second.kept)
 
 
 def vuong_statistics(fit: Fit, other: Fit) -> Array:

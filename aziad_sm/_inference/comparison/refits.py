@@ -68,17 +68,14 @@ def maximum_near(problem: Problem, start: Array) -> Maximum:
     assert problem.solver_design is not None
     fitter = problem.integrator.fitter(problem.solver_design, rows.outcome)
     with np.errstate(all="ignore"):
-        ends = [] if family.quasi else [fitter.refit(family, problem.point(start))]
+        ends = [fitter.refit(family, problem.point(start))]
         nonzeros = np.sum(rows.outcome.row_weights * (rows.y != 0))
         several = family.zeros == INFLATED and not family.truncated and nonzeros <= _FEW_NONZEROS
         if not family.terms or several or not ends[0].converged[0]:
             ends.insert(0, fitter.fit(family))
         # The full search ends more precisely, and so keeps its place in a tie.
         best = ends[-1] if ends[-1].merit[0] > ends[0].merit[0] + 1e-6 else ends[0]
-        llf = best.value[0]
-        if family.terms and np.isfinite(llf):
-            llf = problem.standard.value(best.x)[0]
-    return Maximum(problem.publish(best.x)[0], llf, best.converged[0], best.iterations[0])
+    return Maximum(problem.publish(best.x)[0], best.value[0], best.converged[0], best.iterations[0])
 
 
 def higher(first: Maximum, second: Maximum) -> Maximum:

@@ -50,6 +50,12 @@ def likelihood_ratios(fit: Fit, hypotheses: dict[str, Hypothesis]) -> TermTests:
         key = part.encode() + (np.round(free @ free.T, 8) + 0.0).tobytes()
         if key not in models:
             design = with_columns(standard.design, part, free)
+            untouched = ~constraints[:, standard[part].params].any(axis=0)
+            if untouched.sum() == free.shape[1]:
+                # The search is then the very one that the shorter formula would get.
+                design = with_columns(
+                    fit.problem.rows.design, part, np.eye(len(free))[:, untouched]
+                )
             problem = problem_of(fit.family, design, standard.outcome)
             start = carried_over(wider.problem.rows, wider.maximum.params, problem)
             models[key] = _Model(problem, maximum_near(problem, start))
@@ -168,8 +174,9 @@ def _whitened(fit: Fit, rows: Array) -> Array:
     if not len(rows):
         return rows
     variances, axes = np.linalg.eigh(fit.uncertainty.between(rows, rows))
-    # What the estimates would vary by, if no constraint or lack of clusters stood in the way.
-    moved = np.abs(rows @ fit.estimates.transform)
-    usual = np.max(moved**2 @ np.diag(fit.estimates.standard_cov))
-    kept = variances > 1e-13 * usual
+    # A constraint, or a lack of clusters, leaves a variance that is only rounding in its part.
+    ends = np.cumsum([len(x) for x in fit.layout.columns.values()])
+    parts = np.searchsorted(ends, np.arange(rows.shape[1]), "right")
+    in_part = np.isin(parts, parts[rows.any(axis=0)])
+    kept = variances > 1e-15 * np.diag(fit.estimates.standard_cov)[in_part].max()
     return (axes[:, kept] / np.sqrt(variances[kept])).T @ rows

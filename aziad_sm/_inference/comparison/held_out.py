@@ -14,6 +14,7 @@ prediction. Three cases would give an arbitrary or an infinite value, and get a 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,7 +24,7 @@ from ..._estimation.covariance.saturation import informative_rows, uninformed
 from ..._estimation.model.design import Collinear, PartDesign, orthonormal_span
 from ..._estimation.model.family import Family
 from ..._estimation.model.likelihood import Likelihood
-from ..._estimation.model.parts import ZERO
+from ..._estimation.model.parts import MAIN, ZERO
 from ..._estimation.problem import Maximum, Problem, usable
 from ..._fitting.record import Fit
 from ..._input.arguments import PARTS
@@ -87,7 +88,7 @@ class HeldOut:
         fixed = found.params[: given.n_params]
         informative = informative_rows(given, fixed)[0]
         curvatures = given.terms(fixed[None], True).second
-        parts = {}
+        predicted = {}
         for name, position, own, *_ in narrow.rows.parts:
             counted = weights * (train.y[0] != 0) if family.truncated and name != ZERO else weights
             part = _TrainedPart(
@@ -97,9 +98,14 @@ class HeldOut:
                 informative[position] & (counted > 0),
                 np.abs(np.nan_to_num(curvatures[position, position])).ravel() * weights,
             )
-            new = test.design[name]
-            linear = part.predict(new, self.spans[name], family if name == ZERO else None)
-            parts[name] = PartDesign(linear[None, None], new.offset)
+            of_zeros = family if name == ZERO else None
+            predicted[name] = part.predict(test.design[name], self.spans[name], of_zeros)
+        if family.zeros == INFLATED and not family.truncated:
+            _blame_the_zero_part(predicted[ZERO], predicted[MAIN])
+        parts = {
+            name: PartDesign(np.clip(x.linear, x.low, x.high)[None, None], test.design[name].offset)
+            for name, x in predicted.items()
+        }
         design = replace(test.design, parts=parts, terms=test.design.terms[: len(family.terms)])
         point = np.append(np.ones(len(parts)), found.params[narrow.rows.n_coefficients :])
         return narrow.integrator.likelihood(family, design, test.outcome).by_row(point)
@@ -125,6 +131,22 @@ def _identified(family: Family, train: Likelihood) -> tuple[Problem, dict[str, A
     return problem_of(family, design, train.outcome), combinations
 
 
+class _Predicted(NamedTuple):
+    """A part's predictor without its offset. Where it is undetermined, it gets finite limits."""
+
+    linear: Array
+    low: Array
+    average: Array
+    high: Array
+
+
+def _blame_the_zero_part(zero: _Predicted, main: _Predicted) -> None:
+    """A level of zeros may have a mean of 0 or a ``phi`` of 1, as the search happens to end."""
+    either = np.isfinite(zero.high + main.high)
+    either &= (zero.linear > zero.high) | (main.linear < main.low)
+    zero.linear[either], main.linear[either] = zero.high[either], main.average[either]
+
+
 @dataclass(frozen=True)
 class _TrainedPart:
     """One part on the training rows, each of which has a weight and some ``information``.
@@ -138,38 +160,42 @@ class _TrainedPart:
     known: Mask
     information: Array
 
-    def predict(self, design: PartDesign, spans: list[Array], of_zeros: Family | None) -> Array:
-        """The predictor of new rows, without their offset. A zero part has ``of_zeros``."""
+    def predict(
+        self, design: PartDesign, spans: list[Array], of_zeros: Family | None
+    ) -> _Predicted:
+        """For new rows. A zero part has its family as ``of_zeros``."""
         matrix, new = self.design.matrix[0], design.matrix[0]
         linear = self.coefficients @ new
+        endless = np.full(len(linear), np.inf)
+        found = _Predicted(linear, -endless, linear.copy(), endless)
         if not len(matrix):
-            return linear
+            return found
         free = uninformed(matrix * self.known)
         along = free.T @ new
         undetermined = np.linalg.norm(along, axis=0) > 1e-6
         if self.known.any():
-            linear = np.where(undetermined, linear, self._drawn_back(linear, new))
+            linear[~undetermined] = self._drawn_back(linear, new)[~undetermined]
         if not undetermined.any():
-            return linear
+            return found
 
         # For a level, one over this leverage is the number of its training rows.
         saturated, along = free.T @ matrix, along[:, undetermined]
         gram = (saturated * self.weights) @ saturated.T + 1e-9 * np.eye(len(along))
         n_rows = 1 / np.sum(along * np.linalg.solve(gram, along), axis=0)
         offset = 0 if design.offset is None else design.offset[0, undetermined]
-        average = self._by_other_terms(new[:, undetermined], spans) + offset
+        found.average[undetermined] = self._by_other_terms(new[:, undetermined], spans)
+        centre = found.average[undetermined] + offset
         if of_zeros is not None:
-            average = np.subtract(*of_zeros.link.logs(average)[:2])  # as log-odds
+            centre = np.subtract(*of_zeros.link.logs(centre)[:2])  # as log-odds
         low, high = (
-            average + side * np.log1p(2 * n_rows * special.expit(-side * average))
-            for side in (-1, 1)
+            centre + x * np.log1p(2 * n_rows * special.expit(-x * centre)) for x in (-1, 1)
         )
         if of_zeros is not None:
             low, high = of_zeros.link.predictor(special.expit(np.clip([low, high], -30, 30)))
             if of_zeros.zeros == INFLATED and not of_zeros.truncated:
                 low[n_rows > 1e-3] = -np.inf  # a level without extra zeros still allows zeros
-        linear[undetermined] = np.clip(linear[undetermined], low - offset, high - offset)
-        return linear
+        found.low[undetermined], found.high[undetermined] = low - offset, high - offset
+        return found
 
     def _drawn_back(self, linear: Array, new: Array) -> Array:
         """A row lies beyond the range if its leverage is above 1, as no training row's can be."""

@@ -82,7 +82,7 @@ class FitCheck(Saved, public=True):
         if exact := len(self.table) - len(table):
             notes.append(f"Not shown: {exact} that the fit passes by construction.")
         how = "each refitted" if self.refit == "full" else "each corrected by one Newton step"
-        notes.append(f"{self.n_resamples} simulated samples, {how}.")
+        notes.append(f"{self.n_resamples} resamples, {how}.")
         notes += [f"{self.n_failed} refits failed."] * bool(self.n_failed)
         return Report(
             self.description, [Grid(rows, ["", "statistic", "p", "adjusted p", ""])], notes

@@ -28,6 +28,7 @@ from ..resampling.bootstrap import Plan, as_batches
 from ..resampling.one_step import OneStep, projection
 from ..resampling.one_step_groups import at_modes, stepper
 from ..resampling.parallel import Seed, largest_chunk
+from ..resampling.recombination import recombined
 from ..resampling.samples import Fitted, RowSamples, Samples, TableSamples
 from .latent_residuals import CUTS, FIRST_CUT, MEAN, SPREAD, TAIL, ZERO, latent_residuals
 
@@ -177,10 +178,13 @@ def _refitted_sums(
         return np.where(refit.converged[:, None], _sums_of(checks, samples, refit)[0], np.nan)
 
 
-def _one_step_sums(checks: list[Check], step: OneStep, size: int, seed: Seed) -> tuple[Array, ...]:
+def _one_step_sums(
+    checks: list[Check], step: OneStep, apart: bool, size: int, seed: Seed
+) -> tuple[Array, ...]:
     """The one-step bootstrap's ingredients from ``size`` simulated samples.
 
-    They are the uncorrected sums, the scores, their cross products, and the information.
+    They are the uncorrected sums and the scores, both by sample and block, then their cross
+    products and the information.
     """
     with np.errstate(all="ignore"):
         cells = step.simulate(seed.generator(), size)[1]
@@ -203,20 +207,35 @@ def _one_step_sums(checks: list[Check], step: OneStep, size: int, seed: Seed) ->
         if users:
             columns = np.vstack(list(users.values()))
             ends = np.cumsum([len(x) for x in users.values()])
-            totals = columns @ residual[cells.index].T
+            totals = step.sums(cells, residual, columns, apart).T
             slopes = step.products(cells, scores, residual, columns)
             for j, total, slope in zip(users, np.split(totals, ends), np.split(slopes, ends)):
                 sums[j, i] = total
                 products[j, i] = slope
     sums_in_order, products_in_order = (
-        np.vstack([x[key] for key in sorted(x)]) for x in (sums, products)
+        np.concatenate([x[key] for key in sorted(x)]) for x in (sums, products)
     )
     return (
         sums_in_order.T,
-        step.totals(cells, scores),
+        step.totals(cells, scores, apart),
         products_in_order,
         step.information(cells, scores),
     )
+
+
+def _one_step_null(checks: list[Check], step: OneStep, plan: Plan) -> Array:
+    """The sums of all resamples, each less its regression on the resample's score."""
+    mean_known = step.residuals_have_mean_zero
+    simulated = step.n_simulated(plan.n_resamples, mean_known)
+    work = partial(_one_step_sums, checks, step, simulated < plan.n_resamples)
+    chunks = plan.workers.map_chunks(work, simulated, step.largest_chunk, plan.seed, "Checks")
+    sums, scores, products, information = zip(*chunks)
+    slopes = projection(np.sum(products, 0), np.sum(information, 0))
+    by_block = np.vstack(sums) - np.vstack(scores) @ slopes
+    rng = plan.seed.child("recombination").generator()
+    with np.errstate(all="ignore"):
+        observed = step.observed_score() @ slopes
+    return recombined(by_block, plan.n_resamples, rng, mean_known) + observed
 
 
 def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
@@ -227,16 +246,13 @@ def run_checks(fit: Fit, plan: Plan, one_step: bool) -> Findings:
     with np.errstate(all="ignore"):
         observed, squares = _sums_of(checks, data, fitted)
         largest = largest_chunk(2 * data.cells(fitted))
-    run = partial(plan.workers.map_chunks, total=plan.n_resamples, seed=plan.seed, label="Checks")
     if one_step:
-        step = stepper(fit)
-        chunks = run(partial(_one_step_sums, checks, step), largest=step.largest_chunk)
-        sums, scores, products, information = zip(*chunks)
-        null = np.vstack(sums) - np.vstack(scores) @ projection(
-            np.sum(products, 0), np.sum(information, 0)
-        )
+        null = _one_step_null(checks, stepper(fit), plan)
     else:
-        null = np.vstack(run(partial(_refitted_sums, checks, data, fitted), largest=largest))
+        work = partial(_refitted_sums, checks, data, fitted)
+        null = np.vstack(
+            plan.workers.map_chunks(work, plan.n_resamples, largest, plan.seed, "Checks")
+        )
     usable = np.isfinite(null).all(axis=1)
     return _findings(checks, np.vstack([observed, null[usable]]), squares, int((~usable).sum()))
 

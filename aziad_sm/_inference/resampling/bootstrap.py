@@ -216,7 +216,9 @@ class Bootstrap:
         def by_one_step(i: int, size: int, seed: Seed) -> Array:
             if i not in stepped:
                 with np.errstate(all="ignore"):
-                    stepped[i] = OneStepDistances(stepper(self.fits[i]), plan.seed.child("pilot"))
+                    stepped[i] = OneStepDistances(
+                        stepper(self.fits[i]), plan.seed.child("pilot"), plan.n_resamples
+                    )
             work = stepped[i].distances
             largest = stepped[i].step.largest_chunk
             return np.hstack(plan.workers.map_chunks(work, size, largest, seed, "KS test"))

@@ -12,6 +12,7 @@ of the parameter space in which the estimates are not held at a boundary.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,11 +20,12 @@ import numpy as np
 from ..._checks import choose, warn
 from ..._distributions.mixture import Mixture
 from ..._estimation.covariance.information import free_directions
-from ..._estimation.model.design import repeated_rows
+from ..._estimation.model.design import Design, repeated_rows
 from ..._estimation.model.likelihood import Likelihood
 from ..._estimation.model.outcome import Outcome
 from ..._fitting.record import Fit
-from ..._numerics.types import Array, Ints
+from ..._numerics.types import Array, Ints, Selection
+from .recombination import MOST_BLOCKS, n_simulated
 from .small_counts import CountHead
 
 REFITS = ("auto", "full", "one-step")
@@ -32,29 +34,43 @@ _TABULATED = 128  # counts below this are evaluated once for each row
 # Where one step keeps the size of the tests; the manual's page on calibration has the evidence.
 _NONZEROS_PER_PARAMETER = 12
 _NONZEROS_PER_PARAMETER_IN_BULK = 5
+_FEW_ROWS = 400  # below this, refits on a boundary are quick enough, and they are exact
+# The error of a pilot simulation adds (parameters / draws) to a statistic's relative variance.
+_DRAWS_PER_PARAMETER = 3000
+_UNITS_PER_PARAMETER = 150
+_LEAST_PILOT = 12
+
+
+def checked_refit(refit: str, method: str) -> str:
+    if choose("refit", refit, REFITS) == "one-step" and method != "parametric":
+        raise ValueError(f"refit='one-step' goes with method='parametric', not {method!r}.")
+    return refit if method == "parametric" else "full"
+
+
+def nonzeros_per_parameter(fit: Fit) -> float:
+    return (fit.layout.nobs - fit.layout.n_zeros) / max(len(fit.params), 1)
 
 
 def takes_one_step(fit: Fit, refit: str, method: str = "parametric", bulk: bool = False) -> bool:
     """Whether, under this ``refit`` option, the one-step bootstrap replaces the refits.
 
-    "auto" asks for a regular regression fit with enough non-zero values. ``bulk`` marks the many KS
-    tests of a model choice or a screen. They need fewer values, and also take one step at a
+    "auto" asks for a regression with enough non-zero values. On a boundary the step holds the
+    boundary's parameters, which it does only where refits are slow. ``bulk`` marks the many KS
+    tests of a model choice or a screen. They need fewer values, and always take one step at a
     family's limit, where the test is conservative.
     """
+    refit, nonzeros = checked_refit(refit, method), nonzeros_per_parameter(fit)
     notes = [x for x in fit.estimates.notes if not bulk or x.startswith(("separation", "not "))]
-    regular = fit.estimates.converged and not notes and not fit.family.integer
-    if choose("refit", refit, REFITS) == "one-step" and method != "parametric":
-        raise ValueError(f"refit='one-step' goes with method='parametric', not {method!r}.")
-    if refit == "auto" and method == "parametric":
-        nonzeros = fit.layout.nobs - fit.layout.n_zeros
-        enough = nonzeros >= (
-            _NONZEROS_PER_PARAMETER_IN_BULK if bulk else _NONZEROS_PER_PARAMETER
-        ) * len(fit.params)
-        return regular and enough and fit.problem.solver_design is not None
-    if refit == "one-step" and not regular:
+    slow = bool(fit.family.terms) or fit.layout.nobs >= _FEW_ROWS
+    holds_boundary = slow and nonzeros >= _NONZEROS_PER_PARAMETER and fit.estimates.bread.any()
+    valid = fit.estimates.converged and not fit.family.integer and (holds_boundary or not notes)
+    if refit == "auto":
+        enough = nonzeros >= (_NONZEROS_PER_PARAMETER_IN_BULK if bulk else _NONZEROS_PER_PARAMETER)
+        return bool(valid and enough and fit.problem.solver_design is not None)
+    if refit == "one-step" and not valid:
         warn(
-            "One step is not valid on a boundary, for a whole-number parameter or short of the "
-            "maximum, so the p-value may be wrong. Use refit='auto'."
+            "One step is not valid on a boundary in a small sample, for a whole-number parameter "
+            "or short of the maximum, so the p-value may be wrong. Use refit='auto'."
         )
     return refit == "one-step"
 
@@ -95,36 +111,87 @@ class Cells:
 
 
 class OneStep:
-    """Simulates from a fit and scores the draws. A row of weight w becomes w rows."""
+    """Simulates from a fit and scores the draws. A row of weight w becomes w rows.
+
+    ``units`` has each row's independent unit. Sums by block are for ``recombination.py``.
+    """
+
+    affordable_draws = 6_000_000  # more than this are recombined from fewer
+    residuals_have_mean_zero = True
 
     def __init__(self, fit: Fit) -> None:
-        likelihood = fit.problem.by_row
-        point = fit.problem.point(fit.params)
         self.copies = repeated_rows(fit.spec.weights)
-        self.free = free_directions(fit.estimates.bread)
-        self.n_units = len(self.copies)
+        self.units = self._units_of(fit)
+        self.n_units = int(self.units.max()) + 1
+        self.n_blocks = min(self.n_units, MOST_BLOCKS)
+        self.mixture = fit.mixture().at_rows(self.copies)
+        self._head = None if fit.family.terms else CountHead.of(self.mixture, len(self))
+        self._score_by(fit, fit.problem.point(fit.params), free_directions(fit.estimates.bread))
+
+    def _units_of(self, fit: Fit) -> Ints:
+        return np.arange(len(self))
+
+    def _score_by(self, fit: Fit, point: Array, free: Array) -> None:
+        likelihood = fit.problem.by_row
         self.family = fit.family
-        self.slices = likelihood.slices
+        self.free = free
         self.matrices = [
-            np.ones((1, len(self.copies))) if x is None else x[0][:, self.copies]
+            np.ones((1, len(self))) if x is None else x[0][:, self.copies]
             for x in likelihood.matrices
         ]
         predictors, self._params = likelihood.with_values(likelihood.linear(point[None]))
         self._design = predictors.design.map(lambda x: x[..., self.copies])
-        self.mixture = fit.mixture().at_rows(self.copies)
-        self._head = CountHead.of(self.mixture, len(self.copies))
+
+    def scored_by(self, fit: Fit, point: Array, free: Array) -> OneStep:
+        """The same draws, scored by another model at ``point``, along the columns of ``free``."""
+        other = copy(self)
+        other._score_by(fit, point, free)  # noqa: SLF001
+        return other
 
     def __len__(self) -> int:
         return len(self.copies)
 
     @property
+    def _cost(self) -> int:
+        """Of all rows' draws, as that of so many small counts."""
+        return len(self) * (1 if self.family.baseline.discrete else 4)
+
+    @property
     def largest_chunk(self) -> int:
-        return max(_CELLS // len(self) // (1 if self.family.baseline.discrete else 4), 1)
+        return max(_CELLS // self._cost, 1)
+
+    @property
+    def n_pilot(self) -> int:
+        """How many samples it takes to estimate a statistic's regression on the score."""
+        per_parameter = max(_DRAWS_PER_PARAMETER / len(self), _UNITS_PER_PARAMETER / self.n_units)
+        return max(int(per_parameter * len(self.free)), _LEAST_PILOT)
+
+    def n_simulated(self, n_resamples: int, mean_known: bool, sparing: bool = False) -> int:
+        """How many of the resamples to simulate. If ``sparing``, no more than it takes."""
+        affordable = 0 if sparing else self.affordable_draws // self._cost
+        needed = max(n_simulated(n_resamples, self.n_blocks, mean_known), self.n_pilot)
+        return min(max(needed, affordable * max(n_resamples // 1000, 1)), n_resamples)
+
+    def blocks(self, apart: bool) -> list[Selection]:
+        """The rows of each block, or else all rows as one."""
+        count = self.n_blocks if apart else 1
+        return [slice(first, None, count) for first in range(count)]
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        if self._head is None:
+            return self.mixture.sample(rng, (size, len(self)))
+        return self._head.sample(rng, size)
+
+    def cells(self, y: Array) -> Cells:
+        return Cells.of(y, self.family.baseline.discrete)
 
     def simulate(self, rng: np.random.Generator, size: int) -> tuple[Array, Cells]:
-        shape = size, len(self)
-        y = self.mixture.sample(rng, shape) if self._head is None else self._head.sample(rng, size)
-        return y, Cells.of(y, self.family.baseline.discrete)
+        y = self.draw(rng, size)
+        return y, self.cells(y)
+
+    def observed_score(self) -> Array:
+        """That of the data, which is zero unless it is computed by another rule than the fit's."""
+        return np.zeros(self.free.shape[1])
 
     def tails(self, cells: Cells) -> Array | None:
         """P(Y > y | Y > 0) and P(Y = y | Y > 0) of each cell, or NaN where they are not at hand."""
@@ -133,22 +200,44 @@ class OneStep:
     def mixture_at(self, cells: Cells) -> Mixture:
         return self.mixture.at_rows(cells.rows)
 
+    def _likelihood(self, cells: Cells) -> Likelihood:
+        design = self._design.map(lambda x: x[..., cells.rows])
+        return Likelihood(self.family, design, Outcome(cells.values[None]))
+
     def scores(self, cells: Cells) -> Array:
         """The derivative of each cell's log-likelihood by each predictor."""
-        design = self._design.map(lambda x: x[..., cells.rows])
         out = np.zeros((len(self.matrices), len(cells.rows)))
         start = 0
-        for _, piece in Likelihood(self.family, design, Outcome(cells.values[None])).pieces(1):
+        for _, piece in self._likelihood(cells).pieces(1):
             stop = start + piece.y.shape[1]
             for i, slope in piece.terms(self._params[None], True).first.items():
                 out[i, start:stop] = slope
             start = stop
         return np.nan_to_num(out, nan=0, posinf=0, neginf=0)
 
-    def totals(self, cells: Cells, scores: Array) -> Array:
-        """Each resample's score, as (resamples, free directions)."""
-        parts = [score[cells.index] @ x.T for score, x in zip(scores, self.matrices)]
-        return np.hstack(parts) @ self.free
+    def log_likelihoods(self, cells: Cells, apart: bool) -> Array:
+        """Each sample's, as (samples, blocks, 1)."""
+        by_cell = self._likelihood(cells).by_row(self._params)
+        return self.sums(cells, by_cell, np.ones((1, len(self))), apart)
+
+    def sums(self, cells: Cells, terms: Array, columns: Array, apart: bool) -> Array:
+        """The sums over rows of ``terms``, one for each cell, times each of the ``columns``.
+
+        The result is (samples, blocks, columns), with one block unless they are kept ``apart``.
+        """
+        by_row = terms[cells.index]
+        return np.stack([by_row[:, rows] @ columns[:, rows].T for rows in self.blocks(apart)], 1)
+
+    def totals(self, cells: Cells, scores: Array, apart: bool = False) -> Array:
+        """Each sample's score, as (samples, blocks, free directions)."""
+        parts = [self.sums(cells, *pair, apart) for pair in zip(scores, self.matrices)]
+        return np.concatenate(parts, axis=2) @ self.free
+
+    def pooled(self, design: Design, y: Array) -> tuple[Design, Outcome]:
+        """Several samples on the rows of ``design`` as one data set."""
+        cells = self.cells(y)
+        at_cells = design.at_rows(self.copies[cells.rows][None])
+        return at_cells, Outcome(cells.values[None], cells.counts[None] * 1.0)
 
     def products(self, cells: Cells, scores: Array, terms: Array, columns: Array) -> Array:
         """Cross products of statistics with the score, as (columns, free directions).

@@ -6,22 +6,22 @@ adaptive quadrature, so scores are (resamples, groups, free directions).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._distributions.mixture import Mixture
-from ..._estimation.covariance.information import free_directions
 from ..._estimation.integrators import integrator_of
 from ..._estimation.mixed.integral import Integrand
 from ..._estimation.mixed.modes import find_modes, modal_effects
 from ..._estimation.mixed.panel import Panel
-from ..._estimation.model.design import Design, repeated_rows
+from ..._estimation.model.design import Design
 from ..._estimation.model.family import Family
 from ..._estimation.model.likelihood import Likelihood
 from ..._estimation.model.outcome import Outcome
 from ..._fitting.record import Fit
-from ..._numerics.types import Array, Ints
+from ..._numerics.types import Array, Ints, Selection
 from .one_step import Cells, OneStep
 
 _CELLS = 100_000
@@ -56,71 +56,98 @@ class GroupCells(Cells):
     """Every draw is a cell. ``scores`` are by sample, group and free direction."""
 
     scores: Array
-    given_modes: Mixture
+    log_likelihoods: Array  # by sample and group
+    given_modes: Callable[[], Mixture]
 
 
 class GroupStep(OneStep):
     """``OneStep`` with a score for each group. The methods mean what they do there."""
 
-    def __init__(self, fit: Fit) -> None:
+    affordable_draws = 150_000
+    residuals_have_mean_zero = False  # they are taken at each sample's own modes
+
+    def _units_of(self, fit: Fit) -> Ints:
+        assert fit.spec.groups is not None
+        return np.unique(fit.spec.groups[self.copies], return_inverse=True)[1]
+
+    def _score_by(self, fit: Fit, point: Array, free: Array) -> None:
         likelihood = fit.problem.standard
         (term,) = fit.family.terms
-        self.copies = repeated_rows(fit.spec.weights)
-        self.free = free_directions(fit.estimates.bread)
         self.family = replace(fit.family, nodes=None)
-        self._params = fit.problem.point(fit.params)
-        self._design = likelihood.design.at_rows(self.copies[None])
-        assert fit.spec.groups is not None
-        self._codes = np.unique(fit.spec.groups[self.copies], return_inverse=True)[1]
-        self.n_units = int(self._codes.max()) + 1
-        self.mixture = fit.mixture().at_rows(self.copies)
+        self.free = free
+        self._params = point
+        self._design = likelihood.design
+        self._observed = likelihood.y[:, self.copies]
         size = len(term.ranges)
-        slopes = np.nan_to_num(term.loading_derivatives(self._params[-size:])[0])
+        slopes = np.nan_to_num(term.loading_derivatives(point[-size:])[0])
         # The integral's scores are by the loadings of the random effects: apply the chain rule.
-        self._to_free = np.vstack([self.free[:-size], slopes @ self.free[-size:]])
-        self._observed_score = self._scored(likelihood.y[:, self.copies]).scores.sum(axis=1)
+        self._to_free = np.vstack([free[:-size], slopes @ free[-size:]])
+
+    @property
+    def _cost(self) -> int:
+        return len(self)
 
     @property
     def largest_chunk(self) -> int:
         return max(_CELLS // len(self), 1)
 
-    def _scored(self, y: Array) -> GroupCells:
-        """Score all samples at once, as one data set in which each has groups of its own."""
-        groups = np.add.outer(self.n_units * np.arange(len(y)), self._codes).astype(float)
-        design = self._design.map(lambda x: np.tile(x, len(y)))
-        design = replace(design, terms=(design.terms[0]._replace(groups=groups.reshape(1, -1)),))
-        panel = Panel(Likelihood(self.family, design, Outcome(y.reshape(1, -1))))
-        point = panel.point(self._params)
+    def blocks(self, apart: bool) -> list[Selection]:
+        if not apart:
+            return [slice(None)]
+        return [np.flatnonzero(self.units % self.n_blocks == i) for i in range(self.n_blocks)]
+
+    def _by_block(self, by_group: Array, apart: bool) -> Array:
+        return np.stack([by_group[:, some].sum(axis=1) for some in super().blocks(apart)], 1)
+
+    def pooled(self, design: Design, y: Array) -> tuple[Design, Outcome]:
+        """Each sample has groups of its own."""
+        groups = np.add.outer(self.n_units * np.arange(len(y)), self.units).astype(float)
+        design = design.at_rows(np.tile(self.copies, (1, len(y))))
+        term = design.terms[0]._replace(groups=groups.reshape(1, -1))
+        return replace(design, terms=(term,)), Outcome(y.reshape(1, -1))
+
+    def cells(self, y: Array) -> GroupCells:
+        panel = Panel(Likelihood(self.family, *self.pooled(self._design, y)))
+        params = self._params
+        point = panel.point(params)
         modes = find_modes(panel, point)
         integrand = Integrand(panel, point, modes)
-        scores = integrand.integrate(integrand.least(_NODES[panel.term.size]), 1).scores
-        mixture = panel.given(modal_effects(panel, self._params, modes)).mixture(self._params[None])
-        along = np.nan_to_num(scores @ self._to_free).reshape(len(y), self.n_units, -1)
-        return GroupCells(**vars(Cells.of(y, False)), scores=along, given_modes=mixture)
+        found = integrand.integrate(integrand.least(_NODES[panel.term.size]), 1)
+        return GroupCells(
+            **vars(Cells.of(y, False)),
+            scores=np.nan_to_num(found.scores @ self._to_free).reshape(len(y), self.n_units, -1),
+            log_likelihoods=found.values.reshape(len(y), -1),
+            given_modes=lambda: panel.given(modal_effects(panel, params, modes)).mixture(
+                params[None]
+            ),
+        )
 
-    def simulate(self, rng: np.random.Generator, size: int) -> tuple[Array, Cells]:
-        y = self.mixture.sample(rng, (size, len(self)))
-        return y, self._scored(y)
+    def observed_score(self) -> Array:
+        return self.cells(self._observed).scores[0].sum(axis=0)
 
     def tails(self, cells: Cells) -> None:
         return None
 
     def mixture_at(self, cells: Cells) -> Mixture:
         assert isinstance(cells, GroupCells)
-        return cells.given_modes
+        return cells.given_modes()
 
     def scores(self, cells: Cells) -> Array:
         assert isinstance(cells, GroupCells)
         return cells.scores
 
-    def totals(self, cells: Cells, scores: Array) -> Array:
-        return scores.sum(axis=1) - self._observed_score
+    def log_likelihoods(self, cells: Cells, apart: bool) -> Array:
+        assert isinstance(cells, GroupCells)
+        return self._by_block(cells.log_likelihoods[:, :, None], apart)
+
+    def totals(self, cells: Cells, scores: Array, apart: bool = False) -> Array:
+        return self._by_block(scores, apart)
 
     def products(self, cells: Cells, scores: Array, terms: Array, columns: Array) -> Array:
-        return columns @ np.einsum("sr,srp->rp", terms[cells.index], scores[:, self._codes])
+        return columns @ np.einsum("sr,srp->rp", terms[cells.index], scores[:, self.units])
 
     def binned_scores(self, cells: Cells, scores: Array, bins: Ints, size: int) -> Array:
-        by_cell = scores[:, self._codes].reshape(len(bins), -1)
+        by_cell = scores[:, self.units].reshape(len(bins), -1)
         return np.column_stack([np.bincount(bins, x, size) for x in by_cell.T])
 
     def information(self, cells: Cells, scores: Array) -> Array:

@@ -2,7 +2,8 @@
 
 A refit would move the mean of the rows' fitted cdfs by an amount linear in the sample's score. A
 pilot simulation estimates that linear map on a grid of outcomes. Each resample then costs a score,
-a sort and an interpolation.
+a sort and an interpolation. With random effects the scores are the slow part, so resamples are
+recombined from the pilot's blocks (see ``recombination.py``).
 """
 
 from __future__ import annotations
@@ -14,10 +15,6 @@ from .ks_distance import mean_cdf
 from .one_step import OneStep, projection
 from .parallel import Seed
 
-# The pilot's error adds (parameters / draws) to the relative variance of a distance.
-_DRAWS_PER_PARAMETER = 3000
-_PILOT_RESAMPLES = 12
-_GROUPS_PER_PARAMETER = 150
 _TAIL = 2.0 ** -np.arange(8, 19)
 _LEVELS = np.concatenate([[0], _TAIL, np.linspace(0, 1, 192)[1:-1], 1 - _TAIL, [1]])
 
@@ -29,30 +26,48 @@ class OneStepDistances:
     sample's score to the change in that cdf.
     """
 
-    def __init__(self, step: OneStep, seed: Seed) -> None:
+    def __init__(self, step: OneStep, seed: Seed, n_resamples: int) -> None:
         self.step = step
-        rows = len(step)
         self.discrete = step.family.baseline.discrete
-        resamples_per_parameter = max(
-            _DRAWS_PER_PARAMETER / rows, _GROUPS_PER_PARAMETER / step.n_units
-        )
-        wanted = max(int(resamples_per_parameter * len(step.free)), _PILOT_RESAMPLES)
-        size = min(wanted, step.largest_chunk)
-        rng = seed.generator()
-        products = []
-        information = []
-        for turn in range(-(-wanted // size)):
-            y, cells = step.simulate(rng, size)
-            if not turn:
+        self._pilot: tuple[Array, Array] | None = None  # its outcomes, and its scores by block
+        rows = len(step)
+        needed = step.n_simulated(n_resamples, mean_known=True, sparing=True)
+        recombines = bool(step.family.terms) and needed < n_resamples
+        drawn, totals, sums, information = [], [], [], []
+        wanted = needed if recombines else step.n_pilot
+        for size, own in seed.chunks(wanted, step.largest_chunk):
+            y, cells = step.simulate(own.generator(), size)
+            if not sums:
                 self.grid = self._grid(y)
-                self.cdf = mean_cdf(step.mixture, np.full(rows, 1 / rows), self.grid)
             scores = step.scores(cells)
             bins = np.searchsorted(self.grid, cells.values)
-            below = step.binned_scores(cells, scores, bins, len(self.grid) + 1).cumsum(axis=0)
-            # The scores sum to zero only on average, so the indicators must be centred.
-            products.append(below[:-1] - self.cdf[:, None] * below[-1])
+            sums.append(step.binned_scores(cells, scores, bins, len(self.grid) + 1))
             information.append(step.information(cells, scores))
-        self.response = projection(np.sum(products, axis=0), np.sum(information, axis=0)) / rows
+            if recombines:
+                drawn.append(y)
+                totals.append(step.totals(cells, scores, apart=True))
+        if recombines:
+            y, by_block = np.vstack(drawn), np.vstack(totals)
+            self._pilot = y, by_block - by_block.mean(axis=0)
+            self.cdf = np.searchsorted(np.sort(y, axis=None), self.grid, "right") / y.size
+        else:
+            self.cdf = mean_cdf(step.mixture, np.full(rows, 1 / rows), self.grid)
+        below = np.sum(sums, axis=0).cumsum(axis=0)
+        # The scores sum to zero only on average, so the indicators must be centred.
+        products = below[:-1] - self.cdf[:, None] * below[-1]
+        self.response = projection(products, np.sum(information, axis=0)) / rows
+        self._observed_score = step.observed_score()
+
+    def _resamples(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        """Their outcomes, as (size, rows), and their scores, as (size, free directions)."""
+        step = self.step
+        if self._pilot is None:
+            y, cells = step.simulate(rng, size)
+            return y, step.totals(cells, step.scores(cells))[:, 0]
+        y, by_block = self._pilot
+        picks = rng.integers(len(y), size=(size, step.n_blocks))
+        outcomes = np.take_along_axis(y, picks[:, step.units % step.n_blocks], axis=0)
+        return outcomes, by_block[picks, np.arange(step.n_blocks)].sum(axis=1)
 
     def _grid(self, y: Array) -> Array:
         """Quantiles of the simulated values, denser in the tails, and both sides of zero."""
@@ -64,8 +79,8 @@ class OneStepDistances:
 
     def distances(self, size: int, seed: Seed) -> Array:
         with np.errstate(all="ignore"):
-            y, cells = self.step.simulate(seed.generator(), size)
-            curves = self.cdf + self.step.totals(cells, self.step.scores(cells)) @ self.response
+            y, scores = self._resamples(seed.generator(), size)
+        curves = self.cdf + (scores - self._observed_score) @ self.response
         y.sort(axis=1)
         out = np.empty(size)
         rows = y.shape[1]

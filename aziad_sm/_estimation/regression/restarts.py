@@ -16,22 +16,32 @@ from ..._distributions.baselines import CountBaseline
 from ..._numerics.jets import constants, values
 from ..._numerics.types import Array, Mask
 from ..model.parts import DISPERSION, MAIN, ZERO
+from ..model.predictors import cross_products
 from .multistart import Multistart
 from .starts import least_squares
 
 _MOST_SWAPPED = 8  # levels of a dispersion part that are tried one by one
+_FEW_EVENTS = 10.0  # a binary model's information, in the direction that has least
 _PLATEAU = 14.0  # a predictor that has moved this far may have lost its slope
 
 
 def zero_part_ran_off(multistart: Multistart) -> Mask:
-    """Whether the zero part's predictor spans so wide a range that it may be diverging.
+    """Whether the zero part's predictor spans a wide range, and few rows hold its slopes.
 
-    The search may then have passed a maximum at which the extreme rows keep some inflation.
+    It may then be diverging, and the search may have passed a maximum at which the extreme rows
+    keep some inflation.
     """
     likelihood = multistart.likelihood
-    return (
-        np.ptp(likelihood.linear(multistart.best.x)[likelihood[ZERO].position], axis=1) > _PLATEAU
-    )
+    zero = likelihood[ZERO]
+    predictor = likelihood.linear(multistart.best.x)[zero.position]
+    wide = np.ptp(predictor, axis=1) > _PLATEAU
+    if not wide.any():
+        return wide
+    assert zero.matrix is not None
+    variances = np.exp(np.add(*likelihood.family.link.logs(predictor)[:2]))
+    variances = np.nan_to_num(variances) * likelihood.outcome.row_weights
+    least = np.linalg.eigvalsh(cross_products(zero.matrix, variances, zero.matrix))[:, 0]
+    return wide & (least < _FEW_EVENTS)
 
 
 def spread_vanishes(multistart: Multistart) -> Mask:

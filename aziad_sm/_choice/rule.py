@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._fitting.record import Fit
 from .._inference.comparison import large_sample
+from .._inference.comparison.one_step_ratios import one_step_test
 from .._inference.resampling.bootstrap import Bootstrap, MonteCarloResult
 from .candidates import TIE, first_twins, leading_group, lowest
 
@@ -29,14 +30,17 @@ def compare(
     pairs = [(a, b) for a in passing for b in rivals_of(a) if a != b and {a, b} <= numbers.keys()]
     found, outcomes = {(name, name): 1.0 for name in passing}, list[MonteCarloResult]()
 
-    def resample(some: list[tuple[str, str]], shortcut: bool) -> None:
-        numbered = [(numbers[a], numbers[b]) for a, b in some]
-        done = tests.lr(numbered, partial(large_sample.cox, alpha=alpha) if shortcut else None)
+    def record(some: list[tuple[str, str]], done: list[MonteCarloResult]) -> None:
         found.update({pair: outcome.pvalue for pair, outcome in zip(some, done)})
         outcomes.extend(done)
 
+    def simulated(null: str, rival: str) -> MonteCarloResult:
+        stepped = one_step_test(fits[null], fits[rival], tests.plan, "auto")
+        shortcut = partial(large_sample.cox, alpha=alpha)
+        return stepped or tests.lr([(numbers[null], numbers[rival])], shortcut, local=True)[0]
+
     if all(fit.problem.solver_design is None for fit in fits.values()):
-        resample(pairs, False)
+        record(pairs, tests.lr([(numbers[a], numbers[b]) for a, b in pairs]))
     else:
         found.update(
             {(a, b): large_sample.without_resampling(fits[a], fits[b], alpha) for a, b in pairs}
@@ -46,7 +50,7 @@ def compare(
             threats = [(a, b) for a, b in pairs if a == null and aic[b] < aic[a] - TIE]
             for pair in sorted(threats, key=lambda pair: aic[pair[1]]):
                 if np.isnan(found[pair]) and not any(found[x] <= alpha for x in threats):
-                    resample([pair], True)
+                    record([pair], [simulated(*pair)])
             if null in numbers and not any(found[pair] <= alpha for pair in threats):
                 break
     cells = [[found.get((twins[a], twins[b]), np.nan) for b in columns] for a in passing]

@@ -76,7 +76,8 @@ class FitTestMethods:
         refit : {"auto", "full", "one-step"}
             ``"full"`` refits every simulated sample. ``"one-step"`` corrects its statistic by
             the sample's Newton step instead, which is far quicker. ``"auto"`` does that for a
-            regression that is on no boundary and has enough non-zero values.
+            regression with enough non-zero values, but on a boundary only if it has random
+            effects or 400 rows.
         rng : optional
             Anything that ``numpy.random.default_rng`` takes.
         n_jobs : int
@@ -98,6 +99,7 @@ class FitTestMethods:
         method: str = "parametric",
         n_resamples: int = 999,
         *,
+        refit: str = "auto",
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool | None = None,
@@ -113,6 +115,11 @@ class FitTestMethods:
             resample; the other two refit both to each simulated sample. ``"chi2"`` is the
             large-sample test, for a fit that is nested in the alternative. Its reference is a
             chi-square, or on a boundary a mixture of them, and it takes no further arguments.
+        refit : {"auto", "full", "one-step"}
+            ``"full"`` refits every simulated sample. ``"one-step"`` takes the gain of a refit
+            from the sample's score instead, which is far quicker. ``"auto"`` does that for
+            regressions with enough non-zero values, unless this fit lies on the alternative's
+            boundary or the tested terms rest on few values.
         n_resamples, rng, n_jobs, progress : optional
             As for ``ks_test``.
 
@@ -124,12 +131,12 @@ class FitTestMethods:
         """
         if choose("method", method, ("parametric", "A", "B", "chi2")) == "chi2":
             given = {"n_resamples": n_resamples != 999, "rng": rng is not None}
-            given.update(n_jobs=n_jobs != 1, progress=progress is not None)
+            given.update(n_jobs=n_jobs != 1, progress=progress is not None, refit=refit != "auto")
             if idle := ", ".join(filter(given.get, given)):
                 raise ValueError(f"method='chi2' draws no resamples, so it cannot use {idle}.")
             return chi_square_test(self._fit, fit_of(alternative, "alternative"))
         plan = Plan.checked(method, n_resamples, rng, n_jobs, progress)
-        return hypothesis_tests.lr_test(self._fit, fit_of(alternative, "alternative"), plan)
+        return hypothesis_tests.lr_test(self._fit, fit_of(alternative, "alternative"), plan, refit)
 
     @strict
     def zero_test(self, alternative: str = "two-sided", alpha: float = 0.05) -> ZeroTest:

@@ -12,6 +12,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import choose, warn
 from .._display.report import Grid, Report, number
 from .._fitting.record import Fit
+from .._inference.comparison.one_step_ratios import one_step_test
+from .._inference.comparison.refits import by_one_approximation
 from .._inference.comparison.vuong import require_comparable, vuong_statistics
 from .._inference.goodness_of_fit.excess_zeros import compare_zeros
 from .._inference.resampling import bootstrap
@@ -169,12 +171,16 @@ def ks_test(fit: Fit, plan: Plan, refit: str) -> BootstrapTest:
     return _as_test(found, plan, f"KS test of {fit.family.name}", one_step)
 
 
-def lr_test(fit: Fit, other: Fit, plan: Plan) -> BootstrapTest:
+def lr_test(fit: Fit, other: Fit, plan: Plan, refit: str) -> BootstrapTest:
     bootstrap.require_testable("lr_test", fit, other)
     require_comparable(fit, other, "alternative", by_row=False)
-    (found,) = Bootstrap([fit, other], plan).lr([(0, 1)])
+    (fit, other), notes = by_one_approximation([fit, other])
+    for note in notes:
+        warn(note)
+    stepped = one_step_test(fit, other, plan, refit)
+    found = stepped or Bootstrap([fit, other], plan).lr([(0, 1)])[0]
     title = f"Likelihood-ratio test of {fit.family.name} against {other.family.name}"
-    return _as_test(found, plan, title)
+    return _as_test(found, plan, title, stepped is not None)
 
 
 def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:

@@ -38,7 +38,7 @@ def invert_information(
     information = (
         likelihood.information(params) if expected else -likelihood.evaluate(params[None])[2][0]
     )
-    units = _units(likelihood, params)
+    units = parameter_units(likelihood, params)
     held = np.reshape(boundary.held, (-1, size))
     if constraints is not None:
         held = np.vstack([held, constraints @ transform * units**2])
@@ -83,7 +83,7 @@ def free_directions(covariance: Array, inverse: bool = False) -> Array:
     return directions[:, kept] * (np.sqrt(sizes[kept]) * errors[:, None]) ** power
 
 
-def _units(likelihood: Likelihood, params: Array) -> Array:
+def parameter_units(likelihood: Likelihood, params: Array) -> Array:
     """A sizeable change in each parameter, so that little information means the same for all."""
     units = Unconstrained(likelihood.ranges).slope(params)
     units[[parameter.name == "phi" for parameter in likelihood.ranges]] = 1

@@ -8,7 +8,7 @@ Predictors are (1, rows), and (nodes, rows) once they are moved to the nodes.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -115,8 +115,13 @@ def average(scales: RowScales, function: Callable[[list[Array]], Jet], sharp: bo
     kept = np.log(weights) + 2 * scales.reach * np.abs(u) > -28
     u, v, weights, size = u[kept], v[kept], weights[kept], len(scales.linear)
     rows, total = max(x.shape[1] for x in scales.moved(0.0)), Jet(0.0)
-    for some in _slices(len(u), max(_CELLS // rows, 1)):
-        found, own = function(scales.moved(u[some, None], v[some, None])), weights[some]
+    step = max(_CELLS // rows, 1)
+    # On many rows the nodes that share a u go together, and the baseline is evaluated once.
+    by_u = step < 4 * len(second) and rows * len(second) <= 20 * _CELLS and len(second) > 1
+    starts = np.flatnonzero(np.diff(u, prepend=np.nan)) if by_u else range(0, len(u), step)
+    for some in map(slice, starts, [*starts[1:], len(u)]):
+        moved = scales.moved(u[some, None][: 1 if by_u else None], v[some, None])
+        found, own = function(moved), weights[some]
 
         def mean(part: Array, factor: Array = own) -> Array:
             return (factor @ np.broadcast_to(part, (len(factor), rows)))[None]
@@ -132,10 +137,6 @@ def average(scales: RowScales, function: Callable[[list[Array]], Jet], sharp: bo
                     jet.second[j, k] = mean(part, own * nodes[some])
         total = total + jet
     return compose(total, scales.inputs)
-
-
-def _slices(total: int, step: int) -> Iterator[slice]:
-    return (slice(k, k + step) for k in range(0, total, step))
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,9 @@ class GroupedFitter(RegressionFitter):
             return super().refit(family, start)
         return self._each(family, np.atleast_2d(start) + np.zeros((self.batch, 1)))
 
+    def local_fit(self, family: Family) -> Optimum:
+        return self.fit(family) if family.terms else super().local_fit(family)
+
     def local_maxima(self, family: Family) -> tuple[Array, Array]:
         if not family.terms:
             return super().local_maxima(family)

@@ -44,6 +44,7 @@ _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher
 _WEAK = 6.0  # inflation that gains less than this may be explained in another way
 _SMALL = 400  # up to this many non-zero values, peaks are common enough to try more starts
 _TINY = 80  # and up to this many, a main part may single out a few of them
+_LOCAL_STEPS = 15  # enough for a smooth peak, but not for a zero part that diverges
 
 
 class RegressionFitter:
@@ -106,6 +107,21 @@ class RegressionFitter:
             add_start_off_plateau(multistart, starts[0])
             multistart.run()
             return self._checked(family, multistart.best, 3 * ROUGH_TOLERANCE)
+
+    def local_fit(self, family: Family) -> Optimum:
+        """Where a few Newton steps from the first starts end, whether or not at a maximum.
+
+        A test may use this in place of ``fit`` if it treats its data and its resamples alike.
+        """
+        with np.errstate(all="ignore"):
+            if family.truncated and family.zeros.has_part:
+                return self._joined(family, self._nonzero.local_fit(_main_part(family)))
+            likelihood = self._likelihood(family)
+            multistart = Multistart(likelihood, self.batch, _LOCAL_STEPS, 0.0, ROUGH_TOLERANCE)
+            for start in self.starts(family)[0]:
+                multistart.add_start(start)
+            multistart.run()
+        return replace(multistart.best, converged=np.isfinite(multistart.best.value))
 
     def _needs_full_search(self, multistart: Multistart) -> bool:
         """Whether a single start could stay stuck on a boundary, or miss a steep maximum."""

@@ -235,19 +235,31 @@ class Bootstrap:
         return run_tests(statistics, draw, KS_TIE, plan)
 
     def lr(
-        self, pairs: Sequence[tuple[int, int]], shortcut: Shortcut | None = None
+        self,
+        pairs: Sequence[tuple[int, int]],
+        shortcut: Shortcut | None = None,
+        local: bool = False,
     ) -> list[MonteCarloResult]:
-        """The likelihood-ratio test of each (null, alternative) pair of positions in ``fits``."""
+        """The likelihood-ratio test of each (null, alternative) pair of positions in ``fits``.
+
+        With ``local`` the ratio is that of quick local fits, to the data and the resamples alike.
+        That keeps the test's level, and spares each resample the search for a higher peak.
+        """
+        local = local and self.plan.method != "A"
 
         def draw(undecided: list[int], size: int, seed: Seed) -> Array:
             fits = [(self.fitted[pairs[i][0]], self.fitted[pairs[i][1]]) for i in undecided]
             nulls = [pairs[i][0] for i in undecided]
-            return self._refit(_Chunk.log_ratios, fits, nulls, size, seed, "Likelihood ratios")
+            work = partial(_Chunk.log_ratios, local=local)
+            return self._refit(work, fits, nulls, size, seed, "Likelihood ratios")
 
-        llf = [fit.estimates.llf for fit in self.fits]
-        return run_tests(
-            [2 * (llf[b] - llf[a]) for a, b in pairs], draw, LR_TIE, self.plan, shortcut
-        )
+        def observed(i: int) -> float:
+            if not local:
+                return self.fits[i].estimates.llf
+            return self.data.local_loglike(self.fitted[i].family, self.fitted[i].design)[0]
+
+        statistics = [2 * (observed(b) - observed(a)) for a, b in pairs]
+        return run_tests(statistics, draw, LR_TIE, self.plan, shortcut)
 
 
 def _in_chunk(
@@ -321,7 +333,7 @@ class _Chunk:
                 out.append(np.where(usable, samples.distance(tested.mixture), np.nan))
         return np.array(out)
 
-    def log_ratios(self, pairs: Sequence[tuple[Fitted, Fitted]]) -> Array:
+    def log_ratios(self, pairs: Sequence[tuple[Fitted, Fitted]], local: bool) -> Array:
         """Twice the log-likelihood ratios, as (pairs, resamples). Pairs come grouped by null."""
         out = []
         last = None
@@ -330,11 +342,15 @@ class _Chunk:
                 if null is not last:
                     (source, samples) = self._draw(null)
                     last = null
-                    under_null = np.where(source.converged, self._loglike(null, samples), np.nan)
-                out.append(2 * (self._loglike(alternative, samples) - under_null))
+                    under_null = np.where(
+                        source.converged, self._loglike(null, samples, local), np.nan
+                    )
+                out.append(2 * (self._loglike(alternative, samples, local) - under_null))
         return np.array(out)
 
-    def _loglike(self, fit: Fitted, samples: Samples) -> Array:
+    def _loglike(self, fit: Fitted, samples: Samples, local: bool) -> Array:
+        if local:
+            return samples.local_loglike(fit.family, fit.design)
         if self.method == "A":
             fitted = self._source(fit)[1]
             return np.where(fitted.converged, samples.loglike(fitted.mixture), np.nan)

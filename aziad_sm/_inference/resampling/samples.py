@@ -120,6 +120,10 @@ class TableSamples:
             self._fitted[family] = Fitted(family, None, fit.mixture(), fit.llf, fit.converged)
         return self._fitted[family]
 
+    def local_loglike(self, family: Family, design: Design | None) -> Array:
+        fitted = self.fit(family, None)
+        return np.where(fitted.converged, fitted.llf, np.nan)
+
     def distance(self, mixture: Mixture) -> Array:
         # A zero-inflated model and its hurdle model are tested in turn, and mostly have the same
         # fit.
@@ -189,13 +193,23 @@ class RowSamples:
         """
         if design is None:
             return self._as_tables.fit(family, None)
+        fitter = self._fitter(family, design)
+        fit = fitter.fit(family) if start is None else fitter.refit(family, start)
+        mixture = integrator_of(family).mixture(Predictors(family, fitter.design), fit.x)
+        return Fitted(family, design, mixture, fit.value, fit.converged, fit.x)
+
+    def local_loglike(self, family: Family, design: Design | None) -> Array:
+        """Each sample's log-likelihood at the fitter's ``local_fit``, or NaN if that failed."""
+        if design is None:
+            return self._as_tables.local_loglike(family, None)
+        fit = self._fitter(family, design).local_fit(family)
+        return np.where(fit.converged, fit.value, np.nan)
+
+    def _fitter(self, family: Family, design: Design) -> RegressionFitter:
         integrator = integrator_of(family)
         if (key := (id(design), integrator)) not in self._fitters:
             self._fitters[key] = integrator.fitter(design.at_rows(self.index), self.outcome)
-        fitter = self._fitters[key]
-        fit = fitter.fit(family) if start is None else fitter.refit(family, start)
-        mixture = integrator.mixture(Predictors(family, fitter.design), fit.x)
-        return Fitted(family, design, mixture, fit.value, fit.converged, fit.x)
+        return self._fitters[key]
 
     def distance(self, mixture: Mixture) -> Array:
         return row_distance(self.y, self.weights, mixture)

@@ -46,9 +46,11 @@ def regression(name: str, **options: Any) -> Any:
     return getattr(az, name).from_formula(formula, nmes(), **options).fit()
 
 
-def from_arrays(name: str, rows: int | None = None) -> Any:
+def from_arrays(name: str, rows: int | None = None, columns: int | None = None) -> Any:
     model = nmes_fit(name).model
-    return getattr(az, name)(model.endog[:rows], model.exog[:rows], model.exog_infl[:rows]).fit()
+    return getattr(az, name)(
+        model.endog[:rows], model.exog[:rows, :columns], model.exog_infl[:rows]
+    ).fit()
 
 
 def panel(terms: str, **options: Any) -> Any:
@@ -84,6 +86,9 @@ TASKS: dict[str, Callable[[], Any]] = {
     "predictions with errors": lambda: nmes_fit(ZINB).get_prediction(),
     "profile intervals": lambda: nmes_fit(HURDLE).conf_int(method="profile"),
     "check_fit": lambda: nmes_fit(ZINB).check_fit(**QUIET),
+    "lr_test of a term": lambda: from_arrays(ZINB, columns=7).lr_test(
+        nmes_fit(ZINB), n_resamples=99, **QUIET
+    ),
     "select_model without covariates": lambda: az.select_model(nmes().visits, **QUIET),
     "select_model with covariates": lambda: az.select_model(FORMULA, nmes(), **QUIET),
     "screen": lambda: az.screen(features()[0][:, :8], **QUIET),

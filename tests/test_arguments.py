@@ -245,6 +245,7 @@ CONTEXT = {
     "get_distribution.transform": {"exog": FRAME},
     "select_model.stop_early": {"n_resamples": 99},
     "ks_test.refit": {"refit": "one-step"},
+    "lr_test.refit": {"refit": "one-step", "alternative": MODEL.from_formula("y ~ x", FRAME).fit()},
     "check_fit.refit": {"refit": "one-step"},
     "fit_regularized.start_params": {"maxiter": 1},
     "fit_constrained.start_params": {"maxiter": 1},

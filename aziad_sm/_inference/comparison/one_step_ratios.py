@@ -37,6 +37,7 @@ _NONZEROS_PER_PARAMETER_WITH_GROUPS = 12
 _LARGEST_ERROR = 0.75  # of any tested direction, on a log or logit scale
 _LARGEST_SPARSITY = 1.1
 _LARGEST_CORRECTION = 1.7
+_LEAST_SIMULATED = 40  # to judge the above
 _PILOT_ROWS, _PILOT_SAMPLES = 50_000, 12
 
 
@@ -127,6 +128,7 @@ def _simulated(steps: list[OneStep], plan: Plan, mean_known: bool) -> list[list[
     """
     step = steps[0]
     count = step.n_simulated(plan.n_resamples, mean_known, sparing=plan.stop_at is not None)
+    count = max(count, step.n_pilot, _LEAST_SIMULATED)
     work = partial(_scored_chunk, steps, mean_known)
     chunks = plan.workers.map_chunks(
         work, count, step.largest_chunk, plan.seed, "Likelihood ratios"
@@ -245,7 +247,7 @@ def _general_ratios(null: Fit, alternative: Fit, plan: Plan, forced: bool) -> _R
     if not (regular or forced):
         return unusable
 
-    # Along directions of one standard error, the gain of a refit is half the score's squared length.
+    # In units of standard errors, the gain of a refit is half the score's squared length.
     null_point = null.problem.point(null.params)
     null_sizes, null_axes = curvature(null, null_point, step.free)
     steps = [

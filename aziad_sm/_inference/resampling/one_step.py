@@ -168,7 +168,10 @@ class OneStep:
 
     def n_simulated(self, n_resamples: int, mean_known: bool, sparing: bool = False) -> int:
         """How many of the resamples to simulate. If ``sparing``, no more than it takes."""
-        affordable = 0 if sparing else self.affordable_draws // self._cost
+        # A mean is known only as well as the number of simulated samples allows.
+        affordable = (
+            0 if sparing else (1 if mean_known else 4) * self.affordable_draws // self._cost
+        )
         needed = max(n_simulated(n_resamples, self.n_blocks, mean_known), self.n_pilot)
         return min(max(needed, affordable * max(n_resamples // 1000, 1)), n_resamples)
 

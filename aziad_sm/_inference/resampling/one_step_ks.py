@@ -33,7 +33,7 @@ class OneStepDistances:
         rows = len(step)
         needed = step.n_simulated(n_resamples, mean_known=True, sparing=True)
         recombines = bool(step.family.terms) and needed < n_resamples
-        drawn, totals, sums, information = [], [], [], []
+        drawn, totals, sums, information = [], [], list[Array](), []
         wanted = needed if recombines else step.n_pilot
         for size, own in seed.chunks(wanted, step.largest_chunk):
             y, cells = step.simulate(own.generator(), size)

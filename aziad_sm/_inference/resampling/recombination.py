@@ -16,7 +16,7 @@ from ..._numerics.types import Array
 
 # A prime, so that no design that repeats itself leaves a level out of most blocks.
 MOST_BLOCKS = 127
-# Simulated for each thousand resamples. Their error is then below that of so many resamples.
+# Simulated for each thousand resamples. A variance is then known to 3%, and a mean to 0.07 sd.
 _SIMULATED_BLOCKS = 3000
 _LEAST_SIMULATED = 40
 _LEAST_FOR_A_MEAN = 200

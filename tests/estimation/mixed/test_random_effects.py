@@ -488,7 +488,7 @@ def test_ways_to_write_the_effects():
 
 def test_scales_that_the_groups_cannot_tell_apart():
     frame, model = panel(Case("Poisson"), 60, 5), az.Poisson.from_formula
-    proper = model("y ~ x + d + (0 + C(d) || id)", frame).fit()
+    proper = model("y ~ x + d + (0 + d + I(1 - d) || id)", frame).fit()
     assert not proper.boundary
     for terms, unknown in (
         ("1 + d", ["sd_d", "corr_Intercept_d"]),

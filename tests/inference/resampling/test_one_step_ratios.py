@@ -71,7 +71,8 @@ def test_a_term_between_few_groups_gets_bartletts_correction():
 
 
 def test_irregular_ratios_get_refits():
-    frame = Case("Poisson").frame(600).assign(rare=np.arange(600) == 7)
+    frame = Case("Poisson").frame(600)
+    frame["rare"] = frame.x == frame.x.min()
     poisson = fitted("Poisson", "y ~ x + d", frame)
     small = [fitted("Poisson", x, frame.head(40)) for x in ("y ~ x", "y ~ x + d")]
     with pytest.warns(az.BoundaryWarning):
@@ -127,13 +128,14 @@ def test_recombined_checks_agree_with_simulated_ones(monkeypatch):
 
 def test_recombined_groups_agree_with_simulated_ones(monkeypatch):
     fit = fitted("Normal", "y ~ x + (1 | g)", panel(25, 6))
-    found = [(fit.check_fit(**QUIET).table, fit.ks_test(**QUIET).null_distribution)]
-    monkeypatch.setattr(GroupStep, "n_simulated", lambda _, size, *__, **___: size)
-    found.append((fit.check_fit(**QUIET).table, fit.ks_test(**QUIET).null_distribution))
-    assert stats.ks_2samp(found[0][1], found[1][1]).pvalue > 1e-3
-    monkeypatch.undo()
+    simulated, mixed = fit.check_fit(**QUIET).table, fit.ks_test(**QUIET).null_distribution
     monkeypatch.setattr(GroupStep, "affordable_draws", 0)
-    assert_allclose(fit.check_fit(**QUIET).table.pvalue, found[1][0].pvalue, atol=0.12)
+    # Four errors of a standardised sum whose mean rests on 200 samples, beside one on 999.
+    assert_allclose(
+        fit.check_fit(**QUIET).table.statistic ** 0.5, simulated.statistic**0.5, atol=0.31
+    )
+    monkeypatch.setattr(GroupStep, "n_simulated", lambda _, size, **__: size)
+    assert stats.ks_2samp(mixed, fit.ks_test(**QUIET).null_distribution).pvalue > 1e-3
 
 
 def test_a_separated_fit_steps_in_its_other_parameters():

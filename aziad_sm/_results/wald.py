@@ -27,6 +27,7 @@ from .._inference.comparison.joint_tests import (
     cluster_df,
     is_held,
     joint_wald_test,
+    rank_of,
     require_enough_clusters,
 )
 from .._inference.comparison.term_cautions import term_cautions
@@ -92,16 +93,9 @@ def in_units_of_errors(fit: Fit, names: list[str], hypothesis: Any) -> tuple[Arr
             "The hypothesis involves a parameter on a boundary "
             f"({'; '.join(fit.estimates.notes)}), where Wald tests fail. Use lr_test."
         )
-    require_enough_clusters(_rank(fit, constraint.coefs), cluster_df(fit))
+    require_enough_clusters(rank_of(fit, constraint.coefs), cluster_df(fit))
     errors = np.where(errors > 0, errors, 1)
     return constraint.coefs / errors, constraint.constants / errors
-
-
-def _rank(fit: Fit, contrasts: Array) -> int:
-    """Judged in the standardised parameters, so that units do not matter."""
-    rows = contrasts @ fit.estimates.transform
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1)))
 
 
 def with_reference(fit: Fit, found: Any, contrasts: Array, use_f: bool, subject: str) -> Any:

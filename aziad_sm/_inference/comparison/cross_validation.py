@@ -127,7 +127,7 @@ def _folds(
         repeated, fold = repeated_rows(copies), rng.permutation(size) % n_folds
         for k in range(n_folds):
             rows, counts = np.unique(repeated[fold == k], return_counts=True)
-            yield rows, counts * 1.0
+            yield rows, counts.astype(float)
     else:
         for counts in rng.multinomial(copies.astype(np.int64), np.full(n_folds, 1 / n_folds)).T:
             yield np.flatnonzero(counts), counts[counts > 0] * 1.0

@@ -43,12 +43,19 @@ def cluster_df(fit: Fit) -> float | None:
     return min(found.n_groups) - 1 if found.n_groups else None
 
 
+def rank_of(fit: Fit, contrasts: Array) -> int:
+    """Judged in the standardised parameters, so that units do not matter."""
+    rows = contrasts @ fit.estimates.transform
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1), 1e-11))
+
+
 def is_held(fit: Fit, contrasts: Array) -> bool:
     """Whether some combination of these rows is one that the fit has held fixed."""
     held = fit.estimates.constraints
     if held is None or not len(held):
         return False
-    ranks = [np.linalg.matrix_rank(x) for x in (contrasts, np.vstack([contrasts, held[:, :-1]]))]
+    ranks = [rank_of(fit, x) for x in (contrasts, np.vstack([contrasts, held[:, :-1]]))]
     return bool(ranks[1] < ranks[0] + len(held))
 
 

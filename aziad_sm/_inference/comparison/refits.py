@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._distributions.zeros import INFLATED
 from ..._estimation.model.design import Basis, Design, PartDesign
@@ -41,7 +42,7 @@ def at_rows(rows: Likelihood, index: Ints) -> Likelihood:
     """These rows, with their groups numbered from 0 again."""
     some = rows.of_rows(index)
     terms = tuple(
-        term._replace(groups=np.unique(term.groups, return_inverse=True)[1].reshape(1, -1) * 1.0)
+        term._replace(groups=pd.factorize(term.groups[0])[0][None].astype(float))
         for term in some.design.terms
         if term.groups is not None
     )

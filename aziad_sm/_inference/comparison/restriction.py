@@ -191,6 +191,8 @@ def _simulated(problem: Problem, rows: Likelihood, point: Array) -> Array | None
     mixture = problem.integrator.mixture(many, point[None])
     y = mixture.sample(np.random.default_rng(0), (1, len(which)))
     scores = replace(many, outcome=Outcome(y)).scores(point)
-    units = problem.integrator.units(np.vstack([x.groups for x in many.design.terms]).T)
+    groups = [x.groups for x in many.design.terms if x.groups is not None]
+    units = problem.integrator.units(np.vstack(groups).T)
+    assert units is not None
     sums = np.array([np.bincount(units, column) for column in scores.T])
     return sums @ sums.T

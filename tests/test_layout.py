@@ -32,6 +32,7 @@ SUB_PACKAGES = {
         "regression",
         "covariance",
         "mixed",
+        "laplace",
         "integrators",
         "problem",
         "estimates",

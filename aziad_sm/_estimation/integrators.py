@@ -6,7 +6,9 @@ whatever depends on it, so another method of integration is one more class here.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,20 @@ from .._distributions.zeros import ZeroPart
 from .._numerics.jets import Jet
 from .._numerics.types import Array, Ints, Mask
 from .covariance.boundaries import Boundary, find_boundary
+from .laplace.approximation import Approximation
+from .laplace.fit import LaplaceFitter
+from .laplace.joint import units_of
+from .laplace.likelihood import LaplaceLikelihood
 from .mixed.averaging import RowScales, average, averaged_mixture
 from .mixed.boundaries import find_grouped_boundary
-from .mixed.fit import GroupedFitter, away_from_limits
+from .mixed.fit import QuadratureFitter
+from .mixed.grouped_rows import GroupedRows
 from .mixed.likelihood import GroupedLikelihood
 from .mixed.modes import drawn_effects, modal_effects, mode_errors
 from .mixed.panel import Panel
+from .mixed.search import away_from_limits
 from .model.family import Family
+from .model.gaussian_terms import MOST_EFFECTS
 from .model.likelihood import Likelihood
 from .model.predictors import Predictors
 from .regression.fit import RegressionFitter
@@ -95,25 +104,19 @@ class Integrator:
         return {}
 
 
-class Quadrature(Integrator):
-    """Adaptive Gauss-Hermite quadrature over the effects of one grouping."""
+class _OverEffects(Integrator, ABC):
+    """What all methods share. Only the likelihood and the modes depend on the method."""
 
-    likelihood = GroupedLikelihood
-    fitter = GroupedFitter
+    @abstractmethod
+    def modes(self, likelihood: Likelihood, params: Array) -> list[Array]:
+        """Each term's effects at their conditional mode, as (groups, effects)."""
 
     def units(self, groups: Array | None) -> Ints | None:
         assert groups is not None
-        return groups[:, 0].astype(np.intp)
+        return units_of(list(groups.T.astype(np.intp)))
 
     def given_modes(self, likelihood: Likelihood, params: Array) -> Likelihood:
-        panel = Panel(likelihood)
-        return panel.given(modal_effects(panel, params))
-
-    def given_draw(
-        self, likelihood: Likelihood, params: Array, rng: np.random.Generator
-    ) -> Likelihood:
-        panel = Panel(likelihood)
-        return panel.given(drawn_effects(panel, params, rng))
+        return GroupedRows(likelihood).given(self.modes(likelihood, params))
 
     def mixture(self, predictors: Predictors, params: Array) -> Mixture:
         return averaged_mixture(predictors, params)
@@ -125,7 +128,7 @@ class Quadrature(Integrator):
     def components(
         self, predictors: Predictors, params: Array
     ) -> tuple[list[tuple[Jets, ZeroPart | None]], Array | None]:
-        columns = predictors.design.terms[0].columns
+        columns = np.hstack([term.columns for term in predictors.design.terms])
         if not columns.any():
             return super().components(predictors, params)
         scales = RowScales(predictors, params)
@@ -147,7 +150,26 @@ class Quadrature(Integrator):
         names: Sequence[str],
         fixed: Mask,
     ) -> Boundary:
-        return find_grouped_boundary(likelihood, params, transform, names, fixed)
+        given = replace(self.given_modes(likelihood, params), outcome=likelihood.outcome)
+        return find_grouped_boundary(
+            GroupedRows(likelihood), given, params, transform, names, fixed
+        )
+
+
+class Quadrature(_OverEffects):
+    """Adaptive Gauss-Hermite quadrature over the effects of one grouping."""
+
+    likelihood = GroupedLikelihood
+    fitter = QuadratureFitter
+
+    def modes(self, likelihood: Likelihood, params: Array) -> list[Array]:
+        return [modal_effects(Panel(likelihood), params)]
+
+    def given_draw(
+        self, likelihood: Likelihood, params: Array, rng: np.random.Generator
+    ) -> Likelihood:
+        panel = Panel(likelihood)
+        return panel.given([drawn_effects(panel, params, rng)])
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array
@@ -164,8 +186,40 @@ class Quadrature(Integrator):
         }
 
 
-_NONE, _QUADRATURE = Integrator(), Quadrature()
+class Laplace(_OverEffects):
+    """Laplace's approximation over the effects of any groupings, with sparse matrices."""
+
+    likelihood = LaplaceLikelihood
+    fitter = LaplaceFitter
+
+    def approximation(self, likelihood: Likelihood, params: Array) -> Approximation:
+        if not isinstance(likelihood, LaplaceLikelihood):
+            likelihood = LaplaceLikelihood(likelihood.family, likelihood.design, likelihood.outcome)
+        if (found := likelihood.at_params(params)) is None:
+            raise ValueError("The random effects have no conditional mode at these parameters.")
+        return found
+
+    def modes(self, likelihood: Likelihood, params: Array) -> list[Array]:
+        found = self.approximation(likelihood, params)
+        return found.joint.effects(found.at.point, found.mode.u)
+
+    def given_draw(
+        self, likelihood: Likelihood, params: Array, rng: np.random.Generator
+    ) -> Likelihood:
+        found = self.approximation(likelihood, params)
+        u = found.mode.u + found.factor.unwhitened(rng.standard_normal(len(found.mode.u)))
+        return found.joint.given(found.joint.effects(found.at.point, u))
+
+    def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
+        return {"modes": self.modes(likelihood, params), "nodes": 1}
+
+
+_NONE, _QUADRATURE, _LAPLACE = Integrator(), Quadrature(), Laplace()
 
 
 def integrator_of(family: Family) -> Integrator:
-    return _QUADRATURE if family.terms else _NONE
+    if not family.terms:
+        return _NONE
+    return (
+        _QUADRATURE if len(family.terms) == 1 and family.terms[0].size <= MOST_EFFECTS else _LAPLACE
+    )

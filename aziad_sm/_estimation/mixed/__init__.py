@@ -1,1 +1,1 @@
-"""Random effects on one grouping, integrated out by adaptive Gauss-Hermite quadrature."""
+"""Random effects: what all methods share, and Gauss-Hermite quadrature for one grouping."""

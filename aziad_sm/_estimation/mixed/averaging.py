@@ -22,6 +22,7 @@ from ..._distributions.zeros import ZeroPart
 from ..._numerics.jets import Jet, compose, constants, values, variables
 from ..._numerics.quadrature import even_nodes, smooth_rule
 from ..._numerics.types import Array
+from ..model.gaussian_terms import row_scales
 from ..model.parts import ZERO
 from ..model.predictors import Predictors
 
@@ -32,16 +33,17 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class RowScales:
-    """How far the effects move each row's predictors: see ``GaussianTerm.row_scales``."""
+    """How far the effects move each row's predictors: see ``row_scales``."""
 
     def __init__(self, predictors: Predictors, params: Array, derivatives: bool = False) -> None:
-        (term,), (design,) = predictors.family.terms, predictors.design.terms
-        linear, size = predictors.linear(params), len(term.ranges)
+        linear, size = predictors.linear(params), len(predictors.family.scales)
         self.predictors, self.linear = predictors, linear[:-size]
         self.main = predictors.main.position
         self.zero = predictors[ZERO].position if ZERO in predictors.named else None
         jets = variables(linear, derivatives)
-        self.inputs = jets[:-size] + term.row_scales(jets[-size:], design.columns)
+        terms = zip(predictors.family.scale_slices(len(jets)), predictors.design.terms)
+        scaled = [(term, jets[own], design.columns) for (term, own), design in terms]
+        self.inputs = jets[:-size] + row_scales(scaled)
         self.main_sd, self.zero_shared, self.zero_own = values(self.inputs[-3:])
         unit = 1.0 if predictors.family.baseline.ratio_of else predictors.predictor_unit(params[0])
         self.reach = float(

@@ -7,6 +7,7 @@ chain rule turns them into derivatives by the standard deviations and correlatio
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,27 +17,12 @@ from ..._checks import NotValid
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
-from ..transforms.unconstrained import Unconstrained
 from .integral import TOLERANCE, Integral, Integrand
 from .modes import Modes, find_modes
 from .panel import Panel
 
 _ENOUGH_FOR_HESSIAN = 12
 _PINNED_DOWN = 1e6  # a curvature at the mode
-
-
-def point_units(panel: Panel, point: Array) -> Array:
-    """A sizeable change in each entry of a point."""
-    rows, size = panel.rows, panel.term.size
-    fixed = point[: -size * size]
-    units, unit = Unconstrained(rows.ranges).slope(fixed), rows.predictor_unit(fixed)
-    for matrix, own in zip(rows.matrices, rows.slices):
-        units[own] /= 1 if matrix is None else np.sqrt((matrix[0] ** 2).mean(axis=1))
-    units[rows.main.params] *= unit
-    of_effects = np.where(np.arange(size) < panel.term.in_main, unit, 1) / np.sqrt(
-        (panel.columns**2).mean(axis=1)
-    )
-    return np.append(units, np.repeat(of_effects, size))
 
 
 def with_fixed_rule(
@@ -57,7 +43,7 @@ def with_fixed_rule(
     # Where the data pin the effects down this sharply every rule is exact, and differences round.
     analytic = rough | (modes.curvature.max(axis=(1, 2)) > _PINNED_DOWN)
     if not analytic.all():
-        for i, step in enumerate(np.diag(2e-4 * point_units(panel, point))):
+        for i, step in enumerate(np.diag(2e-4 * panel.point_units(point))):
             above, below = (
                 with_fixed_rule(panel, point + x, 1, modes)[0].scores for x in (step, -step)
             )
@@ -91,27 +77,50 @@ class _At:
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """Each group's score, and the Hessian."""
-        panel, size = self.panel, len(self.panel.term.ranges)
+        panel = self.panel
         if panel.nodes is None:
             found = self._integrand.integrate(self.rules[0], 2)
         else:
             found = with_fixed_rule(panel, self.point, 2)[0]
-        slopes, curvatures = panel.term.loading_derivatives(self.params[-size:])
-
-        def by_scales(x: Array) -> Array:
-            """The last axis, from the entries of the loading to the scales."""
-            return np.hstack([x[:, : -len(slopes)], x[:, -len(slopes) :] @ slopes])
-
-        hessian = by_scales(by_scales(found.hessian).T)
-        hessian[-size:, -size:] += np.tensordot(
-            panel.weights @ found.scores[:, -len(slopes) :], curvatures, 1
-        )
-        return by_scales(found.scores), hessian
+        gradient = panel.weights @ found.scores
+        scores, hessian = panel.by_scales(self.params, found.scores, gradient, found.hessian)
+        assert hessian is not None
+        return scores, hessian
 
 
 @dataclass(frozen=True)
-class GroupedLikelihood(Likelihood):
-    """Of one sample. Its rows have no terms of their own."""
+class MarginalLikelihood(Likelihood, ABC):
+    """Of one sample, with its effects integrated out. Its rows have no terms of their own."""
+
+    @abstractmethod
+    def derivatives(self, params: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian at one vector of parameters, where the value is finite."""
+
+    def evaluate(self, params: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = (
+            np.empty(len(params)),
+            params * np.nan,
+            np.full((*params.shape, params.shape[1]), np.nan),
+        )
+        for i, x in enumerate(params):
+            value[i] = self.value(x[None])[0]
+            if np.isfinite(value[i]):
+                gradient[i], hessian[i] = self.derivatives(x)
+        return value, gradient, hessian
+
+    def terms(self, params: Array, derivatives: bool) -> Jet:
+        raise NotValid("With random effects a single row has no likelihood or score of its own.")
+
+    def information(self, params: Array) -> Array:
+        raise NotValid(
+            "With random effects there is no expected information: it would be a sum over every "
+            "outcome of a whole group. Use the observed one."
+        )
+
+
+@dataclass(frozen=True)
+class GroupedLikelihood(MarginalLikelihood):
+    """By quadrature over the effects of one grouping."""
 
     slack = 3 * TOLERANCE
 
@@ -142,18 +151,9 @@ class GroupedLikelihood(Likelihood):
     def value(self, params: Array) -> Array:
         return np.array([self.panel.weights @ self.by_group(x) for x in params])
 
-    def evaluate(self, params: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = (
-            np.empty(len(params)),
-            params * np.nan,
-            np.full((*params.shape, params.shape[1]), np.nan),
-        )
-        for i, x in enumerate(params):
-            value[i] = self.value(x[None])[0]
-            if np.isfinite(value[i]):
-                scores, hessian[i] = self.at_params(x).derivatives
-                gradient[i] = self.panel.weights @ scores
-        return value, gradient, hessian
+    def derivatives(self, params: Array) -> tuple[Array, Array]:
+        scores, hessian = self.at_params(params).derivatives
+        return self.panel.weights @ scores, hessian
 
     def scores(self, params: Array) -> Array:
         """Each group's, shared out among its rows: only sums over whole groups mean anything."""
@@ -161,12 +161,3 @@ class GroupedLikelihood(Likelihood):
         return (self.at_params(params).derivatives[0] / np.maximum(panel.counts, 1)[:, None])[
             panel.codes
         ]
-
-    def terms(self, params: Array, derivatives: bool) -> Jet:
-        raise NotValid("With random effects a single row has no likelihood or score of its own.")
-
-    def information(self, params: Array) -> Array:
-        raise NotValid(
-            "With random effects there is no expected information: it would be a sum over every "
-            "outcome of a whole group. Use the observed one."
-        )

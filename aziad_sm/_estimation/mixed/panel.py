@@ -8,16 +8,17 @@ are (effects, nodes, groups). Each row's terms are (nodes, rows), with the rows 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
 from ..model.parts import MAIN
+from .grouped_rows import GroupedRows
 
 CELLS = 24_000  # rows times nodes that are evaluated at once
 
@@ -99,39 +100,26 @@ class Block:
         return np.concatenate([*fixed, of_loading]), by_effect
 
 
-class Panel:
+class Panel(GroupedRows):
     """``weights`` say what each group counts for. The likelihood's are those times its copies."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        family, design = likelihood.family, likelihood.design
-        (self.term,), self.nodes = family.terms, family.nodes
-        columns, groups = design.terms[0]
-        assert groups is not None
-        self.codes = groups[0].astype(np.intp)
+        super().__init__(likelihood)
+        family = likelihood.family
+        (self.term,), (self.columns,), (self.codes,) = self.terms, self.term_columns, self.groupings
+        self.nodes = family.nodes
         self.order, self.sizes = np.argsort(self.codes, kind="stable"), np.bincount(self.codes)
         self.starts = self.sizes.cumsum() - self.sizes
-        self.columns = columns[0, : self.term.size]
         self.targets = tuple(likelihood[name].position for name in self.term.parts)
         # The effects on a log or logit scale, along which the likelihood curves within a few units.
         self.unitless = (np.array(self.term.parts) != MAIN) | family.baseline.discrete
-        copies = np.ones(len(self.codes)) if design.copies is None else design.copies[0]
-        self.counts = np.bincount(self.codes, copies)
-        weights = copies if likelihood.weights is None else likelihood.weights[0]
-        self.weights = np.bincount(self.codes, weights) / np.maximum(self.counts, 1)
-        self.all_zeros = np.bincount(self.codes, copies * (likelihood.y[0] != 0)) == 0
-        self.rows = Likelihood(
-            family.without_terms(),
-            replace(design, terms=(), copies=None),
-            replace(likelihood.outcome, weights=design.copies),
-        )
+        self.counts = np.bincount(self.codes, self.copies)
+        self.weights = np.bincount(self.codes, self.row_weights) / np.maximum(self.counts, 1)
+        self.all_zeros = np.bincount(self.codes, self.copies * (likelihood.y[0] != 0)) == 0
         self._whole: dict[int, list[Block]] = {}
 
     def __len__(self) -> int:
         return len(self.sizes)
-
-    def point(self, params: Array) -> Array:
-        size = len(self.term.ranges)
-        return np.append(params[:-size], self.term.loading(params[-size:]))
 
     def loading(self, point: Array) -> Array:
         size = self.term.size
@@ -156,45 +144,3 @@ class Panel:
         rows = max(min(CELLS // nodes, CELLS // 2), min(256, 400_000 // nodes), 1)
         turns = np.flatnonzero(np.diff((self.sizes[groups].cumsum() - 1) // rows)) + 1
         return map(self.block, np.split(groups, turns) if groups.size else [])
-
-    def confounded(self) -> tuple[Ints, int]:
-        """Which scales no data could tell apart in these groups, and how many are too many.
-
-        The place -1 is a normal model's ``sigma``.
-        """
-        effects, family, main = self.term, self.rows.family, self.term.in_main
-        pairs = [(a, a) for a in range(main)] + [x for x in effects.pairs if x[1] < main]
-        places = [
-            *range(main),
-            *(effects.size + i for i, x in enumerate(effects.pairs) if x[1] < main),
-        ]
-        used = (self.weights[self.codes] > 0) & ~(family.truncated & (self.rows.y[0] == 0))
-        weights = used * (1.0 if self.rows.weights is None else self.rows.weights[0])
-        if not (main and weights.any()):
-            return np.zeros(0, np.intp), 0
-        # Each scale's part in the covariance of a group's predictors, in a well-conditioned basis.
-        root = np.linalg.qr(self.columns[:main].T)[1]
-        columns = np.linalg.solve(root.T, self.columns[:main]) * np.sqrt(len(weights))
-        sums = np.array(
-            [[np.bincount(self.codes, weights * a * b) for a in columns] for b in columns]
-        ).T
-        parts = [
-            np.outer(root[:, a], root[:, b]) + np.outer(root[:, b], root[:, a]) for a, b in pairs
-        ]
-        flat = np.reshape(parts, (len(parts), -1))
-        directions, back = np.linalg.qr((flat / np.linalg.norm(flat, axis=1, keepdims=True)).T)
-        moved = directions.T.reshape(-1, 1, main, main) @ sums
-        gram = np.einsum("pgab,qgba->pq", moved, moved)
-        if family.baseline.name in ("Normal", "LogNormal") and not family.dispersed:
-            edge = np.einsum("pgaa->p", moved)
-            gram = np.block([[weights.sum(), edge], [edge[:, None], gram]])
-            places, back = [-1, *places], linalg.block_diag(1, back)
-        sizes, axes = np.linalg.eigh(gram)
-        free = np.linalg.solve(back, axes[:, sizes < 1e-11 * sizes[-1]])
-        involved = (np.abs(free) > 1e-6 * np.abs(free).max(axis=0)).any(axis=1)
-        return np.array(places)[involved], free.shape[1]
-
-    def given(self, effects: Array) -> Likelihood:
-        """The rows with each group's ``effects`` among their offsets."""
-        moves = self.columns * effects[self.codes].T
-        return replace(self.rows, design=self.rows.design.shifted(self.term.parts, moves))

@@ -8,6 +8,7 @@ normal ``u``. The term's data are a ``GroupedColumns``.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
@@ -92,28 +93,33 @@ class GaussianTerm:
         found = np.array([units[a] @ units[b] for a, b in self.pairs])
         return np.append(sds, np.where(np.abs(found) > 1 - 1e-15, np.sign(found), found))
 
-    def row_scales(self, scales: Sequence[Jet], columns: Array) -> tuple[Jet, Jet, Jet]:
-        """How the effects move each row's predictors, in two standard normal variates u and v.
+    def correlations(self, scales: Array) -> Array:
+        matrix = np.eye(self.size)
+        for (a, b), value in zip(self.pairs, scales[self.size :]):
+            matrix[a, b] = matrix[b, a] = value
+        return matrix
 
-        The main predictor moves by ``main_sd * u``, and the zero part's by ``zero_shared * u +
-        zero_own * v``. Those three are returned. ``columns`` are (samples, effects, rows).
-        """
-        factor, nothing = self.factor(scales), Jet(np.zeros((1, 1)))
 
-        def loadings(part: str) -> list[Jet]:
-            own = [a for a, name in enumerate(self.parts) if name == part]
-            return [
-                sum((factor[a][b] * columns[:, a] for a in own), nothing) for b in range(self.size)
-            ]
+def row_scales(terms: Sequence[tuple[GaussianTerm, Sequence[Jet], Array]]) -> tuple[Jet, Jet, Jet]:
+    """How all effects move each row's predictors, in two standard normal variates u and v.
 
-        def product(left: list[Jet], right: list[Jet]) -> Jet:
-            return sum((x * y for x, y in zip(left, right)), nothing)
-
-        main = loadings(MAIN)
-        zero = loadings(ZERO) if ZERO in self.parts else []
-        main_sd = _root(product(main, main), 1e-200)
-        zero_shared = product(main, zero) / main_sd
-        return main_sd, zero_shared, _root(product(zero, zero) - zero_shared * zero_shared, 1e-30)
+    The main predictor moves by ``main_sd * u``, and the zero part's by ``zero_shared * u +
+    zero_own * v``. Those three are returned. Each term comes with its scales, and with its columns
+    as (samples, effects, rows).
+    """
+    nothing = Jet(np.zeros((1, 1)))
+    variances = dict.fromkeys([(MAIN, MAIN), (MAIN, ZERO), (ZERO, ZERO)], nothing)
+    for term, scales, columns in terms:
+        factor = term.factor(scales)
+        for b in range(term.size):
+            moves = dict.fromkeys(term.parts, nothing)
+            for a, part in enumerate(term.parts):
+                moves[part] = moves[part] + factor[a][b] * columns[:, a]
+            for left, right in variances.keys() & itertools.product(moves, repeat=2):
+                variances[left, right] = variances[left, right] + moves[left] * moves[right]
+    main_sd = _root(variances[MAIN, MAIN], 1e-200)
+    zero_shared = variances[MAIN, ZERO] / main_sd
+    return main_sd, zero_shared, _root(variances[ZERO, ZERO] - zero_shared * zero_shared, 1e-30)
 
 
 def _root(square: Jet, least: float = 1e-16) -> Jet:

@@ -117,7 +117,7 @@ class GroupStep(OneStep):
             **vars(Cells.of(y, False)),
             scores=np.nan_to_num(found.scores @ self._to_free).reshape(len(y), self.n_units, -1),
             log_likelihoods=found.values.reshape(len(y), -1),
-            given_modes=lambda: panel.given(modal_effects(panel, params, modes)).mixture(
+            given_modes=lambda: panel.given([modal_effects(panel, params, modes)]).mixture(
                 params[None]
             ),
         )

@@ -1,0 +1,1 @@
+"""Random effects on any number of groupings, integrated out by Laplace's approximation."""

@@ -1,0 +1,169 @@
+"""The search of ``mixed/search.py`` under Laplace's approximation.
+
+A full Hessian would cost a score for each parameter. The coefficients' block is nearly that of the
+joint density at the mode, which is analytic, so only the columns of the shapes and loadings are
+differences of scores. While the steps are short those columns are kept, and a secant update takes
+up what is missing. If that is slow, every column is differenced.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._distributions.zeros import INFLATED
+from ..._numerics.newton import Optimum, Stopping, best_starts, maximize
+from ..._numerics.types import Array, Ints
+from ..mixed.search import NOTHING, GroupedFitter, Search
+from ..model.likelihood import Likelihood
+from ..model.parts import ZERO
+from ..transforms.inflation_levels import NO_INFLATION
+from .approximation import Approximation
+from .joint import Joint, NoMode
+from .likelihood import LaplaceLikelihood
+
+_SMALL = 3000  # up to so many rows, more starts and the simpler models are tried
+_TOLERANCE = 1e-9  # for the modes
+_SHORT = 0.1  # a step in the shapes and loadings, over which their columns are kept
+_PATIENCE = 15  # evaluations before every column is differenced
+
+
+class LaplaceFitter(GroupedFitter):
+    def search(self, likelihood: Likelihood, typical: Array) -> Search:
+        return _LaplaceSearch(Joint(likelihood), typical)
+
+
+@dataclass(frozen=True)
+class _Latest:
+    """One start's best evaluation so far. ``remainder`` is its Hessian less the analytic part."""
+
+    x: Array
+    found: Approximation
+    value: float
+    gradient: Array
+    analytic: Array
+    remainder: Array
+    count: int
+
+
+class _LaplaceSearch(Search):
+    def __init__(self, joint: Joint, typical: Array) -> None:
+        super().__init__(joint, typical)
+        self.joint = joint
+        self._latest: dict[int, _Latest] = {}
+        self._warm = True  # whether each mode is sought from the last
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.joint.units) <= _SMALL
+
+    def _approximation(self, point: Array, last: _Latest | None) -> Approximation:
+        if last is None or not self._warm:
+            return Approximation.of(self.joint, point, None, _TOLERANCE)
+        start, change = last.found.mode.u, point - last.found.at.point
+        if np.abs(change / self.joint.point_units(point)).max() < 0.5:
+            start = start + last.found.mode_slope(change)
+        return Approximation.of(self.joint, point, start, _TOLERANCE)
+
+    def _evaluate(self, x: Array, start: int) -> tuple[float, Array, Array]:
+        point, last, k = self.point(x), self._latest.get(start), self.joint.rows.n_coefficients
+        try:
+            found = self._approximation(point, last)
+        except NoMode:
+            return -np.inf, 0 * x, np.zeros((len(x), len(x)))
+        value, jacobian = found.value, self.jacobian(point)
+        gradient, analytic = self.chained(point, found.gradient, np.zeros((len(point),) * 2))
+        if last is not None and not value > last.value - 10 * LaplaceLikelihood.slack:
+            return value, gradient, last.analytic + last.remainder  # this step will be refused
+        analytic[:k, :k] = found.hessian_without_determinant(jacobian[:, :k])
+        count = 0 if last is None else last.count + 1
+        if last is None or count >= _PATIENCE or np.abs(x - last.x)[k:].max() > _SHORT:
+            first = k if count < _PATIENCE else 0
+            columns = np.array([found.hessian_along(way) for way in jacobian.T[first:]]) @ jacobian
+            remainder = np.zeros(analytic.shape)
+            remainder[first:], remainder[:, first:] = columns, columns.T
+            remainder = (remainder + remainder.T) / 2
+            remainder[first:k, first:k] -= analytic[first:k, first:k]
+        else:
+            step, mean = x - last.x, (analytic + last.analytic) / 2
+            remainder = _secant(last.remainder, step, gradient - last.gradient - mean @ step)
+        self._latest[start] = _Latest(x.copy(), found, value, gradient, analytic, remainder, count)
+        return value, gradient, analytic + remainder
+
+    def value_near_best(self, x: Array) -> float:
+        try:
+            return self._approximation(self.point(x), self._latest.get(0)).value
+        except NoMode:
+            return -np.inf
+
+    def _best_from(
+        self, starts: Array, maxiter: int, rival: Optimum | None = None, held: Array | None = None
+    ) -> Optimum:
+        """The best end, or ``rival`` if none is higher. What is ``held`` keeps its start."""
+
+        def objective(x: Array, numbers: Ints) -> tuple[Array, Array, Array]:
+            value, gradient, hessian = map(np.array, zip(*map(self._evaluate, x, numbers)))
+            return value, gradient, hessian
+
+        kept, self._latest = self._latest, {}
+        lower, upper = (
+            x if held is None else np.where(held, starts, x) for x in (self.lower, self.upper)
+        )
+        stopping = Stopping(
+            maxiter,
+            slack=LaplaceLikelihood.slack,
+            sample=np.zeros(len(starts), np.intp),
+            to_beat=None if rival is None else rival.value,
+        )
+        ends = maximize(objective, starts, lower, upper, stopping)
+        best = int(best_starts(ends.merit)[0])
+        if rival is not None and not ends.merit[best] > rival.merit[0] + 10 * NOTHING:
+            self._latest = kept
+            return rival
+        self._latest = {0: self._latest[best]} if best in self._latest else {}
+        return ends.take(np.array([best]))
+
+    def _simpler(self, x: Array) -> tuple[Array, Array]:
+        """Starts in the models that this one contains, and the coordinates that each holds."""
+        rows, k, found = self.joint.rows, len(self.units), []
+        owners = np.nonzero(self.free)[0]
+        for own in self.effects if len(self.effects) > 1 else ():
+            found.append((k + np.flatnonzero((owners >= own.start) & (owners < own.stop)), 0.0))
+        for place, shape in enumerate(rows.family.shapes, rows.n_coefficients):
+            found += [(np.array([place]), -20.0)] * shape.may_be_zero
+        if rows.family.zeros == INFLATED and not rows.family.truncated and rows[ZERO].has_constant:
+            places = np.arange(k)[rows[ZERO].params]
+            found.append(
+                (places, (places == 0) * rows.family.link.predictor(np.array(NO_INFLATION)))
+            )
+        starts, held = np.tile(x, (len(found), 1)), np.zeros((len(found), len(x)), dtype=bool)
+        for start, holds, (places, values) in zip(starts, held, found):
+            start[places], holds[places] = values, True
+        return starts, held
+
+    def maximize(self, starts: Array, maxiter: int, thorough: bool) -> Optimum:
+        best = self._best_from(starts, maxiter)
+        if thorough and np.isfinite(best.value[0]):
+            simpler, held = self._simpler(best.x[0])
+            if (
+                len(simpler)
+                and (found := self._best_from(simpler, maxiter, best, held)) is not best
+            ):
+                best = self._best_from(found.x, maxiter)
+        if self.joint.family.zeros == INFLATED and not self.joint.family.truncated:
+            # Where the effects have several modes, the reported value must be the one searched.
+            self._warm = False
+            if not abs(self.value_near_best(best.x[0]) - best.value[0]) < 1e-4:
+                best = self._best_from(best.x, maxiter)
+        return best
+
+
+def _secant(matrix: Array, step: Array, change: Array) -> Array:
+    """Powell's symmetric update, after which ``matrix @ step`` is ``change``."""
+    length = step @ step
+    if length < 1e-14:
+        return matrix
+    miss = change - matrix @ step
+    half = np.outer(miss - step * (miss @ step) / (2 * length), step) / length
+    return matrix + half + half.T

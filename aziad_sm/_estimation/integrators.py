@@ -207,7 +207,7 @@ class Laplace(_OverEffects):
         self, likelihood: Likelihood, params: Array, rng: np.random.Generator
     ) -> Likelihood:
         found = self.approximation(likelihood, params)
-        u = found.mode.u + found.factor.unwhitened(rng.standard_normal(len(found.mode.u)))
+        u = found.mode.u + found.floored.unwhitened(rng.standard_normal(len(found.mode.u)))
         return found.joint.given(found.joint.effects(found.at.point, u))
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:

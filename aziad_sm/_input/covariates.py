@@ -146,7 +146,7 @@ class Covariates:
         self.formula.require_rowwise()
         return self.formula.values(self.formula.frame, self.formula.factors)
 
-    def _factor_values(self, formula: Formula, settings: Settings) -> dict[str, Values]:
+    def _factor_values(self, formula: Formula, settings: Settings, rows: Mask) -> dict[str, Values]:
         """Every factor; one whose variables are all set to single values has a single row."""
         assert formula.frame is not None
         values = dict(self._fitted_values)
@@ -166,17 +166,23 @@ class Covariates:
                 found = formula.values(pd.DataFrame(columns, index, copy=False), [code])[code]
             except ValueError as error:
                 raise OutOfDomain(f"The term {code!r} is not defined there. {error}") from None
+            if not single:  # a row without weight is in no subgroup, but has an effect at 'all'
+                found = np.where(rows | (self.spec.weights == 0), found, values[code])
             if not np.all(np.isfinite(found) if found.ndim == 2 else found >= 0):
                 raise OutOfDomain(f"The term {code!r} is not defined there.")
             values[code] = found
         return values
 
-    def change(self, settings: Settings, moving: Collection[str]) -> Change:
-        """At ``settings``, the columns that depend on any of the variables ``moving``."""
+    def change(self, settings: Settings, moving: Collection[str], rows: Mask) -> Change:
+        """At ``settings``, the columns that depend on any of the variables ``moving``.
+
+        Only the ``rows`` need to be defined and estimable there. The others hold finite values
+        without meaning.
+        """
         found: dict[str, list[tuple[Ints, Array]]] = {}
         formula, by_row = self.formula, dict(self.by_row)
         if formula is not None:
-            values = self._factor_values(formula, settings)
+            values = self._factor_values(formula, settings, rows)
             for part, coding in formula.designs.items():
                 if part == "exog_re":
                     by_row[part] = _stacked(
@@ -188,7 +194,7 @@ class Covariates:
                     continue
                 omitted = formula.variables.keys() - self._estimated
                 ignored = [x["name"] for x in coding.terms if omitted & _names_of(x)]
-                if (coding.unsupported(values, ignored) & (self.spec.weights > 0)).any():
+                if (coding.unsupported(values, ignored) & rows).any():
                     raise NotEstimable(
                         "It rests on columns that were dropped as empty or collinear."
                     )

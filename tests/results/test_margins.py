@@ -142,3 +142,27 @@ def test_a_variable_is_known_as_the_exposure_in_any_units(nmes):
     )
     for other in others:
         assert_allclose(other.summary_frame(), first.summary_frame(), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+@pytest.mark.parametrize("balanced", [False, True])
+def test_an_empty_cell_spoils_only_the_subgroup_that_needs_it(nmes, balanced):
+    frame = nmes[(nmes.health != "poor") | (nmes.insurance == "yes")]
+    fit = az.Poisson.from_formula("visits ~ health * insurance", frame).fit()
+    with pytest.warns(ModelWarning):
+        found = fit.get_margins(
+            {"health": ["poor", "average"]}, over="insurance", balanced=balanced
+        )
+    means = frame.groupby(["insurance", "health"], observed=False).visits.mean()
+    table = found.summary_frame()["predicted"]
+    assert table.isna().sum() == 1
+    assert_allclose(table, means[table.index], 1e-6)
+
+
+def test_a_term_need_be_defined_only_in_the_subgroup(nmes):
+    frame = nmes.assign(least=np.where(nmes.gender == "male", 6.0, 0.0))
+    fit = az.Poisson.from_formula("visits ~ np.log(age - least)", frame).fit()
+    with pytest.warns(ModelWarning, match="not defined"):
+        table = fit.get_margins({"age": [5.0]}, over="gender").summary_frame()["predicted"]
+    assert_allclose(table["female"], np.exp(fit.params @ [1, np.log(5)]))
+    assert np.isnan(table["male"]).all()

@@ -87,7 +87,7 @@ class Scenario:
 
     def _change(self, changes: Settings, moving: Any = None) -> Change:
         """With an exposure's log included in ``"offset"``, and ``"exog_re"`` as columns by rows."""
-        found = self.covariates.change({**self.base, **changes}, moving or changes)
+        found = self.covariates.change({**self.base, **changes}, moving or changes, self.shares > 0)
         columns = {x: (places, self._reduce(new)) for x, (places, new) in found.columns.items()}
         by_row = {}
         for name, x in found.by_row.items():

@@ -148,7 +148,7 @@ class CountResultsNames:
         """A score test of added columns, or of the constraints of ``fit_constrained``.
 
         For a survey the joint test is an F test, adjusted as in ``wald_test``. With few clusters
-        and ``cov_type="cluster"`` it is conservative.
+        and ``cov_type="cluster"`` it is conservative, and warns where it has little power.
 
         Parameters
         ----------
@@ -164,7 +164,8 @@ class CountResultsNames:
         k_constraints : int, optional
             With ``params_constrained`` alone, the number of constraints that they meet.
         observed : bool
-            Use the observed information, or else the expected.
+            Use the observed information, or else the expected. In small samples the observed one
+            is noisy and the test rejects too often, which a warning says.
 
         Returns
         -------

@@ -12,9 +12,14 @@ from .._checks import no_effect, whole_number
 from .._estimation.covariance.sandwich import Robustness
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
-from .._inference.comparison.few_clusters import announce, score_caution
-from .._inference.comparison.joint_tests import joint_test, require_enough_clusters
-from .._inference.comparison.score_tests import efficient_score
+from .._inference.comparison.few_clusters import announce, powerless_caution, score_caution
+from .._inference.comparison.joint_tests import JointTest, joint_test, require_enough_clusters
+from .._inference.comparison.score_information import noise_caution
+from .._inference.comparison.score_tests import (
+    EfficientScore,
+    efficient_score,
+    score_of_unknown_constraints,
+)
 from .._input.arrays import as_floats, as_matrix
 from .._input.covariance_options import labels_by_row, read_covariance
 from .._numerics.types import Array
@@ -48,6 +53,11 @@ def _extras(fit: Fit, given: Any) -> list[Array | None]:
     return found
 
 
+def _warn(test: JointTest, score: EfficientScore, design_df: float | None) -> None:
+    announce(score_caution(test, design_df))
+    announce(powerless_caution(test, score.n_groups) or noise_caution(score.noise, test.df_num))
+
+
 def score_test(
     fit: Fit,
     exog_extra: Any,
@@ -78,12 +88,12 @@ def score_test(
     design = robustness.degrees_of_freedom([], fit.spec.copies)
     df = design if use_t else None
     if hypothesis == "separate":
-        announce(score_caution(joint_test(0.0, 1, df, True), design))
+        _warn(joint_test(0.0, 1, df, True), score, design)
         z = score.total / np.sqrt(np.diag(score.variance))
         return _result(z, two_sided(z, df), None, df)
     require_enough_clusters(score.n_constraints, score.cluster_df)
     test = joint_test(*score.joint, df, True)
-    announce(score_caution(test, design))
+    _warn(test, score, design)
     if robustness.kind == "nonrobust":  # statsmodels gives arrays here
         return _result(np.array([test.statistic]), np.array([test.pvalue]), test.df_num)
     return _result(test.statistic, test.pvalue, test.df_num, df)
@@ -101,9 +111,7 @@ def _of_unknown_constraints(
         raise ValueError(
             "A robust or separate score test must know the constraints. Use fit_constrained."
         )
-    likelihood, at = fit.problem.standard, fit.problem.point(point)
-    with np.errstate(all="ignore"):
-        _, (score,), (hessian,) = likelihood.evaluate(at[None])
-        information = -hessian if observed else likelihood.information(at)
-    statistic = np.array([score @ np.linalg.solve(information, score)])
-    return _result(statistic, stats.chi2.sf(statistic, whole_number("k_constraints", df)), df)
+    df = whole_number("k_constraints", df)
+    chi_square, noise = score_of_unknown_constraints(fit, point, observed)
+    announce(noise_caution(noise, df))
+    return _result(np.array([chi_square]), stats.chi2.sf([chi_square], df), df)

@@ -157,8 +157,8 @@ def test_a_coefficient_held_at_zero_or_penalised_to_it_is_a_term_less(case):
         assert_allclose(fit.bse["x"], smaller.bse["x"], 1e-2)
         assert_allclose(fit.predict(frame.head()), smaller.predict(frame.head()), 1e-3)
     assert np.isnan(fit.bse["d"]) and fit.nnz_params == len(smaller.params)
-    by_column = smaller.score_test(frame[["d"]], cov_type="HC0")
-    by_constraint = model.fit_constrained("d = 0").score_test(cov_type="HC0")
+    by_column = quietly(smaller.score_test, frame[["d"]], cov_type="HC0")
+    by_constraint = quietly(model.fit_constrained("d = 0").score_test, cov_type="HC0")
     assert_allclose(*(next(iter(x)) for x in (by_column, by_constraint)), 1e-2)
 
 

@@ -180,3 +180,40 @@ def test_a_change_to_the_survey_covariance_brings_students_t():
     half = stats.t.isf(0.025, 15) * changed.bse
     assert_allclose(changed.conf_int()[1], changed.params + half)
     assert not changed.get_robustcov_results("survey", False, **DESIGN).use_t
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_factor_between_30_groups_gets_a_warning_and_one_within_them_none(seed):
+    frame = noise(seed=seed)
+    frame["between"] = np.random.default_rng(seed).permutation(np.arange(30) % 5)[frame.psu]
+    with pytest.warns(ModelWarning, match="Few clusters carry.*score_test"):
+        survey_fit("y ~ C(between)", frame).wald_test(np.eye(5)[1:])
+    survey_fit("y ~ C(f)", frame).wald_test(LEVELS)
+
+
+def test_a_score_test_that_cannot_reject_says_so():
+    frame = noise(groups=15)
+    dummies = pd.get_dummies(frame.f, drop_first=True, dtype=float)
+    frame["y"] += 20 * frame.f
+    fit = az.Poisson.from_formula("y ~ 1", frame).fit(
+        cov_type="cluster", cov_kwds={"groups": "psu"}
+    )
+    with pytest.warns(ModelWarning, match="never rejects.*cov_type='survey'"):
+        assert fit.score_test(dummies)[1] > 0.05
+    assert fit.score_test(dummies, cov_type="survey", cov_kwds={"groups": "psu"})[1] < 1e-4
+    fit.score_test(frame.x)
+
+
+def test_two_groupings_need_more_groups_than_one():
+    def fit(side, ways):
+        rng, groups = np.random.default_rng(0), np.column_stack(np.divmod(np.arange(side**2), side))
+        x, u = sum(rng.normal(size=(2, side))[:, codes] for codes in groups.T)
+        model = az.Poisson(rng.poisson(np.exp(u / 3)), np.column_stack([np.ones(side**2), x]))
+        return model.fit(cov_type="cluster", cov_kwds={"groups": groups[:, :ways]})
+
+    with pytest.warns(ModelWarning, match="Too few clusters"):
+        fit(32, 2).t_test("x1")
+    with pytest.warns(ModelWarning, match="Two-way.*score_test"):
+        fit(14, 2).wald_test(np.eye(2))
+    fit(32, 1).t_test("x1")
+    fit(80, 2).t_test("x1")

@@ -13,22 +13,30 @@ from ..._estimation.covariance.sandwich import Robustness
 from ..._estimation.estimates import per_copy
 from ..._fitting.record import Fit
 from ..._numerics.types import Array
+from .score_information import RowDerivatives
 
 _SPANNED = 1e-9  # a direction that keeps less of its information is already in the model
+_NOT_POSITIVE = (
+    "The observed information is not positive at this point, far from the wider model's maximum. "
+    "Pass observed=False."
+)
 
 
 @dataclass(frozen=True)
 class EfficientScore:
     """The score in the tested directions, with what the other parameters explain taken out.
 
-    ``n_constraints`` is the number of independent directions. ``cluster_df`` is the degrees of
-    freedom of ``variance``, if it comes from clusters.
+    ``n_constraints`` is the number of independent directions, and ``noise`` the ``relative_noise``
+    of the information. ``cluster_df`` is the degrees of freedom of ``variance``, if it comes from
+    clusters, and ``n_groups`` counts those of each grouping, unless they are a survey's.
     """
 
     total: Array
     variance: Array
     n_constraints: int
+    noise: float
     cluster_df: float | None = None
+    n_groups: tuple[int, ...] = ()
 
     @property
     def joint(self) -> tuple[float, int]:
@@ -41,33 +49,10 @@ def efficient_score(
     fit: Fit, params: Array, extras: Sequence[Array | None], robustness: Robustness, observed: bool
 ) -> EfficientScore:
     """``extras`` has columns to add to each predictor. Without any, the constraints are tested."""
-    problem, found, spec = fit.problem, fit.estimates, fit.spec
-    rows, point, size = problem.by_row, problem.point(params)[None], len(params)
+    problem, found, spec, size = fit.problem, fit.estimates, fit.spec, len(params)
     added = [(i, x) for i, x in enumerate(extras) if x is not None]
-    own = [
-        (i, np.ones((len(spec.data), 1)) if x is None else x[0].T)
-        for i, x in enumerate(rows.matrices)
-    ]
-    with np.errstate(all="ignore"):
-        terms = rows.terms(point, True)
-        second = (
-            {x: -y for x, y in terms.second.items()} if observed else rows.row_information(point)
-        )
-
-    def by_row(part: Array | float) -> Array:
-        return np.nan_to_num(np.ravel(part) + np.zeros(len(spec.data)), posinf=0, neginf=0)[:, None]
-
-    blocks, weights = own + added, spec.weights[:, None]
-    scores = np.hstack([by_row(terms.first.get(i, 0.0)) * x for i, x in blocks])
-    information = np.block(
-        [
-            [
-                a.T @ (by_row(second.get((min(i, j), max(i, j)), 0.0)) * weights * b)
-                for j, b in blocks
-            ]
-            for i, a in blocks
-        ]
-    )
+    rows = RowDerivatives(fit, params, added)
+    scores, information = rows.scores, rows.information(observed)
     free = free_directions(found.bread)
     nuisance = np.vstack([free, np.zeros((len(information) - size, free.shape[1]))])
     if added:
@@ -83,17 +68,32 @@ def efficient_score(
         raise ValueError("A tested column is already spanned by the model, or has no information.")
     lengths = np.sqrt(np.abs(np.diag(variance)))
     rank = int(np.linalg.matrix_rank(variance / np.outer(lengths, lengths), 1e-12))
+    noise = rows.relative_noise(tested, nuisance) if observed else 0.0
     total, factor = spec.weights @ scores, robustness.options.get("scaling_factor") or 1
     if robustness.kind == "nonrobust":
         if np.linalg.eigvalsh(variance)[0] < 0:
-            raise ValueError(
-                "The observed information is not positive at this point, far from the wider "
-                "model's maximum. Pass observed=False."
-            )
-        return EfficientScore(total, variance * factor, rank)
+            raise ValueError(_NOT_POSITIVE)
+        return EfficientScore(total, variance * factor, rank, noise)
     scores, nobs = scores * per_copy(problem, spec.copies)[:, None], fit.layout.nobs
     if robustness.kind == "HC0":  # statsmodels takes the sample covariance
         scores = (scores - total / nobs) * np.sqrt(nobs / max(nobs - 1, 1))
     meat, n_groups = robustness.meat(scores, spec.copies)
     df = min(n_groups) - 1 if n_groups else robustness.degrees_of_freedom([], spec.copies)
-    return EfficientScore(total, meat * factor, rank, df)
+    if len(n_groups) > 1 and np.linalg.eigvalsh(meat / np.outer(lengths, lengths))[0] < -1e-9:
+        raise ValueError(
+            "The two-way variance of the score is not positive. Cluster one way, by the grouping "
+            "with fewer groups."
+        )
+    return EfficientScore(total, meat * factor, rank, noise, df, tuple(n_groups))
+
+
+def score_of_unknown_constraints(fit: Fit, params: Array, observed: bool) -> tuple[float, float]:
+    """The chi-square of the whole score, and the information's noise in the score's direction."""
+    rows = RowDerivatives(fit, params)
+    score = fit.spec.weights @ rows.scores
+    step = np.linalg.solve(rows.information(observed), score)
+    if not observed:
+        return float(score @ step), 0.0
+    if score @ step < 0:
+        raise ValueError(_NOT_POSITIVE)
+    return float(score @ step), rows.relative_noise(step[:, None], linalg.null_space(score[None]))

@@ -15,6 +15,7 @@ from .._estimation.model.parts import DISPERSION
 from .._fitting.procedure import quadrature_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
+from .._inference.comparison.coefficient_notes import coefficient_notes
 from .._inference.comparison.few_clusters import coefficients_caution, joint_caution
 from .._inference.comparison.joint_tests import TooFewClusters, joint_wald_test
 from .._inference.comparison.large_sample import against_no_effects
@@ -129,7 +130,8 @@ def _notes(fit: Fit) -> list[str]:
             "Standard errors of nan belong to parameters on the boundary. The others hold for "
             "the model at that boundary."
         )
-    out += filter(None, [*fit.layout.notes, *found.cautions, fit.mean_caveat])
+    cautions = dict.fromkeys([*found.cautions, *coefficient_notes(fit)])
+    out += filter(None, [*fit.layout.notes, *cautions, fit.mean_caveat])
     out += _on_clusters(fit)
     out += _on_effects(fit) if family.terms else []
     if family.zeros.has_part and fit.layout.regression:

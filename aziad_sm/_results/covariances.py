@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from .._checks import warn
+from .._checks import choose, warn
 from .._estimation.covariance.information import free_directions
 from .._estimation.covariance.sandwich import Robustness
 from .._estimation.estimates import standard_scores
@@ -93,6 +93,13 @@ def under(fit: Fit, cov_type: str, options: dict[str, Any], use_t: bool) -> Fit:
     for caution in other.estimates.cautions:
         warn(caution)
     return other
+
+
+def positions(names: list[str], column: Any) -> Any:
+    """``cov_params``'s ``column``, with each name replaced by its position."""
+    if isinstance(column, str):
+        return names.index(choose("column", column, names))
+    return [positions(names, x) for x in column] if np.ndim(column) else column
 
 
 def of_params(fit: Fit) -> Array:

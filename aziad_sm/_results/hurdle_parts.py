@@ -8,17 +8,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from .._checks import NotValid, level, no_effect
 from .._display.report import Report, estimates_grid
 from .._fitting.procedure import loglike
 from .._fitting.record import Fit, fit_of
+from .._inference.comparison.coefficient_notes import coefficient_notes
 from .._inference.comparison.few_clusters import coefficients_caution
 from .._input.arguments import PARTS
 from .._input.specification import Specification
-from .._numerics.types import Array
-from . import wald
+from .._numerics.types import Array, Mask
+from . import covariances, wald
+
+# statsmodels' parts have these, which here describe both parts at once.
+_OF_THE_WHOLE = (
+    "get_diagnostic",
+    "get_distribution",
+    "get_influence",
+    "im_ratio",
+    "info_criteria",
+    "score_test",
+    "set_null_options",
+    "summary2",
+)
 
 
 def _zero_loglike(spec: Specification, params: Array) -> float:
@@ -31,7 +45,11 @@ def _zero_loglike(spec: Specification, params: Array) -> float:
 
 
 class PartResults(LikelihoodModelResults):
-    """The ``"zero"`` or the ``"count"`` part, with the covariance of the whole fit."""
+    """The ``"zero"`` or the ``"count"`` part, with the covariance of the whole fit.
+
+    The zero part's outcome is whether a row is zero. The count part's is the non-zero values, so
+    its fitted values and residuals are for those rows alone.
+    """
 
     def __init__(self, results: Any, part: str) -> None:
         self._whole, self._part = results, part
@@ -61,6 +79,14 @@ class PartResults(LikelihoodModelResults):
             0 if held is None else np.linalg.matrix_rank(held[:, :-1][:, own]) if len(held) else 0
         )
         self.converged, self.mle_retvals = results.converged, results.mle_retvals
+        self.cov_kwds, self.mle_settings = results.cov_kwds, results.mle_settings
+        self.method = "MLE"
+        self._quantity = "prob-zero" if part == "zero" else "mean-nonzero"
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _OF_THE_WHOLE:
+            raise NotValid(f"One part of a hurdle has no {name}. Use that of the whole fit.")
+        return object.__getattribute__(self, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.attrgetter(f"results_{self._part}"), (self._whole,)
@@ -78,6 +104,105 @@ class PartResults(LikelihoodModelResults):
     def llnull(self) -> float:
         null = fit_of(self._whole).spec.reduced(PARTS)
         return self._own_share(null, null.problem.fit().params)
+
+    @property
+    def k_constant(self) -> int:
+        layout = fit_of(self._whole).layout
+        constants = dict(zip(layout.columns, layout.constants))
+        return int(constants.get("exog_infl" if self._part == "zero" else "exog", True))
+
+    def _held(self) -> Array:
+        """The constraints that involve this part, each with its constant last."""
+        held = fit_of(self._whole).estimates.constraints
+        if held is None:
+            return np.zeros((0, self._places.shape[1] + 1))
+        return held[(held[:, :-1] @ self._places.T).any(axis=1)]
+
+    @property
+    def _slopes(self) -> Mask:
+        return fit_of(self._whole).slopes & self._places.any(axis=0)
+
+    @property
+    def df_model(self) -> int:
+        """The number of this part's free slopes."""
+        fit, slopes = fit_of(self._whole), self._slopes
+        rows = self._held()[:, :-1] @ fit.estimates.transform
+        if not len(rows):
+            return int(slopes.sum())
+        # As many are lost as there are constraints that the other parameters cannot meet.
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        whole, others = (np.linalg.matrix_rank(x, 1e-9) for x in (rows, rows * ~slopes))
+        return int(slopes.sum() - whole + others)
+
+    @property
+    def llr(self) -> float:
+        fit_of(self._whole).require("llr")
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The chi-square test of this part's slopes; NaN where the whole fit's is."""
+        llr, df = self.llr, self.df_model
+        shared = self._held()[:, :-1][:, ~self._places.any(axis=0)].any()
+        nested = df > 0 and not shared and not np.isnan(self._whole.llr_pvalue)
+        return float(stats.chi2.sf(llr, df)) if nested else np.nan
+
+    @property
+    def prsquared(self) -> float:
+        return 1 - self.llf / self.llnull
+
+    def _of_own_rows(self, values: Any) -> Any:
+        fit = fit_of(self._whole)
+        if fit.layout.labelled:
+            values = pd.Series(np.asarray(values), fit.spec.data.index)
+        return values if self._part == "zero" else values[fit.spec.data.arrays["endog"] != 0]
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted mean of this part's outcome."""
+        return self._of_own_rows(self.predict())
+
+    @property
+    def resid(self) -> Any:
+        """This part's outcome less its fitted mean."""
+        y = fit_of(self._whole).spec.data.arrays["endog"]
+        return self._of_own_rows(1.0 * (y == 0) if self._part == "zero" else y) - self.fittedvalues
+
+    resid_response = resid
+
+    @property
+    def resid_pearson(self) -> Any:
+        """``resid`` over the fitted standard deviation; NaN where that is infinite."""
+        zero, mean = (
+            np.asarray(self._whole.predict(which=x)) for x in ("prob-zero", "mean-nonzero")
+        )
+        with np.errstate(all="ignore"):
+            variance = zero * (1 - zero)
+            if self._part == "count":
+                variance = (
+                    np.asarray(self._whole.predict(which="var")) / (1 - zero) - zero * mean**2
+                )
+            sd = np.where(np.isinf(variance), np.nan, np.sqrt(variance))
+            return self.resid / self._of_own_rows(sd)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """As the whole fit's, for this part's parameters."""
+        if cov_p is None and r_matrix is None and column is None:
+            return self.cov_params_default * (1 if scale is None else scale)
+        left, right = (x if x is None else np.asarray(x) @ self._places for x in (r_matrix, other))
+        if cov_p is None and column is None:
+            return self._whole.cov_params(left, None, scale, None, right)
+        column = covariances.positions(self.model.exog_names, column)
+        cov_p = np.asarray(self.cov_params_default if cov_p is None else cov_p)
+        matrix = super().cov_params(r_matrix, column, None, cov_p, other)
+        return matrix if scale is None else matrix * scale
 
     @property
     def aic(self) -> float:
@@ -149,8 +274,15 @@ class PartResults(LikelihoodModelResults):
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """The probability of a zero, or the mean of the non-zero values."""
-        which = "prob-zero" if self._part == "zero" else "mean-nonzero"
-        return self._whole.predict(*args, **{"which": which, **kwargs})
+        return self._whole.predict(*args, **{"which": self._quantity, **kwargs})
+
+    def get_prediction(self, exog: Any = None, **kwargs: Any) -> Any:
+        """As the whole fit's, for what ``predict`` gives."""
+        return self._whole.get_prediction(exog, **{"which": self._quantity, **kwargs})
+
+    def get_margeff(self, at: str = "overall", method: str = "dydx", **kwargs: Any) -> Any:
+        """As the whole fit's, for what ``predict`` gives. The average is over all rows."""
+        return self._whole.get_margeff(at, method, **{"which": self._quantity, **kwargs})
 
     def summary(self, alpha: float = 0.05) -> Report:
         """This part's estimates."""
@@ -159,5 +291,6 @@ class PartResults(LikelihoodModelResults):
             self.model.exog_names, "coef", np.column_stack(columns), self.use_t, alpha
         )
         notes = ["These coefficients model the probability of a zero."] * (self._part == "zero")
+        notes += coefficient_notes(fit_of(self._whole), self._places.sum(axis=0) > 0)
         notes += filter(None, [coefficients_caution(fit_of(self._whole))])
         return Report(f"{fit_of(self._whole).family.name}: the {self._part} part", [grid], notes)

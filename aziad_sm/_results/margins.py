@@ -13,6 +13,7 @@ from .._display.margin_plots import row_names
 from .._display.report import Report, estimates_grid
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference, two_sided
+from .._inference.comparison.coefficient_notes import coefficient_notes
 from .._inference.comparison.few_clusters import df_of_averages, domain_df
 from .._inference.prediction.marginal_effects import METHODS, PLACES, Scenario, effects_of
 from .._inference.prediction.predictions import check_quantity, warn_of_means
@@ -218,6 +219,7 @@ def marginal_effects(
 def common_notes(fit: Fit, which: str) -> list[str]:
     caveat = fit.mean_caveat if which.startswith(("mean", "var")) else ""
     notes = ["The rows count by their sampling weights."] if fit.spec.is_weighted else []
+    notes += coefficient_notes(fit)
     return [*notes, caveat] if caveat else notes
 
 

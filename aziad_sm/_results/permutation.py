@@ -71,5 +71,5 @@ def permutation_test(
     statistic, pvalue, notes = permutation_of_term(
         fit, name, terms[name], codes, n_resamples, Seed.from_rng(rng)
     )
-    warn_of_interactions({name: terms_of(fit)[name]})
+    warn_of_interactions(fit, {name: terms_of(fit)[name]})
     return PermutationTest(statistic, pvalue, name, n_resamples, notes)

@@ -15,6 +15,7 @@ from .._display.report import Report
 from .._estimation.estimates import Estimates
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
+from .._inference.comparison.coefficient_notes import coefficient_notes
 from .._inference.comparison.few_clusters import announce, coefficients_caution, separate_caution
 from .._inference.intervals import intervals, ratios
 from .._inference.resampling.bootstrap import Plan
@@ -71,8 +72,8 @@ class FitResults(
 
         Summaries, Wald tests and predictions for new rows go on working.
         """
-        cautions = [*self._fit.estimates.cautions, coefficients_caution(self._fit)]
-        cautions = list(dict.fromkeys(filter(None, cautions)))  # the summary's note needs the rows
+        notes = [*coefficient_notes(self._fit), coefficients_caution(self._fit)]  # these need rows
+        cautions = list(dict.fromkeys(filter(None, [*self._fit.estimates.cautions, *notes])))
         self._fit = self._fit.with_estimates(cautions=cautions).without_data()
         self.model.data.specification = self._fit.spec
         self.model.initialize()
@@ -248,8 +249,10 @@ class FitResults(
     ) -> Array:
         """The covariance of the estimates, or of linear combinations of them, times ``scale``.
 
-        The arguments are statsmodels'. An entry is NaN if a boundary leaves it without meaning.
+        The arguments are statsmodels', and ``column`` may hold names. An entry is NaN if a
+        boundary leaves it without meaning.
         """
+        column = covariances.positions(self._fit.spec.names, column)
         if r_matrix is not None and cov_p is None and column is None:
             matrix = covariances.of_combinations(self._fit, r_matrix, other)
         else:

@@ -33,11 +33,42 @@ from .._inference.comparison.joint_tests import (
 from .._inference.comparison.term_cautions import term_cautions
 from .._inference.comparison.terms import Term, terms_of
 from .._input.arrays import in_order_of
+from .._input.formula import Formula
+from .._input.formula_text import names_in
 from .._numerics.types import Array, Mask
 
 
-def warn_of_interactions(terms: dict[str, Term]) -> None:
+def _hidden_margin(formula: Formula, margin: Term, whole: Term) -> bool:
+    """Whether ``whole`` contains ``margin`` under another spelling, as ``C(a):b`` contains ``a``.
+
+    A number and a function of it are different variables, unless their columns were collinear.
+    """
+    if margin.argument != whole.argument or not 0 < len(margin.factors) < len(whole.factors):
+        return False
+    respelled = margin.factors - whole.factors
+    collinear = bool((margin.places < 0).any() or (whole.places < 0).any())
+
+    def matches(code: str, other: str) -> bool:
+        own, others = (formula.variables.keys() & set(names_in(x)) for x in (code, other))
+        return bool(own) and own == others and (collinear or bool(formula.factors[other].levels))
+
+    return bool(respelled) and all(any(matches(x, y) for y in whole.factors) for x in respelled)
+
+
+def warn_of_interactions(fit: Fit, terms: dict[str, Term]) -> None:
     """These terms are about to be tested, each by its own coefficients."""
+    formula = fit.spec.formula
+    pairs = [
+        f"{outer} contains {inner}"
+        for (inner, margin), (outer, whole) in itertools.permutations(terms_of(fit).items(), 2)
+        if formula and (inner in terms or outer in terms) and _hidden_margin(formula, margin, whole)
+    ]
+    if pairs:
+        warn(
+            f"The interaction {'; '.join(pairs)}, under another spelling. The tests of these terms "
+            "depend on the reference levels, and on which collinear columns were dropped. Spell "
+            "each variable the same way in every term, and use anova()."
+        )
     tested = [f"{name} where {' and '.join(x.held)}" for name, x in terms.items() if x.held]
     if tested:
         warn(
@@ -120,7 +151,7 @@ def term_hypotheses(
     terms = {name: x for name, x in terms_of(fit).items() if among is None or among[x.kept].any()}
     places = {name: term.kept for name, term in terms.items()}
     found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
-    warn_of_interactions({name: terms[name] for name, _ in found})
+    warn_of_interactions(fit, {name: terms[name] for name, _ in found})
     tested = {name: len(x) for name, x in found if fit.uncertainty.estimable(x).all()}
     for caution in term_cautions(fit, tested, "wald", check_variance=False):
         warn(caution)
@@ -182,7 +213,7 @@ def pairwise(
         raise ValueError(
             f"{name} is on a boundary, held or dropped, so Wald tests fail. Use lr_test."
         )
-    warn_of_interactions({name: term})
+    warn_of_interactions(fit, {name: term})
     tested, kept_names = contrasts[known], np.array(names)[known].tolist()
     announce(separate_caution(fit, tested, kept_names, fit.estimates.use_t, n_tests=len(tested)))
     # statsmodels' own t_test, since ours would warn of each pair again.

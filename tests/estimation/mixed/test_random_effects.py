@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from cases import DATA, Case, derivative, every_model, r_name
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -256,7 +257,9 @@ def test_predictions_average_over_the_effects(wide):
     assert np.all(frozen.cdf(frozen.ppf(0.9)) >= 0.9) and np.all(
         frozen.cdf(frozen.ppf(0.9) - 1) < 0.9
     )
-    assert_allclose((frozen.rvs((20_000, 3), rng=0) == 3).mean(axis=0), three, atol=0.01)
+    with pytest.warns(ModelWarning, match="effects of its own"):
+        draws = frozen.rvs((20_000, 3), rng=0)
+    assert_allclose((draws == 3).mean(axis=0), three, atol=0.01)
     assert_allclose(pickle.loads(pickle.dumps(frozen)).sf(5), frozen.sf(5))
     with pytest.raises(ValueError, match="no parameters of its own"):
         _ = frozen.params

@@ -5,10 +5,11 @@ Usage: effects.py OTU.csv KOSTIC_COUNTS.csv KOSTIC_SAMPLES.csv [study ...]
 
 import common  # isort: skip
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
-from calibration import repeat
+from calibration import generator, repeat
 from checks import rate
 from scipy import sparse, special, stats
 from statsmodels.stats.multitest import multipletests
@@ -219,7 +220,23 @@ def spread() -> None:
     common.report("permutation_dispersion", rows, ["Groups", "Effect", *columns])
 
 
-STUDIES = {study.__name__: study for study in (speed, level, power, single, spread)}
+def tails() -> None:
+    """screen_effects on 2,000 features: negative binomials of mean 5, with r = 2 and r = 0.2."""
+    rows = []
+    for sizes in ((30, 30), (45, 15), (15, 45), (100, 100)):
+        rng, r = generator("tails", sizes), np.repeat([2, 0.2], sizes)[:, None]
+        counts = rng.negative_binomial(r, r / (r + 5), (sum(sizes), 2000))
+        samples = pd.DataFrame({"g": np.repeat([0, 1], sizes)})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The least possible p-value")  # for q-values
+            found = az.screen_effects(
+                counts, "~ g", samples, test="g", n_resamples=199, rng=rng, progress=False
+            )
+        rows.append([*sizes, rate(found.table["pvalue"].dropna().to_numpy())])
+    common.report("effects_spread", rows, ["Samples with r = 2", "Samples with r = 0.2", "Size"])
+
+
+STUDIES = {study.__name__: study for study in (speed, level, power, single, spread, tails)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 4:

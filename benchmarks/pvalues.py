@@ -1,7 +1,8 @@
 """The size of many tests: how often a true null hypothesis gets p <= 0.05.
 
 Arguments name the studies to run; the default is all. A rate counts the samples that have that
-p-value, whether or not the fit gave a warning.
+p-value, whether or not the fit gave a warning. In brackets is the share of them in which the test
+warns, or the summary has a note, that it cannot be trusted.
 """
 
 import common  # isort: skip
@@ -18,10 +19,12 @@ from scipy import signal, stats
 
 import aziad_sm as az
 from aziad_sm._fitting.record import fit_of
+from aziad_sm._inference.comparison.coefficient_notes import coefficient_notes
 from aziad_sm._inference.comparison.large_sample import against_no_effects
 
 PValues = dict[str, float]
 ROWS = (50, 200, 1000)
+FLAGGED = " flagged"  # after a p-value's name: whether the user was told to distrust it
 PHI = 0.4
 MEAN = 3.0
 MODELS = {
@@ -43,7 +46,13 @@ def sizes(trial: Callable[..., PValues], samples: int, *labels: Any) -> pd.Serie
 
     found = joblib.Parallel(JOBS)(map(joblib.delayed(quietly), range(samples)))
     pvalues = pd.DataFrame(found, dtype=float)
-    return ((pvalues <= LEVEL).sum() / pvalues.count()).map("{:.3f}".format)
+    flags = [name for name in pvalues if name.endswith(FLAGGED)]
+    cells = ((pvalues <= LEVEL).sum() / pvalues.count()).drop(flags).map("{:.3f}".format)
+    for flag in flags:
+        name = flag.removesuffix(FLAGGED)
+        if (share := pvalues[flag][pvalues[name].notna()].mean()) >= 0.005:
+            cells[name] += f" ({share:.0%})"
+    return cells
 
 
 def by_size(trial: Callable[..., PValues], samples: int, columns: Any, *labels: Any) -> Any:
@@ -58,6 +67,13 @@ def pvalue_of(test: Callable[..., Any], *arguments: Any, **options: Any) -> floa
         return float(np.squeeze(test(*arguments, **options).pvalue))
     except ValueError:
         return np.nan
+
+
+def with_warning(name: str, pvalue: Callable[[], float]) -> PValues:
+    """A p-value, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return {name: pvalue(), name + FLAGGED: bool(caught)}
 
 
 def truth(name: str, mean: Any) -> az.Distribution:
@@ -124,6 +140,8 @@ def regression_trial(rng: np.random.Generator, rows: int) -> PValues:
         pairs = np.nan
     return {
         "Coefficient, main part": fit.pvalues["x"],
+        "Coefficient, main part" + FLAGGED: "Few non-zero"
+        in " ".join(coefficient_notes(fit_of(fit))),
         "Coefficient, zero part": fit.pvalues.iloc[1],
         "Coefficient, main part, HC0": robust.pvalues["x"],
         "Coefficient, zero part, HC0": robust.pvalues.iloc[1],
@@ -132,9 +150,9 @@ def regression_trial(rng: np.random.Generator, rows: int) -> PValues:
         "wald_test of the factor, HC0": pvalue_of(robust.wald_test, factor, scalar=True),
         "t_test_pairwise, any pair": pairs,
         "llr_pvalue": fit.llr_pvalue,
-        "score_test": pvalue_of(fit.score_test, added),
+        **with_warning("score_test", lambda: pvalue_of(fit.score_test, added)),
         "score_test, observed=False": pvalue_of(fit.score_test, added, observed=False),
-        "score_test, HC0": pvalue_of(robust.score_test, added),
+        **with_warning("score_test, HC0", lambda: pvalue_of(robust.score_test, added)),
         "Marginal effect": fit.get_margeff(variables="x").pvalues[0],
         "Margin": 2 * stats.norm.sf(abs(distance[0])),
         "Prediction.t_test": one_row.t_test(distribution.mean())[1][0],
@@ -192,13 +210,6 @@ def sandwich_trial(rng: np.random.Generator, rows: int) -> PValues:
     lags = {"maxlags": int(4 * (rows / 100) ** (2 / 9))}  # Newey and West's rule
     over_time = az.Poisson(series, np.column_stack([ones, autoregressive(rng, rows)]))
 
-    side = round(np.sqrt(rows))
-    groups = np.column_stack(np.divmod(np.arange(rows), side))
-    shared = [rng.normal(size=(2, side + 1))[:, column] for column in groups.T]
-    covariate, noise = sum(shared) / np.sqrt(2)
-    crossed = az.Poisson(
-        rng.poisson(MEAN * np.exp(0.5 * noise)), np.column_stack([ones, covariate])
-    )
     return {
         "quasi=True, coefficient": quasi.pvalues[1],
         "quasi=True, coefficient, HC1": quasi.get_robustcov_results("HC1").pvalues[1],
@@ -206,14 +217,48 @@ def sandwich_trial(rng: np.random.Generator, rows: int) -> PValues:
         "sample_weights, coefficient": weighted.pvalues[1],
         "sample_weights, all four slopes": summary_pvalue(weighted),
         "HAC, coefficient": over_time.fit(cov_type="HAC", cov_kwds=lags).pvalues[1],
-        "Two-way clusters, coefficient": crossed.fit(
-            cov_type="cluster", cov_kwds={"groups": groups}
-        ).pvalues[1],
     }
 
 
 def sandwiches() -> None:
     common.report("sandwich_size", by_size(sandwich_trial, 500, ROWS))
+
+
+def two_way_trial(rng: np.random.Generator, side: int) -> PValues:
+    """A row for each pair of groups. The covariate and the log mean have effects of both."""
+    groups = np.column_stack(np.divmod(np.arange(side**2), side))
+    covariate, noise = sum(rng.normal(size=(2, side))[:, x] for x in groups.T) / np.sqrt(2)
+    y, x = rng.poisson(MEAN * np.exp(0.5 * noise)), np.column_stack([np.ones(side**2), covariate])
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    fit, null = az.Poisson(y, x).fit(**options), az.Poisson(y, x[:, :1]).fit(**options)
+    return {
+        **with_warning("Coefficient", lambda: pvalue_of(fit.t_test, "x1")),
+        **with_warning("Coefficient, use_t", lambda: pvalue_of(fit.t_test, "x1", use_t=True)),
+        **with_warning("score_test", lambda: pvalue_of(null.score_test, covariate)),
+    }
+
+
+def two_way() -> None:
+    common.report("two_way_size", by_size(two_way_trial, 400, (7, 14, 32)))
+
+
+def contrast_trial(rng: np.random.Generator, rows: int) -> PValues:
+    """The smallest adjusted p-value among the six pairs of a factor that has no effect."""
+    data = pd.DataFrame(
+        {"f": np.resize(list("abcd"), rows), "y": truth("ZINB", MEAN).rvs(rows, rng=rng)}
+    )
+    fit = az.ZeroInflatedNegativeBinomial.from_formula("y ~ f", data).fit()
+    found = {}
+    for which in ("mean", "linear"):
+        margins = fit.get_margins(at={"f": list("abcd")}, which=which)
+        for adjust in ("tukey", "holm"):
+            pvalues = margins.contrast(adjust=adjust).summary_frame()["pvalue"]
+            found[f"Any pair, {which}, {adjust.title()}"] = pvalues.min()
+    return found
+
+
+def contrasts() -> None:
+    common.report("contrast_size", by_size(contrast_trial, 400, (50, 200)))
 
 
 def group_trial(rng: np.random.Generator, groups: int) -> PValues:
@@ -348,6 +393,8 @@ STUDIES = {
         regression,
         shapes,
         sandwiches,
+        two_way,
+        contrasts,
         groups,
         diagnostics,
         choices,

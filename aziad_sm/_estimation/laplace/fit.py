@@ -24,7 +24,7 @@ from .joint import Joint, NoMode
 from .likelihood import LaplaceLikelihood
 
 _SMALL = 3000  # up to so many rows, more starts and the simpler models are tried
-_TOLERANCE = 1e-9  # for the modes
+_TOLERANCE, _ROUGH = 1e-9, 1e-4  # for the modes, near the maximum and after a long step
 _SHORT = 0.1  # a step in the shapes and loadings, over which their columns are kept
 _PATIENCE = 15  # evaluations before every column is differenced
 
@@ -51,6 +51,7 @@ class _LaplaceSearch(Search):
     def __init__(self, joint: Joint, typical: Array) -> None:
         super().__init__(joint, typical)
         self.joint = joint
+        self._inflated = joint.family.zeros == INFLATED and not joint.family.truncated
         self._latest: dict[int, _Latest] = {}
         self._warm = True  # whether each mode is sought from the last
 
@@ -58,13 +59,25 @@ class _LaplaceSearch(Search):
     def is_small(self) -> bool:
         return len(self.joint.units) <= _SMALL
 
+    def starts(self, fixed: list[Array], known: Array | None) -> Array:
+        """A large sample gets one, with a fresh zero part: without effects that often vanishes."""
+        rows = self.joint.rows
+        if known is None and not self.is_small and self._inflated:
+            first = fixed[0].copy()
+            first[rows[ZERO].params] = fixed[1][rows[ZERO].params]
+            fixed = [first, first]
+        found = super().starts(fixed, known)
+        return found if self.is_small else found[:1]
+
     def _approximation(self, point: Array, last: _Latest | None) -> Approximation:
         if last is None or not self._warm:
             return Approximation.of(self.joint, point, None, _TOLERANCE)
         start, change = last.found.mode.u, point - last.found.at.point
-        if np.abs(change / self.joint.point_units(point)).max() < 0.5:
+        length = np.abs(change / self.joint.point_units(point)).max()
+        if length < 1:
             start = start + last.found.mode_slope(change)
-        return Approximation.of(self.joint, point, start, _TOLERANCE)
+        rough = length > _SHORT and abs(last.found.gradient @ change) > 1
+        return Approximation.of(self.joint, point, start, _ROUGH if rough else _TOLERANCE)
 
     def _evaluate(self, x: Array, start: int) -> tuple[float, Array, Array]:
         point, last, k = self.point(x), self._latest.get(start), self.joint.rows.n_coefficients
@@ -132,7 +145,7 @@ class _LaplaceSearch(Search):
             found.append((k + np.flatnonzero((owners >= own.start) & (owners < own.stop)), 0.0))
         for place, shape in enumerate(rows.family.shapes, rows.n_coefficients):
             found += [(np.array([place]), -20.0)] * shape.may_be_zero
-        if rows.family.zeros == INFLATED and not rows.family.truncated and rows[ZERO].has_constant:
+        if self._inflated and rows[ZERO].has_constant:
             places = np.arange(k)[rows[ZERO].params]
             found.append(
                 (places, (places == 0) * rows.family.link.predictor(np.array(NO_INFLATION)))
@@ -151,7 +164,11 @@ class _LaplaceSearch(Search):
                 and (found := self._best_from(simpler, maxiter, best, held)) is not best
             ):
                 best = self._best_from(found.x, maxiter)
-        if self.joint.family.zeros == INFLATED and not self.joint.family.truncated:
+        if (
+            self._inflated
+            and self._latest
+            and (self.joint.groups_of_zeros or self._latest[0].found.factor.log_pivots.min() < 0)
+        ):
             # Where the effects have several modes, the reported value must be the one searched.
             self._warm = False
             if not abs(self.value_near_best(best.x[0]) - best.value[0]) < 1e-4:

@@ -125,7 +125,7 @@ class Search(ABC):
     def _loading(self, point: Array) -> Array:
         return linalg.block_diag(*self.grouped.loadings(point))
 
-    def _starts(self, fixed: list[Array], known: Array | None) -> Array:
+    def starts(self, fixed: list[Array], known: Array | None) -> Array:
         """Away from every limit, where no slope would lead back."""
         rows, identity = self.grouped.rows, np.eye(len(self.turn))
         shapes = slice(rows.n_coefficients, len(self.units))
@@ -147,7 +147,7 @@ class Search(ABC):
         plain = replace(without, x=none, gradient=0 * none)
         if np.isnan(without.value[0]):
             return plain
-        best = self.maximize(self._starts(fixed, known), maxiter, self.is_small and known is None)
+        best = self.maximize(self.starts(fixed, known), maxiter, self.is_small and known is None)
         if not best.value[0] > without.value[0] + NOTHING:
             # A search that ends well below it has failed, and says nothing of the maximum.
             reached = best.converged | (best.value > without.value - 1e-3)

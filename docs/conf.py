@@ -37,6 +37,7 @@ KIND_LABELS = {
     "HAC or two-way": "HAC or two-way clustered errors",
     "truncation": "``truncation=0``",
     "random effects": "Random effects",
+    "crossed": "Crossed random effects",
     "continuous": "A continuous baseline",
 }
 

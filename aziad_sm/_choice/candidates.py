@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -179,7 +179,10 @@ def first_twins(fits: dict[str, Fit]) -> dict[str, str]:
 def fit_candidates(
     reading: Reading, candidates: dict[str, Candidate], inflation: str, errors: bool
 ) -> tuple[dict[str, Fit], dict[str, ValueError]]:
-    """The fits, and the error of each candidate that has none."""
+    """The fits, and the error of each candidate that has none.
+
+    If the zero part's random effects need Laplace's approximation, the plain models take it too.
+    """
     fits, failures, shared = dict[str, Fit](), {}, Searches()
     # A search that has the zero part's design serves the plain models too, so it comes first.
     for name in sorted(candidates, key=lambda name: not candidates[name].kind[1].has_part):
@@ -191,7 +194,8 @@ def fit_candidates(
             baseline, zeros, own, inflation, candidates[name].integer, p=candidates[name].p
         )
         try:
-            spec = specify(family, own)
+            nodes = next((fit.family.nodes for fit in fits.values()), None)
+            spec = specify(replace(family, nodes=nodes), own)
             twin = next((fit for fit in fits.values() if are_twins(fit.family, family)), None)
             robustness = read_covariance(spec, None, None)[1]
             settings = Settings(robustness=robustness, use_t=spec.is_weighted, errors=errors)

@@ -60,7 +60,8 @@ def select_model(
     Parameters
     ----------
     endog_or_formula : array_like or str
-        The outcome, or a formula ``"y ~ x | z"``. Plain models ignore ``| z``.
+        The outcome, or a formula ``"y ~ x | z"``. Plain models ignore ``| z``. If one candidate's
+        random effects need Laplace's approximation, all are fitted with it.
     data : DataFrame, optional
         The data for a formula.
     candidates : list, optional

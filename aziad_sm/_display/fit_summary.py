@@ -20,6 +20,7 @@ from .._inference.comparison.few_clusters import coefficients_caution, joint_cau
 from .._inference.comparison.joint_tests import TooFewClusters, joint_wald_test
 from .._inference.comparison.large_sample import against_no_effects
 from .._inference.intervals.intervals import wald
+from .._input.grouping import Grouping
 from .._numerics.types import Array
 from .report import Grid, Report, estimates_grid, number
 
@@ -99,13 +100,6 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
         criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
         right = {label: number(value, 3, 14) for label, value in criteria.items()}
     right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.df_model)})
-    for grouping in layout.groupings:
-        assert grouping.sizes is not None
-        sizes = grouping.sizes[grouping.sizes > 0]
-        left["No. Groups:"] = f"{len(sizes)} ({grouping.name})"
-        right["Group sizes:"] = " to ".join(
-            dict.fromkeys(f"{x:.0f}" for x in (sizes.min(), sizes.max()))
-        )
     if layout.regression:
         left["Zero link:"] = family.link.name if family.zeros.has_part else "none"
         left["Method:"] = found.method
@@ -117,7 +111,15 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
             right["LLR p-value:"] = f"{fit.llr_pvalue:.4g}"
     else:
         right["Method:"] = found.method
-    return [[*first, *second] for first, second in zip(left.items(), right.items())]
+    rows = [[*first, *second] for first, second in zip(left.items(), right.items())]
+    return rows + [_on_groups(grouping) for grouping in layout.groupings]
+
+
+def _on_groups(grouping: Grouping) -> list[str]:
+    assert grouping.sizes is not None
+    sizes = grouping.sizes[grouping.sizes > 0]
+    ends = dict.fromkeys(f"{x:.0f}" for x in (sizes.min(), sizes.max()))
+    return ["No. Groups:", f"{len(sizes)} ({grouping.name})", "Group sizes:", " to ".join(ends)]
 
 
 def _notes(fit: Fit) -> list[str]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from .._checks import NotValid
 from .._distributions.zeros import TRUNCATED
 from .._estimation.estimates import Estimates
+from .._input.grouping_checks import CROSSED
 from .._input.specification import Specification
 
 
@@ -45,6 +46,7 @@ KINDS = {
         "it needs independent rows, and this model has random effects",
         lambda spec: bool(spec.family.terms),
     ),
+    "crossed": Kind(CROSSED, lambda spec: spec.layout.crossed),
     "constraints": Kind(
         "it would refit the model without its constraints",
         of_estimates=lambda found: found.constraints is not None and found.penalty is None,
@@ -84,18 +86,27 @@ REFUSALS: dict[str, dict[str, str]] = {
     "aic": {"quasi": _WALD},
     "bic": {"survey": "Use Wald tests or aic.", "quasi": _WALD},
     "llr": _NO_LIKELIHOOD,
-    "covjac": dict.fromkeys(_NO_LIKELIHOOD, "Use cov_params()."),
+    "covjac": dict.fromkeys((*_NO_LIKELIHOOD, "crossed"), "Use cov_params()."),
+    "loglikeobs and score_obs": {"crossed": "Use loglike and score."},
     "fisher_information": {"random effects": "Use cov_params(), from the observed information."},
     "conf_int(method='profile')": {
         **dict.fromkeys(_NO_LIKELIHOOD, "Use method='wald' or 'bootstrap'."),
         **_RESTRICTED,
     },
-    "bootstrap": {**_RESTRICTED, "HAC or two-way": "Use Wald intervals."},
+    "bootstrap": {
+        **_RESTRICTED,
+        "HAC or two-way": "Use Wald intervals.",
+        "crossed": "Use Wald or profile intervals.",
+    },
     "score_test": {
         "random effects": "Fit the wider model, and use a Wald test or lr_test.",
         "penalty": "Use fit().",
     },
-    "permutation_test": {**_RESTRICTED, "survey": _WALD, "HAC or two-way": _WALD},
+    "permutation_test": {
+        **_RESTRICTED,
+        **dict.fromkeys(("survey", "HAC or two-way"), _WALD),
+        "crossed": "Use anova or lr_test.",
+    },
     "anova(test='lr')": dict.fromkeys(
         ("survey", "quasi", "robust", "constraints", "penalty"), "Use test='wald'."
     ),
@@ -104,11 +115,13 @@ REFUSALS: dict[str, dict[str, str]] = {
     "lr_test": _SIMULATES,
     "lr_test(method='chi2')": {**_NO_LIKELIHOOD, **_RESTRICTED, "robust": _WALD},
     "method='A' or 'B'": {**_SIMULATES, "random effects": "Use method='parametric'."},
-    "vuong_test": _SIMULATES,
+    "vuong_test": {**_SIMULATES, "crossed": "Use lr_test or compare_models."},
     "compare_models": {"quasi": _WALD},
     "compare_models(n_folds=)": {
         "quasi": _WALD,
-        **dict.fromkeys(("constraints", "penalty", "HAC or two-way"), "Leave n_folds out."),
+        **dict.fromkeys(
+            ("constraints", "penalty", "HAC or two-way", "crossed"), "Leave n_folds out."
+        ),
     },
     "zero_test": {
         **_NO_LIKELIHOOD,

@@ -21,7 +21,10 @@ def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> 
     observed = float(shares @ y)
     error = np.sqrt(shares @ (y - observed) ** 2 / spec.layout.nobs)
     if spec.groups is not None:
-        error = np.sqrt(np.sum(np.bincount(spec.groups, shares * (y - observed)) ** 2))
+        # Groupings that cross each add their own variance.
+        groupings = spec.data.arrays["groups"].T if spec.layout.crossed else spec.groups[None]
+        sums = [np.bincount(x, shares * (y - observed)) for x in groupings.astype(np.intp)]
+        error = np.linalg.norm(np.concatenate(sums))
     if not np.isfinite(fitted) or not observed:
         return ""
     other = family.zeros.prefix + ("NegativeBinomial" if family.baseline.discrete else "Gamma")

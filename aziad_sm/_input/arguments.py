@@ -80,7 +80,7 @@ RULES = {
     ),
     "trials": Rule(_is_count, _WHOLE, whole=True),
 }
-MATRICES = (*PARTS, "exog_re")  # the last has the columns of the main part's random effects
+MATRICES = (*PARTS, "exog_re")  # the last has the columns of the random effects
 FOR_NEW_ROWS = (*MATRICES, *(name for name, rule in RULES.items() if rule.for_new_rows))
 
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_keywords, choose, warn, whole_number
+from .._checks import NotValid, check_keywords, choose, warn, whole_number
 from .._estimation.covariance.sandwich import Robustness
+from .._estimation.model.nesting_of_groups import is_nested_in
 from .._numerics.types import Ints, Mask
 from .arrays import Labelled, from_polars, is_number, is_polars, require
+from .grouping_checks import CROSSED
 from .specification import Specification
 
 _KEYWORDS = {
@@ -64,9 +66,12 @@ def read_covariance(
 def _by_whole_groups(
     spec: Specification, kind: str, options: dict[str, Any]
 ) -> tuple[Specification, Robustness]:
-    """With random effects the groups are the independent units, unless clusters of them are."""
+    """The outermost grouping makes the independent units, unless clusters of its groups do."""
+    if spec.layout.outermost is None:
+        raise NotValid(f"cov_type={kind!r} is not valid here: {CROSSED}. Leave cov_type out.")
     assert spec.groups is not None
-    name = spec.layout.groupings[0].name
+    grouping = spec.layout.groupings[spec.layout.outermost]
+    name = grouping.name
     if kind == "HAC":
         raise ValueError(
             f"With random effects only a whole {name} has a score. Use cov_type='cluster'."
@@ -76,12 +81,14 @@ def _by_whole_groups(
             kind, {**options, "use_correction": kind == "HC1"}, spec.groups[:, None]
         )
     if options.get("groups") is None:
-        options["groups"] = spec.groups if spec.source is None or name not in spec.source else name
+        options["groups"] = spec.groups
+        if spec.source is not None and grouping.is_in(spec.source):
+            # A survey's design has the groups of the rows that the model leaves out too.
+            codes = grouping.own_groups(spec.source)
+            options["groups"] = np.where(codes < 0, np.nan, codes)
     spec, found = _read_clusters(spec, kind, options)
     assert spec.groups is not None and found.clusters is not None
-    if len(np.unique(np.column_stack([spec.groups, found.clusters]), axis=0)) > len(
-        np.unique(spec.groups)
-    ):
+    if not all(is_nested_in(spec.groups, clusters) for clusters in found.clusters.T):
         raise ValueError(
             f"With random effects, each {name} must lie within one cluster and stratum."
         )

@@ -143,9 +143,9 @@ class Formula:
         vars(other).update({x: vars(self)[x] for x in ("namespace", "states") if x in vars(self)})
         return other
 
-    def only(self, arguments: Container[str]) -> Formula:
-        """This formula for a model that takes just these arguments."""
-        designs = {part: coding for part, coding in self.designs.items() if part in arguments}
+    def only(self, arguments: Container[str], **codings: Coding) -> Formula:
+        """This formula for a model that takes just these arguments, some with other ``codings``."""
+        designs = {part: x for part, x in (self.designs | codings).items() if part in arguments}
         used = {x for coding in designs.values() for term in coding.terms for x in term["factors"]}
         names = {name for code in used for name in names_in(code)}
         parts, whole = split_formula(self.text), "exog_infl" in arguments

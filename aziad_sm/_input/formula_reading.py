@@ -33,8 +33,8 @@ from .formula_text import (
     split_offsets,
 )
 from .frames import Source, describe_column, tidy
-from .grouping import take_random_terms
-from .random_design import block_key, read_groupings
+from .random_design import block_terms, read_groupings
+from .random_terms import take_random_terms
 from .reading import Reading, fixed_trials, used_rows
 
 
@@ -75,13 +75,13 @@ def read_formula(
     for code in (outcome, *parts.values()):
         check_r_habits(code, names.get, source.__contains__)
     terms = _terms_by_argument(parts, extras, names)
-    blocks = {block_key(x, k): block for x in random for k, block in enumerate(x.main)}
+    blocks = block_terms(random)
     for block in blocks.values():
         code = " + ".join(x for term in block for x in term)
         check_r_habits(code, names.get, source.__contains__)
     terms.update(blocks)
     codes = [outcome, *(x for own in terms.values() for term in own for x in term)]
-    codes += [x.group for x in random]
+    codes += [code for x in random for code in x.variables.values()]
     variables, namespace = _gather(codes, source, names)
     trials = fixed_trials(extras)
     others = convert({name: source.column_or(name, item) for name, item in extras.items()})
@@ -102,7 +102,7 @@ def read_formula(
         columns = {name: tidy(column.iloc[kept]) for name, column in variables.items()}
         frame = pd.DataFrame(columns, index=source.index[kept], copy=False)
         formula, arguments, notes = _learn(text, terms, frame, namespace)
-        groupings = read_groupings(random, formula, arguments, notes["exog"])
+        groupings = read_groupings(random, formula, arguments, notes)
         arguments["endog"] = _outcome(outcome, frame, namespace)
         # A function in the formula may itself give NaN, as the log of a negative number does.
         incomplete = incomplete_rows(arguments, missing, len(kept))

@@ -52,6 +52,11 @@ def _operators(line: str) -> Iterator[tuple[tokenize.TokenInfo, int, bool]]:
         raise ValueError(f"The formula {line!r} has unbalanced brackets or quotes.") from None
 
 
+def formula_operators(code: str) -> set[str]:
+    """The operators that patsy reads, as opposed to Python."""
+    return {token.string for token, _, in_python in _operators(code) if not in_python}
+
+
 @lru_cache(maxsize=256)
 def _split(line: str) -> tuple[str, ...]:
     cuts = list[int]()
@@ -173,8 +178,7 @@ def split_offsets(code: str, lookup: Callable[[str], Any]) -> tuple[Terms, str |
 def outcome_code(code: str) -> str:
     """The left side's one factor. patsy would read ``y - 1`` and ``y**2`` as ``y``."""
     factors = [factor for term in terms_of(code) for factor in term]
-    operators = (token.string for token, _, in_python in _operators(code) if not in_python)
-    if len(factors) != 1 or {"+", "-", "*", "/", ":", "**"} & set(operators):
+    if len(factors) != 1 or {"+", "-", "*", "/", ":", "**"} & formula_operators(code):
         raise ValueError(
             f"The left side of the formula must be one outcome, not {code!r}. Wrap arithmetic in "
             "I(). In place of successes + failures, model the successes and pass trials=."

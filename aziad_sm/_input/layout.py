@@ -12,7 +12,7 @@ from .._estimation.model.design import Design, GroupedColumns, PartDesign
 from .._estimation.model.parts import MAIN
 from .._numerics.types import Array, Ints
 from .arguments import PARTS, row_copies
-from .grouping import Grouping
+from .grouping import Grouping, column_slices
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,16 @@ class Layout:
     constants: list[bool]  # whether each part's columns span one
     notes: list[str]
     groupings: tuple[Grouping, ...] = ()
+    outermost: int | None = None  # the position of the grouping in which all others are nested
 
     @property
     def regression(self) -> bool:
         return bool(self.columns)
+
+    @property
+    def crossed(self) -> bool:
+        """Whether the groupings cross, so that no two sets of rows are known to be independent."""
+        return bool(self.groupings) and self.outermost is None
 
     def design(self, arrays: dict[str, Array], rows: int) -> Design:
         """The design of these rows, in the user's columns. A part without an array is all ones."""
@@ -53,15 +59,14 @@ class Layout:
         )
 
     def _terms(self, arrays: dict[str, Array], rows: int) -> tuple[GroupedColumns, ...]:
-        """``exog_re`` has the main part's effects of all groupings. Any other is an intercept."""
-        terms, start = [], 0
-        for i, grouping in enumerate(self.groupings):
-            columns, width = np.ones((grouping.term.size, rows)), grouping.term.in_main
+        """Without ``exog_re`` every effect is an intercept."""
+        terms = []
+        for i, own in enumerate(column_slices(self.groupings)):
+            columns = np.ones((own.stop - own.start, rows))
             if "exog_re" in arrays:
-                columns[:width] = arrays["exog_re"].T[start : start + width]
+                columns[:] = arrays["exog_re"].T[own]
             groups = arrays["groups"][None, :, i] if "groups" in arrays else None
             terms.append(GroupedColumns(columns[None], groups))
-            start += width
         return tuple(terms)
 
     def saved(self) -> dict[str, Any]:

@@ -67,10 +67,7 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     new = "exog" in given or "exog" not in layout.given
     if "exog" in given and transform and spec.formula is not None:
         source = Source(given.pop("exog"), "exog, for a model with a formula,")
-        if layout.groupings and all(x.name in source for x in layout.groupings):
-            groups = np.column_stack(
-                [x.labels.get_indexer(source[x.name]) for x in layout.groupings]
-            )
+        groups = [x.fitted_groups(source) if x.is_in(source) else None for x in layout.groupings]
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
         if listed := {x: source[name] for x, name in named.items() if x.endswith("_weights")}:
             weights = _weights(listed)
@@ -94,10 +91,14 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
     check_rows(arguments)
     incomplete = incomplete_rows(arguments, "drop", rows)
     arrays = {name: np.nan_to_num(item.values, nan=1.0) for name, item in arguments.items()}
+    design = layout.design(arrays, rows)
     if groups is not None:
-        arrays["groups"] = groups.astype(float)
-    predictors = Predictors(family, layout.design(arrays, rows))
-    return Rows(predictors, incomplete, index, _no_trials(arrays), weights)
+        terms = (
+            term if codes is None else term._replace(groups=codes[None].astype(float))
+            for term, codes in zip(design.terms, groups)
+        )
+        design = replace(design, terms=tuple(terms))
+    return Rows(Predictors(family, design), incomplete, index, _no_trials(arrays), weights)
 
 
 def _weights(columns: dict[str, pd.Series]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from .arrays import Labelled, as_floats, common_rows, is_scalar
 from .formula import Formula
 from .frames import Source
 from .grouping import Grouping
+from .random_design import coding_of_effects
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,23 @@ class Reading:
             trials=None if "trials" in names else self.trials,
             formula=self.formula and self.formula.only(arguments),
         )
+
+    def with_effects_in(self, parts: Container[str]) -> Reading:
+        """For a model with only these parts. A grouping that has no effect in them is left out."""
+        kept = np.array([part in parts for x in self.groupings for part in x.parts], dtype=bool)
+        if kept.all():
+            return self
+        if not kept.any():
+            return replace(self.without({"exog_re", "groups"}), groupings=())
+        groupings = [x.within(parts) for x in self.groupings]
+        arguments, formula = dict(self.arguments), self.formula
+        for name, own in ("exog_re", kept), ("groups", [bool(x.effects) for x in groupings]):
+            arguments[name] = Labelled(arguments[name].values[:, own], arguments[name].index)
+        if formula is not None:
+            effects = coding_of_effects(formula.designs["exog_re"], kept)
+            formula = formula.only(arguments, exog_re=effects)
+        left = tuple(x for x in groupings if x.effects)
+        return replace(self, arguments=arguments, formula=formula, groupings=left)
 
 
 def fixed_trials(given: dict[str, Any]) -> float | None:
@@ -125,10 +144,14 @@ def basis_of(part: str, arrays: dict[str, Array], names: list[str]) -> Basis:
     """Collinear columns are an error."""
     if part not in arrays:
         return Basis(np.eye(1), np.eye(1), True)
-    rows = used_rows(arrays, part)
+    return independent_basis(part, used_rows(arrays, part), names)
+
+
+def independent_basis(subject: str, rows: Array, names: list[str]) -> Basis:
+    """The basis of a design. ``subject`` is what an error calls it."""
     if len(rows) < len(names):
         raise ValueError(
-            f"{part} has {len(names)} columns and only {len(rows)} rows. Use fewer covariates."
+            f"{subject} has {len(names)} columns and only {len(rows)} rows. Use fewer covariates."
         )
     try:
         return Basis.of(rows)
@@ -137,5 +160,4 @@ def basis_of(part: str, arrays: dict[str, Array], names: list[str]) -> Basis:
         problem = f"the columns {involved} are linearly dependent. Drop one of them."
         if len(error.columns) == 1:
             problem = f"the column {involved} is all zeros. Drop it."
-        subject = "The design of the random effects" if part == "exog_re" else part
         raise ValueError(f"{subject} is collinear: {problem}") from None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import DataRemoved
+from .._checks import DataRemoved, NotValid
 from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline
 from .._distributions.zeros import LINKS, TRUNCATED, Zeros
 from .._estimation.integrators import integrator_of
@@ -33,7 +33,7 @@ from .family_options import with_power
 from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
-from .grouping import Grouping
+from .grouping_checks import CROSSED, checked_groupings
 from .layout import Layout, Observations
 from .reading import Reading, basis_of, column_names, read_arrays, used_rows
 
@@ -96,8 +96,10 @@ class Specification:
                 f"The column {clash!r} has the name of another part's coefficient. Rename it."
             )
         scales = []
-        for term, own in zip(family.terms, self.effect_names):
-            scales += [f"sd_{x}" for x in own] + [f"corr_{own[a]}_{own[b]}" for a, b in term.pairs]
+        for grouping, own in zip(self.layout.groupings, self.effect_names):
+            whose = f"{grouping.name}_" if len(family.terms) > 1 else ""
+            scales += [f"sd_{whose}{x}" for x in own]
+            scales += [f"corr_{whose}{own[a]}_{own[b]}" for a, b in grouping.term.pairs]
         for name in [x.name for x in family.shapes] + scales:
             while name in names:
                 name += "_"
@@ -120,12 +122,18 @@ class Specification:
         return integrator_of(self.family).units(groups)
 
     def with_nodes(self, nodes: int | None) -> Specification:
-        """The same model under another quadrature."""
+        """The same model under another quadrature, or with None under its default."""
+        nodes = nodes or _default_nodes(self.family)
         if nodes == self.family.nodes:
             return self
         size = sum(term.size for term in self.family.terms)
         if not size:
             raise ValueError("n_nodes is for models with random effects, and this has none.")
+        if self.layout.crossed:
+            raise NotValid(
+                f"n_nodes={nodes} is not valid here: {CROSSED}. Leave it out, for Laplace's "
+                "approximation."
+            )
         if nodes is not None and (nodes**size > 200_000 or nodes > 500):
             raise ValueError(
                 f"n_nodes={nodes} is too many for {size} random effect(s). Leave it out."
@@ -161,7 +169,6 @@ class Specification:
         """A model of the same rows without some arguments, perhaps with another kind of zeros."""
         data, layout = self.data, self.layout
         names = {"endog": [layout.endog_name], **layout.columns}
-        names["exog_re"] = _random_columns(layout.groupings)
         given = {
             name: Labelled(x, data.index, names.get(name) if layout.labelled else None)
             for name, x in data.arrays.items()
@@ -266,23 +273,9 @@ class Specification:
         )
 
 
-def _random_columns(groupings: tuple[Grouping, ...]) -> list[str]:
-    """The names of the columns of ``exog_re``."""
-    return [name for x in groupings for name in x.effects[: x.term.in_main]]
-
-
-def _groupings_of(
-    family: Family, reading: Reading, arrays: dict[str, Array]
-) -> tuple[Grouping, ...]:
-    """Those with an effect in a part that this family has, checked against the rows."""
-    parts, found = [part.name for part in family.parts], []
-    for i, whole in enumerate(reading.groupings):
-        if (grouping := whole.within(parts)).effects:
-            codes = arrays["groups"][:, i].astype(np.intp)
-            found.append(grouping.checked(codes, row_copies(arrays), arrays.get("sample_weights")))
-    if "exog_re" in arrays:
-        basis_of("exog_re", arrays, _random_columns(reading.groupings))
-    return tuple(found)
+def _default_nodes(family: Family) -> int | None:
+    """None lets the quadrature choose them. Where it cannot be used, the one node is Laplace's."""
+    return 1 if len(family.terms) > 1 or any(x.size > 3 for x in family.terms) else None
 
 
 def is_regression(reading: Reading) -> bool:
@@ -291,13 +284,15 @@ def is_regression(reading: Reading) -> bool:
 
 def specify(family: Family, reading: Reading) -> Specification:
     """Check that the family can take these data."""
-    arguments, name = reading.arguments, family.baseline.name
-    if arguments.keys() & {"exog_infl", "offset_infl"} and not family.zeros.has_part:
+    name, given = family.baseline.name, reading.arguments.keys()
+    if given & {"exog_infl", "offset_infl"} and not family.zeros.has_part:
         raise ValueError(
             f"{name} has no zero part to take exog_infl, offset_infl or a formula with '|'. Use "
             f"ZeroInflated{name} or Hurdle{name}."
         )
-    family = replace(family, dispersed="exog_disp" in arguments)
+    family = replace(family, dispersed="exog_disp" in given)
+    reading = reading.with_effects_in([part.name for part in family.parts])
+    arguments = reading.arguments
     if family.dispersed and not family.baseline.shapes:
         wider = {"Binomial": "BetaBinomial"}.get(
             name, "NegativeBinomial" if family.baseline.discrete else "Gamma"
@@ -327,8 +322,9 @@ def specify(family: Family, reading: Reading) -> Specification:
         notes += filter(None, [offset_caveat(arrays["offset"])])
     if "offset_infl" in arrays and family.truncated:
         notes += filter(None, [zero_offset_caveat(arrays["offset_infl"], y)])
-    groupings = _groupings_of(family, reading, arrays)
+    groupings, outermost = checked_groupings(reading.groupings, arrays)
     family = replace(family, terms=tuple(grouping.term for grouping in groupings))
+    family = replace(family, nodes=(family.nodes or _default_nodes(family)) if groupings else None)
     layout = Layout(
         endog_name=(arguments["endog"].names or ["y"])[0],
         columns=columns,
@@ -341,6 +337,7 @@ def specify(family: Family, reading: Reading) -> Specification:
         constants=[basis.has_constant for basis in bases.values()],
         notes=list(dict.fromkeys(notes)),
         groupings=groupings,
+        outermost=outermost,
     )
     rows = Observations(arrays, reading.index, reading.kept, reading.n_source_rows)
     return Specification(family, layout, rows, reading.formula, reading.source, bases)

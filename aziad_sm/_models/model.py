@@ -28,7 +28,7 @@ from .._distributions.frozen import Distribution, from_natural
 from .._distributions.zeros import TRUNCATED, Zeros
 from .._estimation.model.family import Family
 from .._estimation.optimize import from_start
-from .._fitting import procedure, restrictions
+from .._fitting import capabilities, procedure, restrictions
 from .._fitting.record import Fit
 from .._inference.prediction import predictions
 from .._inference.prediction.quantities import SMEARED_MEAN
@@ -126,8 +126,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
     Otherwise they are the zero part's coefficients, the main part's, the dispersion's, and the
     other shapes.
 
-    `from_formula` also takes random effects, correlated as in ``(1 + x | id)`` or independent as in
-    ``(1 + x || id)``, and ``y ~ 0`` for a main part that is the offset alone.
+    `from_formula` also takes random effects, such as ``(1 + x | id)`` or ``(1 | site/plot)``, and
+    ``y ~ 0`` for a main part that is the offset alone.
     """
 
     _baseline: ClassVar[Baseline]
@@ -209,10 +209,13 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         ----------
         formula : str
             ``"y ~ main"``, or ``"y ~ main | zero"`` to give the zero part covariates. Either part
-            may have R's ``offset()``, and random effects on one grouping: ``(1 + x | id)`` in the
-            main part, and ``(1 | id)`` in the zero part. As in lme4, ``(1 + x || id)`` makes that
-            term's effects independent, but a factor's levels stay correlated. ``"y ~ 0"`` has no
-            coefficients in the main part, whose predictor is then the offset alone.
+            may have R's ``offset()``, and random effects as in lme4: ``(1 + x | id)`` for a
+            correlated intercept and slope, ``(1 | a) + (1 | b)`` for two groupings, ``(1 | a/b)``
+            for ``b`` within ``a``, and ``(1 | a:b)`` for each combination. ``(1 + x || id)`` makes
+            that term's effects independent, but a factor's levels stay correlated. A grouping's
+            effects in the two parts are correlated if each part has them in one bracket without
+            ``||``. ``"y ~ 0"`` has no coefficients in the main part, whose predictor is then the
+            offset alone.
         data : DataFrame or dict
             From pandas or polars. The columns that the formula reads are copied.
         subset : array_like, optional
@@ -423,6 +426,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         n_nodes : int, optional
             The quadrature's nodes for each random effect; 1 is Laplace's approximation. By default
             each group has so many that more would move the log-likelihood by under 0.001.
+            With several groupings, or more than three effects in a group, the default is 1.
         **options
             For the search from ``start_params``: ``callback``, ``retall`` and the options of
             statsmodels' optimisers, such as ``gtol``. One that cannot act gets a warning.
@@ -586,7 +590,12 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         return procedure.loglike(self._spec, self._vector(params))
 
     def loglikeobs(self, params: ArrayLike) -> Array:
-        """Each row's log-likelihood, times its weight. With random effects, each group's."""
+        """Each row's log-likelihood, times its weight.
+
+        With random effects it is each group's, in the order of ``random_effects``. Of nested
+        groupings the outermost counts, and crossed ones are refused.
+        """
+        capabilities.require("loglikeobs and score_obs", self._spec)
         terms = procedure.loglike_by_row(self._spec, self._vector(params))
         return self._by_unit(np.where(self._spec.weights > 0, terms, 0) * self._spec.weights)
 
@@ -607,6 +616,7 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
 
     def score_obs(self, params: ArrayLike) -> Array:
         """The score of each term of ``loglikeobs``, with a column for each parameter."""
+        capabilities.require("loglikeobs and score_obs", self._spec)
         point = procedure.valid_point(self._spec, self._vector(params))[0]
         with np.errstate(all="ignore"):
             return self._by_unit(

@@ -7,28 +7,32 @@ import pandas as pd
 from .._checks import NotValid
 from .._fitting.record import Fit
 
+Tables = pd.DataFrame | dict[str, pd.DataFrame]
 
-def covariance(fit: Fit) -> pd.DataFrame:
+
+def covariance(fit: Fit) -> Tables:
     tables = []
     for (term, scales), names in zip(
         fit.family.scale_slices(len(fit.params)), fit.spec.effect_names
     ):
         loading = term.loading(fit.params[scales])
         tables.append(pd.DataFrame(loading @ loading.T, names, names))
-    return _only(tables)
+    return _by_grouping(fit, tables)
 
 
-def modes(fit: Fit) -> pd.DataFrame:
+def modes(fit: Fit) -> Tables:
     found = zip(fit.estimates.modes, fit.layout.groupings, fit.spec.effect_names)
-    return _only(
-        [pd.DataFrame(x, grouping.labels, names, copy=True) for x, grouping, names in found]
+    return _by_grouping(
+        fit, [pd.DataFrame(x, grouping.labels, names, copy=True) for x, grouping, names in found]
     )
 
 
-def _only(tables: list[pd.DataFrame]) -> pd.DataFrame:
+def _by_grouping(fit: Fit, tables: list[pd.DataFrame]) -> Tables:
+    """The table of a single grouping stands by itself."""
     if not tables:
         raise NotValid(
             "This model has no random effects. A formula adds them as in 'y ~ x + (1 | id)'."
         )
-    (table,) = tables
-    return table
+    if len(tables) == 1:
+        return tables[0]
+    return {grouping.name: table for grouping, table in zip(fit.layout.groupings, tables)}

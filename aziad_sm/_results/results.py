@@ -125,13 +125,16 @@ class FitResults(
             return np.where(self._fit.sds, np.nan, two_sided(self.tvalues, self._fit.df))
 
     @property
-    def cov_re(self) -> pd.DataFrame:
-        """The covariance of a group's random effects."""
+    def cov_re(self) -> pd.DataFrame | dict[str, pd.DataFrame]:
+        """The covariance of a group's random effects. With several groupings, a dict by name."""
         return random_effects.covariance(self._fit)
 
     @property
-    def random_effects(self) -> pd.DataFrame:
-        """The likeliest value of each random effect, with a row for each group."""
+    def random_effects(self) -> pd.DataFrame | dict[str, pd.DataFrame]:
+        """The likeliest value of each random effect, with a row for each group.
+
+        With several groupings, a dict by their names. The groups of ``a:b`` have a MultiIndex.
+        """
         return random_effects.modes(self._fit)
 
     @property

@@ -68,7 +68,7 @@ def _model_2(state: State) -> State:
     effects, grouping = state["options"].pop("effects"), state["layout"].pop("grouping", None)
     state["options"]["nodes"] = effects and effects["nodes"]
     state["options"]["truncation"] = state["source"] = None
-    state["layout"]["groupings"] = []
+    state["layout"].update(groupings=[], outermost=0 if effects else None)
     if effects:
         parts = ("main",) * effects["main"] + ("zero",) * effects["zero"]
         state["layout"]["groupings"].append(
@@ -81,7 +81,27 @@ def _model_2(state: State) -> State:
         )
     if state["observations"] and "groups" in (arrays := state["observations"]["arrays"]):
         arrays["groups"] = arrays["groups"][:, None]
+    if effects and effects["zero"]:
+        _add_random_intercept(state)
     return state
+
+
+def _add_random_intercept(state: State) -> None:
+    """The zero part's becomes the last column of ``exog_re``, which had the main part's alone."""
+    if "exog_re" not in (given := state["layout"]["given"]):
+        given.append("exog_re")
+    if state["observations"]:
+        arrays = state["observations"]["arrays"]
+        ones = np.ones((len(arrays["endog"]), 1))
+        arrays["exog_re"] = np.hstack([arrays.get("exog_re", ones[:, :0]), ones])
+    if state["formula"]:
+        empty: State = {"columns": [], "terms": [], "dropped": [], "aliases": None, "removed": []}
+        coding = state["formula"]["designs"].setdefault("exog_re", empty)
+        place, block = len(coding["columns"]), {"factors": [], "contrasts": {}, "width": 1}
+        coding["columns"].append("Intercept")
+        coding["terms"].append(
+            {"name": "Intercept", "factors": [], "columns": (place, place + 1), "blocks": [block]}
+        )
 
 
 def _results_2(state: State) -> State:

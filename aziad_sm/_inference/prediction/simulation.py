@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..._checks import choose, warn
 from ..._estimation.integrators import integrator_of
@@ -70,7 +69,7 @@ def _with_own_groups(fit: Fit, rows: Rows, source: Source) -> Rows:
     """With the groups numbered afresh, since those that the fit has not seen all have one code."""
     design, incomplete, terms = rows.predictors.design, rows.incomplete, []
     for grouping, term in zip(fit.layout.groupings, design.terms):
-        codes = pd.factorize(source[grouping.name])[0]
+        codes = grouping.own_groups(source)
         incomplete = incomplete | (codes < 0)
         terms.append(term._replace(groups=np.maximum(codes, 0.0)[None]))
     predictors = Predictors(fit.family, replace(design, terms=tuple(terms)))

@@ -104,9 +104,9 @@ def _without_redundant(
         if wider:
             kept = others
             where = "" if block.argument == "exog" else f" in the {PARTS[block.argument].name} part"
+            dropped, spanning = ", ".join(block.coding.columns), ", ".join(wider[0].columns)
             notes[block.argument].append(
-                f"Dropped from the random effects{whose}{where}: {', '.join(block.coding.columns)}. "
-                f"The correlated effects {', '.join(wider[0].columns)} allow the same model "
-                "without it."
+                f"Dropped from the random effects{whose}{where}: {dropped}. The correlated "
+                f"effects {spanning} allow the same model without it."
             )
     return kept

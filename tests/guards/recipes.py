@@ -39,12 +39,14 @@ COVARIANCES = {
     "HAC": ("HAC", {}),
     "survey": ("survey", {"strata": "stratum", "groups": "psu"}),
 }
-RANDOM = ("random intercept", "random slope", "random zero")
+ONE_GROUPING = ("random intercept", "random slope", "random zero")
+SEVERAL_GROUPINGS = tuple(slow_likelihood.SECOND_GROUPINGS)
+RANDOM = (*ONE_GROUPING, *SEVERAL_GROUPINGS)
 OPTIONS = (
     *COLUMNS,
     "dispersion",
     "link",
-    *RANDOM,
+    *ONE_GROUPING,
     *COVARIANCES,
     "constraints",
     "penalty",
@@ -53,6 +55,7 @@ OPTIONS = (
     "subset",
     "missing",
     "truncation",
+    *SEVERAL_GROUPINGS,
 )
 # The power in the variance that is not the default.
 OTHER_P = {"NegativeBinomial": 1, "GeneralizedPoisson": 2}
@@ -62,6 +65,7 @@ KIND_OF = {
     "survey": "survey",
     "quasi": "quasi",
     **dict.fromkeys(RANDOM, "random effects"),
+    "crossed": "crossed",
     "constraints": "constraints",
     "penalty": "penalty",
     "truncation": "truncation",
@@ -81,7 +85,10 @@ REFUSED = {
     ("quasi", "truncation"): "needs its whole distribution",
     **{(x, "truncation"): "for the plain count" for x in ("offset_infl", "link", "random zero")},
     ("constraints", "penalty"): "unexpected keyword 'constraints'",
-    **{(option, "HAC"): "only a whole id has a score" for option in RANDOM},
+    **{(option, "HAC"): "only a whole id has a score" for option in ONE_GROUPING},
+    ("HAC", "nested"): "only a whole id has a score",
+    **{("quasi", option): "need a likelihood" for option in SEVERAL_GROUPINGS},
+    **{(x, "crossed"): "groupings of this model cross" for x in ("sample_weights", *COVARIANCES)},
 }
 # The options that only some families take.
 TAKEN_BY = {
@@ -152,8 +159,11 @@ def true_params(case, options):
         params["disp_Intercept"] = 0.25 if "other p" in options else 0.7
         params["disp_w"] = 0.05 if "other p" in options else 0.2
     names = slow_likelihood.effect_names(case, options)
-    params.update({f"sd_{name}": 0.5 if name in ("Intercept", "x") else 1.0 for name in names})
-    params.update({"corr_{}_{}".format(*pair): 0.3 for pair in itertools.combinations(names, 2)})
+    second = slow_likelihood.second_groupings(options)
+    whose = "id_" if second else ""
+    params.update({f"sd_{whose}{x}": 0.5 if x in ("Intercept", "x") else 1.0 for x in names})
+    params.update({f"corr_{whose}{a}_{b}": 0.3 for a, b in itertools.combinations(names, 2)})
+    params.update({f"sd_{grouping}_Intercept": 0.5 for grouping in second})
     return params
 
 
@@ -179,6 +189,8 @@ def sample(case, options, link, seed):
     frame = pd.DataFrame(
         {
             "id": ids,
+            "half": np.arange(size) % GROUP_SIZE // 3,
+            "rater": np.arange(size) % 12,
             "psu": clusters,
             "stratum": clusters % 4,
             "wave": ids % 17 if has_effects else rng.integers(0, 40, size),
@@ -200,6 +212,9 @@ def sample(case, options, link, seed):
     names = slow_likelihood.effect_names(case, options)
     variates = rng.normal(size=(len(names), N_GROUPS))[:, ids]
     effects = slow_likelihood.effects_of(names, params, variates)
+    for grouping in slow_likelihood.second_groupings(options):
+        codes = slow_likelihood.groups_of(grouping, frame)
+        effects["Intercept"] += rng.normal(0, params[f"sd_{grouping}_Intercept"], size)[codes]
     taken = [x for x in options if x not in TAKEN_BY or TAKEN_BY[x](case)]
     base, phi = slow_likelihood.row_models(case, taken, link, params, frame, effects)
     frame["y"] = draw(case, taken, base, phi, rng, size)
@@ -209,6 +224,7 @@ def sample(case, options, link, seed):
         columns = ["y", "x", "f", *(COLUMNS[x] for x in options if x in COLUMNS)]
         if has_effects:
             columns.append("id")
+        columns += [x.removeprefix("id:") for x in slow_likelihood.second_groupings(options)]
         if {"cluster", "two-way cluster", "survey"} & set(options):
             columns.append("psu")
         for column, label in zip(columns, rng.permutation(frame.index[frame.fw > 0])):
@@ -291,8 +307,10 @@ class Analysis:
         """The matrix and the shift that take these parameters to those without any changes."""
         main = ["Intercept", "x", "w", *(f"f[T.{level}]" for level in self.levels[1:])]
         scale = np.ones(len(names))
-        scale[np.isin(names, [*main, "sigma", "sd_Intercept", "sd_x"])] /= self.predictor_unit
-        scale[np.isin(names, ["x", "sd_x", self.case.zero_prefix + "x"])] *= self.x_unit
+        sds = [f"sd_{x}_Intercept" for x in ("id", *slow_likelihood.SECOND_GROUPINGS.values())]
+        sds += ["sd_Intercept", "sd_x", "sd_id_x"]
+        scale[np.isin(names, [*main, "sigma", *sds])] /= self.predictor_unit
+        scale[np.isin(names, ["x", "sd_x", "sd_id_x", self.case.zero_prefix + "x"])] *= self.x_unit
         scale[np.isin(names, ["w", "disp_w"])] /= self.x_unit
         matrix = np.diag(scale)
         if "reference level" in self.changes:
@@ -359,9 +377,10 @@ class Analysis:
     def formula(self):
         main = "y ~ x + w + f"
         zero = "x"
-        if self.has("random intercept", "random slope"):
-            constant = "1" if self.has("random intercept") else "0"
+        if self.has("random intercept", "random slope", *SEVERAL_GROUPINGS):
+            constant = "1" if self.has("random intercept", *SEVERAL_GROUPINGS) else "0"
             main += f" + ({constant} + x | id)" if self.has("random slope") else " + (1 | id)"
+        main += "".join(f" + (1 | {x})" for x in slow_likelihood.second_groupings(self.options))
         if self.has("random zero"):
             zero += " + (1 | id)"
         if "offset()" in self.changes:
@@ -468,4 +487,11 @@ class Analysis:
         return arguments
 
 
-PAIRS = list(rotated(itertools.combinations(OPTIONS, 2)))
+def pairs():
+    """Those with several groupings come last. They are slow, so in a round only some are fitted."""
+    every = list(itertools.combinations(OPTIONS, 2))
+    yield from (pair for pair in every if pair[1] not in SEVERAL_GROUPINGS)
+    yield from (pair for pair in every if pair[1] in SEVERAL_GROUPINGS)
+
+
+PAIRS = list(rotated(pairs()))

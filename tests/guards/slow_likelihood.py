@@ -1,6 +1,7 @@
 """The likelihood of every model, from the manual's definitions and ``scipy.stats``.
 
-It shares no code with the package. Random effects are integrated on a plain, fine grid.
+It shares no code with the package. Random effects are integrated on a plain, fine grid, and those
+of several groupings by Laplace's approximation with dense matrices.
 """
 
 import itertools
@@ -8,7 +9,10 @@ import itertools
 import numpy as np
 import pandas as pd
 from cases import BASELINES, LINKS, TRIALS
-from scipy import special, stats
+from scipy import optimize, special, stats
+
+# The options that give id an intercept, and another grouping one too.
+SECOND_GROUPINGS = {"nested": "id:half", "crossed": "rater"}
 
 
 class GeneralizedPoisson:
@@ -84,8 +88,18 @@ def log_density(case, options, base, phi, y):
     return np.where(y == 0, np.log(phi), np.log1p(-phi) + own - np.log(-np.expm1(base.logpmf(0))))
 
 
+def second_groupings(options):
+    return [grouping for option, grouping in SECOND_GROUPINGS.items() if option in options]
+
+
+def groups_of(grouping, rows):
+    return rows.groupby(grouping.split(":")).ngroup().to_numpy()
+
+
 def effect_names(case, options):
-    """The random effects, as the names of their scales call them."""
+    """The random effects of ``id``, as the names of their scales call them."""
+    if second_groupings(options):
+        options = (*options, "random intercept")
     names = {
         "random intercept": "Intercept",
         "random slope": "x",
@@ -96,6 +110,7 @@ def effect_names(case, options):
 
 def effects_of(names, params, variates):
     """One or two random effects by name, from standard normal ``variates`` of that length."""
+    params = {name.replace("_id_", "_"): value for name, value in params.items()}
     effects = {name: params[f"sd_{name}"] * z for name, z in zip(names, variates)}
     if len(names) == 2:
         correlation = params["corr_{}_{}".format(*names)]
@@ -112,8 +127,17 @@ def row_models(case, options, link, params, rows, effects):
     return base, zero_probability(case, options, link, params, rows, zero)
 
 
+def weights_of(options, rows):
+    """How often each row occurs, and its sampling weight on a scale that averages 1."""
+    copies = rows.fw.to_numpy() if "freq_weights" in options else np.ones(len(rows))
+    weights = rows.sw.to_numpy() if "sample_weights" in options else np.ones(len(rows))
+    return copies, weights / np.average(weights, weights=copies)
+
+
 def loglike(case, options, link, params, rows):
     """The log-likelihood of complete ``rows`` at ``params``, a mapping from their names."""
+    if second_groupings(options):
+        return laplace(case, options, link, params, rows)
     names = effect_names(case, options)
     step = 0.25 if len(names) > 1 else 0.1
     grid = np.array(list(itertools.product(np.arange(-7, 7, step), repeat=len(names))))
@@ -131,10 +155,60 @@ def loglike(case, options, link, params, rows):
             terms = log_density(case, options, base, phi, y)
     terms = np.broadcast_to(terms, (len(grid), len(rows)))
 
-    copies = rows.fw.to_numpy() if "freq_weights" in options else np.ones(len(rows))
-    weights = rows.sw.to_numpy() if "sample_weights" in options else np.ones(len(rows))
-    weights = weights / np.average(weights, weights=copies)
+    copies, weights = weights_of(options, rows)
     units = rows.id.to_numpy() if names else np.arange(len(rows))
     given_effects = pd.DataFrame((terms * copies).T).groupby(units).sum().to_numpy()
     by_unit = special.logsumexp(given_effects + log_shares, axis=1)
     return by_unit @ pd.Series(weights).groupby(units).first().to_numpy()
+
+
+def loadings(case, options, params, rows):
+    """How standard normal variates move the main and the zero predictor: (2, rows, variates)."""
+    names, columns = effect_names(case, options), []
+    for variate in np.eye(len(names)):
+        effects = effects_of(names, params, variate)
+        main = effects["Intercept"] + effects.get("x", 0) * rows.x.to_numpy()
+        zero = effects.get(case.zero_prefix + "Intercept", 0) if case.prefix else 0
+        columns.append(("id", main, zero))
+    columns += [(x, params[f"sd_{x}_Intercept"], 0) for x in second_groupings(options)]
+    blocks = []
+    for grouping, *moves in columns:
+        members = pd.get_dummies(groups_of(grouping, rows)).to_numpy(float)
+        blocks.append([np.reshape(move, (-1, 1)) * members for move in moves])
+    return np.concatenate(blocks, axis=2)
+
+
+def laplace(case, options, link, params, rows):
+    """The log of the joint density at its mode, less half the log-determinant of its curvature."""
+    design = loadings(case, options, params, rows)
+    copies, weights = weights_of(options, rows)
+    step = 1e-3
+    shifts = step * np.array([-1.0, 0, 1])
+
+    def around(u):
+        """The rows' terms, with each of the two predictors a step down, as it is, and a step up."""
+        main, zero = design @ u
+        with np.errstate(all="ignore"):
+            base = baseline(case, options, params, rows, main + shifts[:, None, None])
+            phi = zero_probability(case, options, link, params, rows, zero + shifts[:, None])
+            terms = log_density(case, options, base, phi, rows.y.to_numpy())
+        return copies * np.broadcast_to(terms, (3, 3, len(rows)))
+
+    def objective(u):
+        terms = around(u)
+        slopes = np.array([terms[2, 1] - terms[0, 1], terms[1, 2] - terms[1, 0]]) / (2 * step)
+        return u @ u / 2 - terms[1, 1].sum(), u - np.einsum("ar,arv->v", slopes, design)
+
+    def curvature(u):
+        terms = around(u)
+        mixed = (terms[2, 2] - terms[2, 0] - terms[0, 2] + terms[0, 0]) / 4
+        second = [[np.diff(terms[:, 1], 2, 0)[0], mixed], [mixed, np.diff(terms[1], 2, 0)[0]]]
+        moved = np.einsum("abr,brv->arv", second, design) / step**2
+        return np.eye(len(u)) - np.vstack(design).T @ np.vstack(moved)
+
+    start = np.zeros(design.shape[2])
+    u = optimize.minimize(objective, start, method="trust-exact", jac=True, hess=curvature).x
+    # Sampling weights go with nested groupings, where each variate moves the rows of one id.
+    of_variates = weights[np.abs(design).sum(axis=0).argmax(axis=0)]
+    pivots = np.diag(np.linalg.cholesky(curvature(u)))
+    return weights @ around(u)[1, 1] - of_variates @ (u**2 / 2 + np.log(pivots))

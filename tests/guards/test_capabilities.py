@@ -13,6 +13,7 @@ from measures import outcome
 from recipes import (
     COVARIANCES,
     KIND_OF,
+    ONE_GROUPING,
     OPTIONS,
     PAIRS,
     RANDOM,
@@ -63,6 +64,9 @@ OPERATIONS = {
     "bic": lambda fit, _: fit.bic,
     "llr": lambda fit, _: fit.llr,
     "covjac": lambda fit, _: np.asarray(fit.covjac)[0, 0],
+    "loglikeobs and score_obs": lambda fit, _: np.column_stack(
+        [fit.model.loglikeobs(fit.params), fit.model.score_obs(fit.params)]
+    ),
     "fisher_information": lambda fit, _: fit.fisher_information(),
     "conf_int(method='profile')": lambda fit, _: fit.conf_int(method="profile"),
     "bootstrap": lambda fit, _: fit.bootstrap(2, store=False, rng=0)[0],
@@ -102,7 +106,7 @@ OF_POISSONS = ("get_diagnostic's Poisson tests",)
 
 def analyses():
     """A plain fit, and one for each way to be of a kind. Further rounds add pairs of options."""
-    options = [(), ("cluster",), *((x,) for x in KIND_OF if x not in RANDOM[1:])]
+    options = [(), ("cluster",), *((x,) for x in KIND_OF if x not in ONE_GROUPING[1:])]
     if ROUND:
         options += [x.options for x in PAIRS if x.options not in REFUSED and x.has(*KIND_OF)]
     for own in options:
@@ -117,6 +121,8 @@ def kinds_of(analysis):
     kinds = {KIND_OF[x] for x in analysis.options if x in KIND_OF and x not in replaced}
     if analysis.has(*COVARIANCES, "sample_weights", "quasi"):
         kinds.add("robust")
+    if analysis.has(*RANDOM):
+        kinds.add("random effects")
     return kinds if analysis.case.discrete else kinds | {"continuous"}
 
 

@@ -25,7 +25,8 @@ def five_options(count):
     while count:
         options = tuple(OPTIONS[i] for i in sorted(rng.choice(len(OPTIONS), 5, replace=False)))
         # The slow likelihood's grid has room for two random effects.
-        if REFUSED.keys().isdisjoint(combinations(options, 2)) and not set(RANDOM) <= set(options):
+        n_effects = len(slow_likelihood.effect_names(CASES[0], options))
+        if REFUSED.keys().isdisjoint(combinations(options, 2)) and n_effects <= 2:
             count -= 1
             yield options
 

@@ -431,12 +431,6 @@ def test_vuongs_units_are_the_groups(inflated):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("(1 | site) + (1 | spp)", "Crossed or nested"),
-        ("(1 | site) | (1 | spp)", "Crossed or nested"),
-        ("(1 | mined/site)", "Crossed or nested"),
-        ("(spp | site)", "at most three"),
-        ("(DOP + Wtemp | site) | (1 | site)", "at most three"),
-        ("DOP | (DOP | site)", "random intercept only"),
         ("DOP:(1 | site)", "term by itself"),
         ("(1 | nobody)", "not a column"),
         ("(1 + DOP + I(2 * DOP) | site)", "collinear"),

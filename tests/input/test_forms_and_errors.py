@@ -191,7 +191,7 @@ BAD = [
     (lambda: MODEL(Y).fit().lr_test(az.HurdleGamma(Y).fit()), "not comparable"),
     (lambda: az.Normal(Y).fit().lr_test(az.HurdleGamma(Y).fit()), "not comparable"),
     (lambda: MODEL(Y).fit().lr_test(MODEL(Y)), r"what fit\(\) of an aziad_sm model returns"),
-    (lambda: az.HurdleGamma(Y).fit().zero_test(), "zero_test is for count models"),
+    (lambda: az.HurdleGamma(Y).fit().zero_test(), "it is for count models"),
     (lambda: MODEL(Y, X, X).fit().predict(X), "new rows need exog_infl"),
     (lambda: MODEL(Y, X, exposure=Y + 1).fit().predict(X), "new rows need exposure"),
     (lambda: MODEL(Y, X).fit().predict(X[:, 1:]), "exog has 1 columns, but the model has 2"),

@@ -23,8 +23,10 @@ from .laplace.approximation import Approximation
 from .laplace.fit import LaplaceFitter
 from .laplace.joint import units_of
 from .laplace.likelihood import LaplaceLikelihood
+from .laplace.mode_errors import JointCovariance, mode_slopes
 from .mixed.averaging import RowScales, average, averaged_mixture
 from .mixed.boundaries import find_grouped_boundary
+from .mixed.conditional_covariance import ConditionalCovariance, IndependentGroups
 from .mixed.fit import QuadratureFitter
 from .mixed.grouped_rows import GroupedRows
 from .mixed.likelihood import GroupedLikelihood
@@ -95,9 +97,12 @@ class Integrator:
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array
-    ) -> list[tuple[Array, Array]]:
-        """For each term: its modes' slopes along the ``directions``, and their covariances."""
-        return []
+    ) -> tuple[list[Array], ConditionalCovariance]:
+        """The modes' slopes along the columns of ``directions``, and the effects' covariance.
+
+        Each term's slopes are (groups, effects, directions).
+        """
+        return [], IndependentGroups(np.zeros((0, 0, 0)))
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         """The fields of ``Estimates`` that describe the integration."""
@@ -173,8 +178,9 @@ class Quadrature(_OverEffects):
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array
-    ) -> list[tuple[Array, Array]]:
-        return [mode_errors(Panel(likelihood), params, directions)]
+    ) -> tuple[list[Array], ConditionalCovariance]:
+        slopes, roots = mode_errors(Panel(likelihood), params, directions)
+        return [slopes], IndependentGroups(roots)
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         assert isinstance(likelihood, GroupedLikelihood)
@@ -209,6 +215,12 @@ class Laplace(_OverEffects):
         found = self.approximation(likelihood, params)
         u = found.mode.u + found.floored.unwhitened(rng.standard_normal(len(found.mode.u)))
         return found.joint.given(found.joint.effects(found.at.point, u))
+
+    def mode_errors(
+        self, likelihood: Likelihood, params: Array, directions: Array
+    ) -> tuple[list[Array], ConditionalCovariance]:
+        found = self.approximation(likelihood, params)
+        return mode_slopes(found, params, directions), JointCovariance(found)
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         return {"modes": self.modes(likelihood, params), "nodes": 1}

@@ -38,6 +38,12 @@ class Grouping:
         """The columns whose values together make the groups."""
         return list(self.labels.names)
 
+    @property
+    def columns_in_words(self) -> str:
+        return f"the column{'s' * (len(self.variables) > 1)} " + " and ".join(
+            map(repr, self.variables)
+        )
+
     def within(self, parts: Container[str]) -> Grouping:
         """For a model that has only these parts."""
         term = self.term.within(parts)
@@ -46,6 +52,10 @@ class Grouping:
 
     def is_in(self, source: Source) -> bool:
         return all(name in source for name in self.variables)
+
+    def is_blank_in(self, source: Source) -> bool:
+        """Whether one of its columns is there, but has nothing but missing values."""
+        return any(source[name].isna().all() for name in self.variables if name in source)
 
     def fitted_groups(self, source: Source) -> Ints:
         """Each row's position in ``labels``; -1 if its group is missing or was not in the fit."""

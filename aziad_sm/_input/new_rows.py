@@ -30,6 +30,7 @@ class Rows:
     no_trials: Mask | None = None
     weights: Array | None = None
     conditioned: tuple[Array, ...] = ()  # each term's columns, if its effects are at their modes
+    left_blank: tuple[str, ...] = ()  # the groupings in which no row was given a group
 
     def __len__(self) -> int:
         return len(self.incomplete)
@@ -64,10 +65,12 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
         raise ValueError("This model was not fitted with trials, so it cannot use them.")
 
     weights = groups = None
+    blank: tuple[str, ...] = ()
     new = "exog" in given or "exog" not in layout.given
     if "exog" in given and transform and spec.formula is not None:
         source = Source(given.pop("exog"), "exog, for a model with a formula,")
         groups = [x.fitted_groups(source) if x.is_in(source) else None for x in layout.groupings]
+        blank = tuple(x.name for x in layout.groupings if x.is_blank_in(source))
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
         if listed := {x: source[name] for x, name in named.items() if x.endswith("_weights")}:
             weights = _weights(listed)
@@ -98,7 +101,8 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
             for term, codes in zip(design.terms, groups)
         )
         design = replace(design, terms=tuple(terms))
-    return Rows(Predictors(family, design), incomplete, index, _no_trials(arrays), weights)
+    predictors = Predictors(family, design)
+    return Rows(predictors, incomplete, index, _no_trials(arrays), weights, left_blank=blank)
 
 
 def _weights(columns: dict[str, pd.Series]) -> Array:

@@ -12,7 +12,7 @@ from .._checks import also_in_order, choose, is_flag, level, no_effect, strict
 from .._fitting.record import Fit
 from .._fitting.uncertainty import reference
 from .._inference.comparison.few_clusters import df_of_averages, domain_df
-from .._inference.prediction.conditional import ModeErrors
+from .._inference.prediction.conditional import ModeErrors, RowErrors
 from .._inference.prediction.predictions import (
     counts_for,
     predict,
@@ -116,7 +116,7 @@ def with_errors(
     if row_labels is not None and len(row_labels) != size:
         raise ValueError(f"row_labels must have {size} entries, not {len(row_labels)}.")
     with np.errstate(all="ignore"):
-        modes = ModeErrors.of(fit) if rows.conditioned else None
+        modes = RowErrors(ModeErrors.of(fit), rows) if rows.conditioned else None
     linear, linear_variance = predict_with_variance(fit, rows, "linear", None, shares, modes)
     fit, which = for_quantity(fit, which)
     rows = rows.under(fit.family)

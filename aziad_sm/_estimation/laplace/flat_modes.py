@@ -55,7 +55,11 @@ def _floored(sizes: Array) -> tuple[Array, Array]:
 
 
 def floored_factor(mode: Expansion, flat: list[FlatGroups]) -> Factor:
-    """What the floor adds to a group is carried by one of its rows."""
+    return Factor(mode.at.joint.pattern, *floored_curvature(mode, flat))
+
+
+def floored_curvature(mode: Expansion, flat: list[FlatGroups]) -> tuple[Array, Array]:
+    """As ``Factor`` takes it. What the floor adds to a group is carried by one of its rows."""
     joint, loaded = mode.at.joint, mode.at.loaded
     size, rows = joint.columns.shape
     added = np.zeros((size, size, rows))
@@ -67,7 +71,7 @@ def floored_factor(mode: Expansion, flat: list[FlatGroups]) -> Factor:
         )
     left = np.concatenate([loaded, np.broadcast_to(np.eye(size)[:, :, None], added.shape)])
     right = np.concatenate([np.einsum("str,tar->sar", mode.curvature, loaded), added])
-    return Factor(joint.pattern, left, right)
+    return left, right
 
 
 def through_floor(mode: Expansion, flat: list[FlatGroups], local_inverse: Array) -> None:

@@ -203,7 +203,7 @@ def modal_effects(panel: Panel, params: Array, modes: Modes | None = None) -> Ar
 
 
 def mode_errors(panel: Panel, params: Array, directions: Array) -> tuple[Array, Array]:
-    """The slopes of the modes along the columns of ``directions``, and each group's covariance."""
+    """The modes' slopes along the columns of ``directions``, and the roots of their covariances."""
     point, step = panel.point(params), 1e-4
     modes = find_modes(panel, point, exact=True)
     here = modal_effects(panel, params, modes)
@@ -212,8 +212,7 @@ def mode_errors(panel: Panel, params: Array, directions: Array) -> tuple[Array, 
         for x in params + step * directions.T
     ]
     slopes = np.moveaxis(np.reshape(moved, (-1, *here.shape)) - here, 0, -1) / step
-    root = panel.loading(point) @ modes.frames(True)[1]
-    return slopes, root @ root.transpose(0, 2, 1)
+    return slopes, panel.loading(point) @ modes.frames(True)[1]
 
 
 def drawn_effects(panel: Panel, params: Array, rng: np.random.Generator) -> Array:

@@ -211,9 +211,9 @@ def _few_groups_correction(fit: Fit, point: Array, shared: Array, tested: Array)
     likelihood = fit.problem.standard
     directions = np.hstack([shared, tested])
     directions[likelihood.n_coefficients :] = 0
-    found = fit.problem.integrator.mode_errors(likelihood, point, directions)
+    found = fit.problem.integrator.mode_errors(likelihood, point, directions)[0]
     factor = 1.0
-    for (term, scales), (slopes, _) in zip(fit.family.scale_slices(len(point)), found):
+    for (term, scales), slopes in zip(fit.family.scale_slices(len(point)), found):
         standardised = np.linalg.pinv(term.loading(point[scales]), 1e-6) @ slopes
         shares = (standardised**2).sum(axis=(0, 1))
         p, q = (x.sum() for x in np.split(shares, [shared.shape[1]]))

@@ -13,7 +13,7 @@ from ..._input.covariates import Covariates, NotEstimable, OutOfDomain, Settings
 from ..._input.new_rows import Rows
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Mask
-from .conditional import ModeErrors, with_effects
+from .conditional import ModeErrors, RowErrors, with_effects
 from .marginal_effects import Scenario
 from .predictions import has_error
 from .quantities import quantity
@@ -137,7 +137,7 @@ def _averages(
                 weighted.sum() if matrix is None else matrix[0] @ weighted
             )
         if modes is not None:
-            moves, loadings = modes.of_average(fit, rows, jet.first, shares)
+            moves, loadings = RowErrors(modes, rows).of_average(jet.first, shares)
             gradient += moves
         yield float(np.sum(weights * np.ravel(jet.value))), gradient, loadings
 

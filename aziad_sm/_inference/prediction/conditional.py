@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..._checks import choose, warn
 from ..._estimation.covariance.information import free_directions
+from ..._estimation.mixed.conditional_covariance import ConditionalCovariance
 from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
 from ..._input.new_rows import Rows
@@ -32,87 +32,106 @@ def with_effects(fit: Fit, rows: Rows, kind: str) -> Rows:
     check_effects(fit, kind)
     if kind == "average":
         return rows
+    if kind == "conditional":
+        return at_modes(fit, rows, "the average over the effects")
     design = rows.predictors.design
-    if kind == "zero":
-        terms = [x._replace(columns=0 * x.columns) for x in design.terms]
-        return replace(rows, predictors=Predictors(fit.family, replace(design, terms=tuple(terms))))
-    terms, conditioned = [], []
-    for grouping, modes, term in zip(fit.layout.groupings, fit.estimates.modes, design.terms):
+    terms = [x._replace(columns=0 * x.columns) for x in design.terms]
+    return replace(rows, predictors=Predictors(fit.family, replace(design, terms=tuple(terms))))
+
+
+def at_modes(fit: Fit, rows: Rows, otherwise: str) -> Rows:
+    """With the effects of each seen group among the offsets. The others get ``otherwise``."""
+    design, groupings = rows.predictors.design, fit.layout.groupings
+    terms, conditioned, unseen = [], [], []
+    for grouping, modes, term in zip(groupings, fit.estimates.modes, design.terms):
         if term.groups is None:
             raise ValueError(
-                f"effects='conditional' needs each new row's group: the column {grouping.name!r}."
+                f"effects='conditional' needs each new row's group: {grouping.columns_in_words}."
+                + " Fill a column with None to average over its effects." * (len(groupings) > 1)
             )
         codes = term.groups[0].astype(np.intp)
         if codes.max() < 0:
-            warn(
-                "None of these rows' groups was in the fit, so each gets the average over the "
-                "effects."
-            )
+            unseen.append(grouping.name)
         seen = term.columns[0] * (codes >= 0)
         design = design.shifted(grouping.parts, seen * modes[codes].T)
         terms.append(term._replace(columns=term.columns - seen))
         conditioned.append(seen)
+    # Labels of another type, such as "7" for 7, match no group.
+    if len(unseen) == len(groupings):
+        warn(f"None of these rows' groups was in the fit, so each gets {otherwise}.")
+    elif named := [repr(x) for x in unseen if x not in rows.left_blank]:
+        warn(
+            f"None of these rows' groups of {' or '.join(named)} was in the fit, so there each "
+            f"gets {otherwise}. Their other groups are at their modes."
+        )
     predictors = Predictors(fit.family, replace(design, terms=tuple(terms)))
     return replace(rows, predictors=predictors, conditioned=tuple(conditioned))
 
 
 @dataclass(frozen=True)
 class ModeErrors:
-    """What the estimated modes add to a prediction's error, by the delta method.
+    """The two errors of the estimated modes: through the parameters, and given them.
 
     For each term, ``slopes`` says how its modes move with the parameters, as (groups, effects,
-    parameters). ``covariances`` are those given the parameters, as (groups, effects, effects).
+    parameters).
     """
 
     slopes: list[Array]
-    covariances: list[Array]
+    covariance: ConditionalCovariance
 
     @classmethod
     def of(cls, fit: Fit) -> ModeErrors:
         problem, free = fit.problem, free_directions(fit.estimates.bread)
-        found = problem.integrator.mode_errors(problem.standard, problem.point(fit.params), free)
+        slopes, covariance = problem.integrator.mode_errors(
+            problem.standard, problem.point(fit.params), free
+        )
         back = np.linalg.pinv(free) @ problem.inverse
-        return cls([np.nan_to_num(x) @ back for x, _ in found], [x for _, x in found])
+        return cls([np.nan_to_num(x) @ back for x in slopes], covariance)
 
-    def _by_effect(
-        self, fit: Fit, rows: Rows, first: dict[int, Array]
-    ) -> Iterator[tuple[Ints, Array]]:
-        """For each term, the rows' groups and their derivatives by its effects."""
-        predictors = rows.predictors
-        for term, design, columns in zip(
-            fit.family.terms, predictors.design.terms, rows.conditioned
-        ):
-            assert design.groups is not None
-            by_part = [np.ravel(first.get(predictors[x].position, 0.0)) for x in term.parts]
-            by_effect = np.transpose([x * y for x, y in zip(by_part, columns)])
-            yield design.groups[0].astype(np.intp), by_effect
 
-    def of_rows(self, fit: Fit, rows: Rows, first: dict[int, Array]) -> tuple[Array, Array]:
-        """What they add to each row's gradient and variance. ``first`` is by predictor."""
-        gradient, variance = np.zeros(()), np.zeros(())
-        for i, (codes, by_effect) in enumerate(self._by_effect(fit, rows, first)):
-            covariance = self.covariances[i][codes]
-            gradient = gradient + np.einsum("ra,rap->rp", by_effect, self.slopes[i][codes])
-            variance = variance + np.einsum("ra,rab,rb->r", by_effect, covariance, by_effect)
-        return gradient, variance
+@dataclass(frozen=True)
+class RowErrors:
+    """What the modes add to the errors of predictions for ``rows``, by the delta method.
 
-    def of_average(
-        self, fit: Fit, rows: Rows, first: dict[int, Array], shares: Array
-    ) -> tuple[Array, Array]:
-        """What they add to an average's gradient, and its loadings on their own errors.
+    Each method takes the predictions' derivatives by predictor.
+    """
 
-        Those errors are independent and of unit variance, so the product of two averages' loadings
-        is what they add to the covariance.
-        """
-        gradient, loadings, used = np.zeros(()), [], shares > 0
-        for i, (codes, by_effect) in enumerate(self._by_effect(fit, rows, first)):
-            sums = np.zeros(self.slopes[i].shape[:2])
-            np.add.at(sums, codes[used], by_effect[used] * shares[used, None])
-            gradient = gradient + np.einsum("ga,gap->p", sums, self.slopes[i])
-            loadings.append(np.einsum("ga,gab->gb", sums, self._roots[i]).ravel())
-        return gradient, np.concatenate(loadings)
+    modes: ModeErrors
+    rows: Rows
 
     @cached_property
-    def _roots(self) -> list[Array]:
-        spectra = (np.linalg.eigh(np.nan_to_num(x)) for x in self.covariances)
-        return [axes * np.sqrt(np.maximum(sizes, 0))[:, None] for sizes, axes in spectra]
+    def _groups(self) -> Ints:
+        return np.array([x.groups for x in self.rows.predictors.design.terms], np.intp)[:, 0]
+
+    @cached_property
+    def _covariances(self) -> Array:
+        return self.modes.covariance.of_rows(self._groups)
+
+    def _by_effect(self, first: dict[int, Array]) -> list[Array]:
+        """The derivatives by each term's effects, as (effects, rows); 0 for an unseen group."""
+        predictors, found = self.rows.predictors, []
+        for term, columns in zip(predictors.family.terms, self.rows.conditioned):
+            by_part = [np.ravel(first.get(predictors[x].position, 0.0)) for x in term.parts]
+            found.append(np.array([x * y for x, y in zip(by_part, columns)]))
+        return found
+
+    def of_rows(self, first: dict[int, Array]) -> tuple[Array, Array]:
+        """What they add to each row's gradient and variance."""
+        gradient, by_effect = np.zeros(()), self._by_effect(first)
+        for codes, own, slopes in zip(self._groups, by_effect, self.modes.slopes):
+            gradient = gradient + np.einsum("ar,rap->rp", own, slopes[codes])
+        local = np.vstack(by_effect)
+        return gradient, np.einsum("ar,abr,br->r", local, self._covariances, local)
+
+    def of_average(self, first: dict[int, Array], shares: Array) -> tuple[Array, Array]:
+        """What they add to an average's gradient, and its loadings on their own errors.
+
+        The product of two averages' loadings is what they add to the covariance.
+        """
+        gradient, weights, used = np.zeros(()), [], shares > 0
+        for codes, own, slopes in zip(self._groups, self._by_effect(first), self.modes.slopes):
+            sums = np.zeros(slopes.shape[:2])
+            np.add.at(sums, codes[used], (own[:, used] * shares[used]).T)
+            gradient = gradient + np.einsum("ga,gap->p", sums, slopes)
+            weights.append(sums)
+        return gradient, self.modes.covariance.loadings(weights)

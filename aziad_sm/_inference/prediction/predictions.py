@@ -22,7 +22,7 @@ from ..._input.specification import Specification
 from ..._numerics.jets import Jet, values
 from ..._numerics.rounding import snap_to_whole
 from ..._numerics.types import Array, Mask
-from .conditional import ModeErrors
+from .conditional import RowErrors
 from .quantities import QUANTITIES, SMEARED_MEAN, quantity
 from .range_check import warn_beyond_range
 
@@ -143,7 +143,7 @@ def predict_with_variance(
     which: str,
     counts: Array | None,
     shares: Array | None,
-    modes: ModeErrors | None,
+    modes: RowErrors | None,
 ) -> tuple[Array, Array]:
     """By row, or averaged with ``shares``. Probabilities of several counts add an axis.
 
@@ -159,10 +159,10 @@ def predict_with_variance(
                 used = shares > 0
                 value, jacobian = (shares[None, used] @ x[used] for x in (value, jacobian))
                 if modes is not None:
-                    moves, loadings = modes.of_average(fit, rows, jet.first, shares)
+                    moves, loadings = modes.of_average(jet.first, shares)
                     own = loadings @ loadings
             elif modes is not None:
-                moves, own = modes.of_rows(fit, rows, jet.first)
+                moves, own = modes.of_rows(jet.first)
             jacobian += moves
             variance = fit.uncertainty.variance(jacobian, value) + own
             found.append((value, np.where(has_error(fit, which, jacobian), variance, np.nan)))

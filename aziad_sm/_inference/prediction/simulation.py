@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import choose, warn
+from ..._checks import choose
 from ..._estimation.integrators import integrator_of
 from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import usable
@@ -15,7 +15,7 @@ from ..._fitting.record import Fit
 from ..._input.frames import Source
 from ..._input.new_rows import Rows
 from ..._numerics.types import Array
-from .conditional import check_effects, with_effects
+from .conditional import at_modes, check_effects, with_effects
 
 _DRAWS_AT_ONCE = 500_000
 
@@ -28,10 +28,10 @@ def simulate(
         check_effects(fit, effects)
     if effects != "zero":
         _require_groups(fit, rows)
-    if effects == "zero" or (effects == "conditional" and _has_seen_a_group(rows)):
+    if effects == "zero":
         rows = with_effects(fit, rows, effects)
     elif effects == "conditional":
-        warn("None of these rows' groups was in the fit, so each gets new effects.")
+        rows = at_modes(fit, rows, "new effects")
     if effects != "zero" and exog is not None and fit.family.terms:
         rows = _with_own_groups(fit, rows, Source(exog))
 
@@ -57,12 +57,8 @@ def _require_groups(fit: Fit, rows: Rows) -> None:
         if term.groups is None:
             raise ValueError(
                 "The rows of a group share its effects, so simulate needs each new row's group: "
-                f"a data frame with the column {grouping.name!r}."
+                f"a data frame with {grouping.columns_in_words}."
             )
-
-
-def _has_seen_a_group(rows: Rows) -> bool:
-    return any(x.groups is not None and (x.groups >= 0).any() for x in rows.predictors.design.terms)
 
 
 def _with_own_groups(fit: Fit, rows: Rows, source: Source) -> Rows:

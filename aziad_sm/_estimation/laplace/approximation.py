@@ -46,6 +46,10 @@ class Approximation:
     ) -> Approximation:
         return cls(find_mode(AtPoint(joint, point), start, tolerance))
 
+    def around(self, mode: Expansion) -> Approximation:
+        """The same approximation at a mode close by."""
+        return Approximation(mode)
+
     @cached_property
     def by_unit(self) -> Array:
         """Each independent unit's unweighted log-likelihood, if the mode is exact."""
@@ -62,10 +66,21 @@ class Approximation:
         remaining = gradient * (self._slopes[2] - self.factor.solve(gradient) / 2)
         return float(weights @ self.by_unit + weights[self.joint.effect_units] @ remaining)
 
+    def _by_curvature(self) -> Array:
+        """Minus twice the value's slope by the curvature, over each row's local effects."""
+        return self.floored.local_inverse()
+
+    def _direct_slopes(self) -> tuple[Array, Array, Array | float]:
+        """With the curvature held: by the rows' predictors, and by the mode.
+
+        The third is what the slopes by the local ``u`` gain from the spread around the mode.
+        """
+        return self.mode.first, self.mode.gradient, 0.0
+
     @cached_property
     def local_covariances(self) -> Array:
         """Of each row's targets with its local ``u``, as (targets, local effects, rows)."""
-        inverse = self.floored.local_inverse()
+        inverse = self._by_curvature()
         through_floor(self.mode, self.flat, inverse)
         return np.einsum("abr,tbr->tar", inverse, self.at.loaded)
 
@@ -75,8 +90,8 @@ class Approximation:
         return np.einsum("sar,tar->str", self.at.loaded, self.local_covariances)
 
     @cached_property
-    def _slopes(self) -> tuple[Array, Array, Array]:
-        """The total slopes by the rows' predictors and by their local ``u``, and the adjoint."""
+    def determinant_slopes(self) -> Array:
+        """The value's slopes by the rows' predictors, through the curvature alone."""
         at, mode, targets = self.at, self.mode, self.joint.targets
         by_target = mode.second[targets]
         of_determinant = np.zeros(mode.first.shape)
@@ -85,13 +100,26 @@ class Approximation:
             of_determinant += np.einsum("tr,tpr->pr", leverage, moved - by_target) / (
                 2 * nudge.sum()
             )
-        adjoint = self.factor.solve(at.pulls(of_determinant[targets]) + mode.gradient)
-        slopes = mode.first + of_determinant + np.einsum("tr,tpr->pr", at.moves(adjoint), by_target)
+        return of_determinant
+
+    @property
+    def row_slopes(self) -> Array:
+        """The total slopes by the rows' predictors, as (predictors, rows), unweighted."""
+        return self._slopes[0]
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array, Array]:
+        """The total slopes by the rows' predictors and by their local ``u``, and the adjoint."""
+        at, mode, targets = self.at, self.mode, self.joint.targets
+        by_target, of_determinant = mode.second[targets], self.determinant_slopes
+        first, by_mode, of_spread = self._direct_slopes()
+        adjoint = self.factor.solve(at.pulls(of_determinant[targets]) + by_mode)
+        slopes = first + of_determinant + np.einsum("tr,tpr->pr", at.moves(adjoint), by_target)
         places = self.joint.pattern.places
         by_local = (
             slopes[targets, None] * mode.u[places] + mode.first[targets, None] * adjoint[places]
         )
-        by_local -= np.einsum("str,tar->sar", mode.curvature, self.local_covariances)
+        by_local -= np.einsum("str,tar->sar", mode.curvature, self.local_covariances) - of_spread
         return slopes, by_local, adjoint
 
     @cached_property
@@ -143,7 +171,7 @@ class Approximation:
         """The Hessian times a direction, which should be a sizeable change. NaN if it has none."""
         at = AtPoint(self.joint, self.at.point + _STEP * direction)
         try:
-            moved = Approximation(Expansion(at, self.mode.u + _STEP * self.mode_slope(direction)))
+            moved = self.around(Expansion(at, self.mode.u + _STEP * self.mode_slope(direction)))
         except NoMode:
             return np.full(len(direction), np.nan)
         return (moved.gradient - self.gradient) / _STEP

@@ -31,7 +31,7 @@ _PATIENCE = 15  # evaluations before every column is differenced
 
 class LaplaceFitter(GroupedFitter):
     def search(self, likelihood: Likelihood, typical: Array) -> Search:
-        return _LaplaceSearch(Joint(likelihood), typical)
+        return LaplaceSearch(Joint(likelihood), typical)
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class _Latest:
     count: int
 
 
-class _LaplaceSearch(Search):
+class LaplaceSearch(Search):
     def __init__(self, joint: Joint, typical: Array) -> None:
         super().__init__(joint, typical)
-        self.joint = joint
+        self.joint, self.slack = joint, LaplaceLikelihood.slack
         self._inflated = joint.family.zeros == INFLATED and not joint.family.truncated
         self._latest: dict[int, _Latest] = {}
         self._warm = True  # whether each mode is sought from the last
@@ -87,7 +87,7 @@ class _LaplaceSearch(Search):
             return -np.inf, 0 * x, np.zeros((len(x), len(x)))
         value, jacobian = found.value, self.jacobian(point)
         gradient, analytic = self.chained(point, found.gradient, np.zeros((len(point),) * 2))
-        if last is not None and not value > last.value - 10 * LaplaceLikelihood.slack:
+        if last is not None and not value > last.value - 10 * self.slack:
             return value, gradient, last.analytic + last.remainder  # this step will be refused
         analytic[:k, :k] = found.hessian_without_determinant(jacobian[:, :k])
         count = 0 if last is None else last.count + 1
@@ -125,7 +125,7 @@ class _LaplaceSearch(Search):
         )
         stopping = Stopping(
             maxiter,
-            slack=LaplaceLikelihood.slack,
+            slack=self.slack,
             sample=np.zeros(len(starts), np.intp),
             to_beat=None if rival is None else rival.value,
         )

@@ -27,12 +27,15 @@ class LaplaceLikelihood(MarginalLikelihood):
     def _visited(self) -> dict[bytes, Approximation | None]:
         return {}
 
+    def _approximation(self, point: Array) -> Approximation:
+        return Approximation.of(self.joint, point)
+
     def at_params(self, params: Array) -> Approximation | None:
         """None if the parameters are impossible, or the effects have no mode there."""
         if (key := params.tobytes()) not in self._visited:
             self._visited.clear()
             try:
-                self._visited[key] = Approximation.of(self.joint, self.joint.point(params))
+                self._visited[key] = self._approximation(self.joint.point(params))
             except NoMode:
                 self._visited[key] = None
         return self._visited[key]

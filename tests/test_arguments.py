@@ -19,6 +19,7 @@ FRAME = Case("ZeroInflatedNegativeBinomial").frame(150)
 FRAME = FRAME.assign(g=list("abc") * 50, t=1.0 + FRAME.index % 4, w=1 + FRAME.index % 2)
 MODEL, FORMULA = az.HurdleNegativeBinomial, "y ~ x + d + g + t | x"
 FIT = MODEL.from_formula(FORMULA, FRAME).fit()
+MIXED = az.Poisson.from_formula("y ~ x + (1 | t)", FRAME).fit()
 PARAMS, X, Z = FIT.params.to_numpy(), FIT.model.exog, FIT.model.exog_infl
 QUICK = {"n_resamples": 5, "rng": 0}
 FROZEN = MODEL.distribution(phi=0.3, r=2, p=0.4)
@@ -267,7 +268,8 @@ def public_callables():
             own = [x for x in getattr(item, "__mro__", ()) if x.__module__.startswith("aziad_sm")]
             ours = item in OWNERS and any(method in vars(x) for x in own) and method[0] != "_"
             if ours and parameters(getattr(item, method)):
-                yield method, getattr(OWNERS[item], method)
+                owner = MIXED if method == "plot_random_effects" else OWNERS[item]
+                yield method, getattr(owner, method)
 
 
 def parameters(function):
@@ -279,6 +281,9 @@ def shown(item, depth=0):
     """All that a user can see of a result."""
     if isinstance(item, Figure):
         lines = [line.get_xydata() for ax in item.axes for line in ax.lines]
+        lines += [
+            path.vertices for ax in item.axes for x in ax.collections for path in x.get_paths()
+        ]
         return shown(
             [item.get_size_inches(), lines, [ax.get_legend_handles_labels()[1] for ax in item.axes]]
         )

@@ -23,8 +23,10 @@ _MOST_LABELS = 60  # that fit beside the tallest figure
 
 
 def axes_for(ax: Any, height: float = 4.2) -> Any:
-    if ax is not None:
-        return ax
+    return new_figure(7, min(height, _TALLEST)).subplots() if ax is None else ax
+
+
+def new_figure(width: float, height: float) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -32,7 +34,7 @@ def axes_for(ax: Any, height: float = 4.2) -> Any:
             "Plots need matplotlib, which comes with the extra aziad_sm[plot]: "
             "run `pip install matplotlib`."
         ) from error
-    return pyplot.subplots(figsize=(7, min(height, _TALLEST)), layout="constrained")[1]
+    return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def literal(label: Any) -> str:

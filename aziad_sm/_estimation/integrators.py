@@ -7,7 +7,7 @@ whatever depends on it, so another method of integration is one more class here.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +32,7 @@ from .mixed.grouped_rows import GroupedRows
 from .mixed.likelihood import GroupedLikelihood
 from .mixed.modes import drawn_effects, modal_effects, mode_errors
 from .mixed.panel import Panel
+from .mixed.partial_variance import partial_variance
 from .mixed.search import away_from_limits
 from .model.family import Family
 from .model.gaussian_terms import MOST_EFFECTS
@@ -73,6 +74,16 @@ class Integrator:
     def averager(self, predictors: Predictors, params: Array, derivatives: bool) -> Averager:
         linear = predictors.linear(params)
         return lambda function, _: function(linear)
+
+    def partial_variance(
+        self,
+        predictors: Predictors,
+        params: Array,
+        function: Callable[[list[Array]], Array],
+        terms: Container[int],
+    ) -> Array:
+        """By row, Var(E[f | the effects of these terms]) for a smooth f of the predictors."""
+        return np.zeros(1)
 
     def components(
         self, predictors: Predictors, params: Array
@@ -129,6 +140,18 @@ class _OverEffects(Integrator, ABC):
     def averager(self, predictors: Predictors, params: Array, derivatives: bool) -> Averager:
         scales = RowScales(predictors, params, derivatives)
         return lambda function, sharp: average(scales, function, sharp)
+
+    def partial_variance(
+        self,
+        predictors: Predictors,
+        params: Array,
+        function: Callable[[list[Array]], Array],
+        terms: Container[int],
+    ) -> Array:
+        design = predictors.design
+        kept = (x._replace(columns=x.columns * (i in terms)) for i, x in enumerate(design.terms))
+        chosen = Predictors(predictors.family, replace(design, terms=tuple(kept)))
+        return partial_variance(RowScales(predictors, params), RowScales(chosen, params), function)
 
     def components(
         self, predictors: Predictors, params: Array

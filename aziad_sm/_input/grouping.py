@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.model.gaussian_terms import GaussianTerm
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 from .frames import Source
 
 
@@ -40,9 +40,13 @@ class Grouping:
 
     @property
     def columns_in_words(self) -> str:
-        return f"the column{'s' * (len(self.variables) > 1)} " + " and ".join(
-            map(repr, self.variables)
-        )
+        names = " and ".join(map(repr, self.variables))
+        return f"the columns {names}" if len(self.variables) > 1 else f"the column {names}"
+
+    @property
+    def has_rows(self) -> Mask:
+        """False for a group whose rows all have no weight, so that the fit has not seen it."""
+        return np.ones(len(self.labels), dtype=bool) if self.sizes is None else self.sizes > 0
 
     def within(self, parts: Container[str]) -> Grouping:
         """For a model that has only these parts."""

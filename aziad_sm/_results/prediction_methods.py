@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import also_in_order, flag, generator, is_flag, level, strict, whole_number
-from .._display import fit_plots
+from .._display import fit_plots, random_effect_plots
 from .._distributions.frozen import Distribution
 from .._fitting.record import Fit
 from .._inference.goodness_of_fit import residuals
@@ -22,7 +22,7 @@ from .._inference.prediction.simulation import simulate
 from .._inference.prediction.variance_shares import variance_shares
 from .._input.new_rows import rows_for
 from .._numerics.types import Array
-from . import margins, prediction
+from . import margins, prediction, random_effects
 from .average_predictions import Margins, average_predictions
 
 
@@ -70,7 +70,8 @@ class PredictionMethods:
             The counts for ``"prob"``; by default 0 to the largest that was observed.
         effects : {"average", "conditional", "zero"}
             Average over the random effects, hold them at each group's modes, or set them to 0.
-            A group that the fit has not seen has no modes, and gets the average.
+            A group that the fit has not seen has no modes, and gets the average. A row's groups
+            of other groupings stay at their modes.
 
         Returns
         -------
@@ -326,6 +327,9 @@ class PredictionMethods:
         A grouping's is that of a row's mean over the random effects, and ``residual`` is that of
         the outcome given them. The rows count by their weights.
 
+        An inner grouping has what it adds to the groupings around it. Groupings that cross share
+        their interaction equally: each has the mean of what it adds, over the orders of adding.
+
         Returns
         -------
         pandas.Series
@@ -428,3 +432,24 @@ class PredictionMethods:
         matplotlib.figure.Figure
         """
         return fit_plots.quantile_quantile(self._fit, level(alpha), rng, ax)
+
+    @strict
+    def plot_random_effects(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """The groups' conditional modes in order of size, with a panel for each random effect.
+
+        The intervals include the uncertainty of the parameters. Up to 40 groups are named. Of more
+        than 400, the extremes and evenly spaced ranks are drawn.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw, with one for each effect of each grouping; by default in a new figure.
+        alpha : float
+            One less the coverage of each interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        random_effects.require_effects(self._fit)
+        return random_effect_plots.caterpillars(self._fit, level(alpha), ax)

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import pandas as pd
 
 from .._checks import NotValid
 from .._fitting.record import Fit
 
-Tables = pd.DataFrame | dict[str, pd.DataFrame]
+Tables: TypeAlias = pd.DataFrame | dict[str, pd.DataFrame]
+
+
+def require_effects(fit: Fit) -> None:
+    if not fit.family.terms:
+        raise NotValid(
+            "This model has no random effects. A formula adds them as in 'y ~ x + (1 | id)'."
+        )
 
 
 def covariance(fit: Fit) -> Tables:
@@ -29,10 +38,7 @@ def modes(fit: Fit) -> Tables:
 
 def _by_grouping(fit: Fit, tables: list[pd.DataFrame]) -> Tables:
     """The table of a single grouping stands by itself."""
-    if not tables:
-        raise NotValid(
-            "This model has no random effects. A formula adds them as in 'y ~ x + (1 | id)'."
-        )
+    require_effects(fit)
     if len(tables) == 1:
         return tables[0]
     return {grouping.name: table for grouping, table in zip(fit.layout.groupings, tables)}

@@ -1,6 +1,7 @@
 """Predictions, margins and simulation with nested and crossed random effects."""
 
 import functools
+import itertools
 import pickle
 import warnings
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import DATA
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
@@ -158,5 +160,155 @@ def test_a_grouping_without_a_known_group_is_named_unless_it_was_left_blank():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert_allclose(fit.predict(NEW.assign(subject=None), effects="conditional"), mistyped)
-    with pytest.raises(ValueError, match="the columns 'school' and 'subject'. Fill"):
+    with pytest.raises(ValueError, match="the columns 'school' and 'subject'"):
         fit.predict(NEW.drop(columns="subject"), effects="conditional")
+
+
+@pytest.mark.parametrize("case", MODELS)
+def test_the_plot_of_the_effects_has_glmmtmbs_modes_and_errors(case):
+    fit = fitted(case)
+    figure, modes, errors = fit.plot_random_effects(alpha=0.1), [], []
+    titles = [f"{name} | {key}" for key, table in fit.random_effects.items() for name in table]
+    assert [ax.get_title() for ax in figure.axes] == titles
+    for ax in figure.axes:
+        if ax.get_title().endswith(("item", "school")):
+            names = [x.get_text() for x in ax.get_yticklabels()]
+            rows = [names.index(str(group)) for group in range(1, 7)]
+            ends = np.array(ax.collections[0].get_segments())[rows, :, 0]
+            modes += list(ax.lines[0].get_xdata()[rows])
+            errors += list(np.ptp(ends, axis=1) / (2 * stats.norm.isf(0.05)))
+    agrees_with_r(case, "modes", np.array(modes), errors)
+    with pytest.raises(ValueError, match=f"ax must hold {len(titles)} axes"):
+        fit.plot_random_effects(figure.axes[0])
+    pyplot.close(figure)
+
+
+def test_a_group_without_weight_is_unseen():
+    formula, rows = "visits ~ x + (1 | subject) + (1 | item)", ROWS.eval("w = 1 * (item != 2)")
+    weighted = az.Poisson.from_formula(formula, rows, freq_weights="w").fit()
+    dropped = az.Poisson.from_formula(formula, rows[rows.w > 0]).fit()
+    found, expected = (x.get_prediction(NEW, effects="conditional") for x in (weighted, dropped))
+    assert_allclose(found.summary_frame(), expected.summary_frame(), 1e-4)
+
+
+def test_shares_of_variance_are_those_of_the_log_normals_moments():
+    fit = az.Poisson.from_formula("visits ~ x + (1 | school/subject) + (1 | item)", ROWS).fit()
+    school, subject, item = fit.params.iloc[2:] ** 2
+    means = np.exp(
+        fit.params["Intercept"] + fit.params["x"] * ROWS.x + (school + subject + item) / 2
+    )
+    variances, between = {"school": school, "school:subject": subject, "item": item}, {}
+    orders = [
+        x
+        for x in itertools.permutations(variances)
+        if x.index("school") < x.index("school:subject")
+    ]
+    for order in orders:
+        explained = (means**2).mean() * np.expm1(np.cumsum([0, *map(variances.get, order)]))
+        between[order] = pd.Series(np.diff(explained), order)
+    expected = [
+        means.var(ddof=0),
+        *pd.DataFrame(between).mean(axis=1)[list(variances)],
+        means.mean(),
+    ]
+    assert list(fit.variance_explained().index) == ["fixed", *variances, "residual"]
+    assert_allclose(fit.variance_explained(), np.divide(expected, sum(expected)), 1e-7)
+
+
+class BothParts:
+    """A hurdle Poisson with correlated effects in both parts, on a grid of all four effects."""
+
+    def __init__(self):
+        effects = "(1 | subject) + (1 | item)"
+        rows = ROWS.assign(d=1.0 * (ROWS.x > 0))
+        # Small counts are often recorded as 0, which ties the two parts' effects together.
+        rows["y"] = rows["count"].where(rows.visits > 3, 0)
+        formula = f"y ~ d + {effects} | d + {effects}"
+        self.rows, self.fit = rows, az.HurdlePoisson.from_formula(formula, rows).fit()
+        line, weights = special.roots_hermitenorm(24)
+        self.weights = np.outer(weights, weights).ravel() / weights.sum() ** 2
+        nodes = np.reshape(np.meshgrid(line, line), (2, -1))
+        self.nodes = {key: np.linalg.cholesky(x) @ nodes for key, x in self.fit.cov_re.items()}
+
+    def given(self, d, subject, item):
+        """The chance of a zero, the rate, and the first two moments, by subject's and item's."""
+        p, (main, zero) = self.fit.params, subject[:, :, None] + item[:, None]
+        phi = special.expit(p["zero_Intercept"] + p["zero_d"] * d + zero)
+        rate = np.exp(p["Intercept"] + p["d"] * d + main)
+        mean = (1 - phi) * rate / -np.expm1(-rate)
+        return phi, rate, mean, mean * (1 + rate)
+
+
+@pytest.fixture(scope="module")
+def both():
+    return BothParts()
+
+
+def test_crossed_groupings_share_their_interaction_equally(both):
+    w, found = both.weights, []
+    for d in (0, 1):
+        _, _, mean, square = both.given(d, both.nodes["subject"], both.nodes["item"])
+        centre = w @ mean @ w
+        subject, item = w @ (mean @ w - centre) ** 2, w @ (w @ mean - centre) ** 2
+        rest = w @ (mean - centre) ** 2 @ w - subject - item
+        found.append([centre, subject + rest / 2, item + rest / 2, w @ (square - mean**2) @ w])
+    by_row = np.array(found)[both.rows.d.astype(int)]
+    expected = np.array([by_row[:, 0].var(), *by_row[:, 1:].mean(axis=0)])
+    assert_allclose(both.fit.variance_explained(), expected / expected.sum(), 1e-5)
+
+
+def test_unseen_groups_are_averaged_over_beside_seen_ones(both):
+    fit, size = both.fit, 20_000
+    new = pd.DataFrame({"subject": [3, 3, 99, 99], "item": [5, 99, 5, 99], "d": 1.0})
+    expected, grids = [], []
+    for row in new.itertuples():
+        (subject, left), (item, right) = (
+            (both.nodes[name], both.weights)
+            if group == 99
+            else (fit.random_effects[name].loc[[group]].to_numpy().T, np.ones(1))
+            for name, group in (("subject", row.subject), ("item", row.item))
+        )
+        phi, rate, mean, square = both.given(1, subject, item)
+        two = (1 - phi) * stats.poisson.pmf(2, rate) / -np.expm1(-rate)
+        expected.append([left @ x @ right for x in (phi, two, mean, square, rate)])
+        grids.append(mean)
+    zero, two, mean, square, rate = np.transpose(expected)
+    variance = square - mean**2
+    predict = functools.partial(fit.predict, new, effects="conditional")
+    assert_allclose(predict(which="prob", y_values=[0, 2]), np.transpose([zero, two]), 1e-4)
+    assert_allclose([predict(), predict(which="var")], [mean, variance], 1e-6)
+    assert_allclose(predict(which="mean-main"), rate, 1e-6)
+    assert_allclose(predict(which="mean-nonzero"), mean / (1 - zero), 1e-6)
+    assert_allclose(fit.predict(new), mean[3], 1e-6)
+    frozen = fit.get_distribution(new, effects="conditional")
+    assert_allclose([frozen.pmf(0), frozen.pmf(2), frozen.mean()], [zero, two, mean], 1e-4)
+
+    drawn = fit.simulate(size, new, effects="conditional", rng=0).to_numpy()
+    assert_allclose((drawn.mean(axis=1) - mean) / np.sqrt(variance / size), 0, atol=4)
+    # The last row shares its new item with the second, and its new subject with the third.
+    w = both.weights
+    shared = [
+        mean[0] * mean[3],
+        w @ (grids[1][0] * (w @ grids[3])),
+        w @ (grids[2][:, 0] * (grids[3] @ w)),
+    ]
+    products = drawn[:3] * drawn[3]
+    assert_allclose((products.mean(axis=1) - shared) / stats.sem(products, axis=1), 0, atol=4)
+
+
+@pytest.mark.parametrize("case", ["gamma", "factor slopes and items"])
+def test_a_marginal_effect_is_the_slope_of_the_average_prediction(case):
+    fit = fitted(case)
+    above, below = (fit.predict(ROWS.assign(x=ROWS.x + step)).mean() for step in (1e-5, -1e-5))
+    assert_allclose(fit.get_margeff(variables="x").margeff, (above - below) / 2e-5, 1e-6)
+
+
+def test_a_saved_fit_predicts_the_same():
+    fit, new = fitted("gamma"), NEW.replace({"item": {6: 99}})
+    opened = pickle.loads(pickle.dumps(fit))
+    for effects in ("average", "conditional"):
+        found, expected = (x.get_prediction(new, effects=effects) for x in (opened, fit))
+        assert_allclose(found.summary_frame(), expected.summary_frame(), 1e-9)
+    opened.remove_data()
+    small = pickle.loads(pickle.dumps(opened))
+    assert_allclose(small.predict(new, effects="conditional"), expected.predicted, 1e-12)

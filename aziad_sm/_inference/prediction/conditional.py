@@ -12,6 +12,7 @@ from ..._estimation.covariance.information import free_directions
 from ..._estimation.mixed.conditional_covariance import ConditionalCovariance
 from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
+from ..._input.grouping import column_slices
 from ..._input.new_rows import Rows
 from ..._numerics.types import Array, Ints
 
@@ -50,9 +51,9 @@ def at_modes(fit: Fit, rows: Rows, otherwise: str) -> Rows:
                 + " Fill a column with None to average over its effects." * (len(groupings) > 1)
             )
         codes = term.groups[0].astype(np.intp)
-        if codes.max() < 0:
+        if not (known := (codes >= 0) & grouping.has_rows[codes]).any():
             unseen.append(grouping.name)
-        seen = term.columns[0] * (codes >= 0)
+        seen = term.columns[0] * known
         design = design.shifted(grouping.parts, seen * modes[codes].T)
         terms.append(term._replace(columns=term.columns - seen))
         conditioned.append(seen)
@@ -87,6 +88,21 @@ class ModeErrors:
         )
         back = np.linalg.pinv(free) @ problem.inverse
         return cls([np.nan_to_num(x) @ back for x in slopes], covariance)
+
+
+def errors_of_modes(fit: Fit) -> list[Array]:
+    """The standard errors of each term's modes, as (groups, effects)."""
+    groups = fit.spec.data.arrays["groups"].T.astype(np.intp)
+    with np.errstate(all="ignore"):
+        errors, found = ModeErrors.of(fit), []
+        by_row = np.einsum("aar->ar", errors.covariance.of_rows(groups))
+    for codes, own, slopes in zip(groups, column_slices(fit.layout.groupings), errors.slopes):
+        # A mode is on the scale of a predictor, so its drift is judged against 1.
+        jacobian = slopes.reshape(-1, len(fit.params))
+        variances = fit.uncertainty.variance(jacobian, np.ones(1)).reshape(slopes.shape[:2])
+        variances[codes] += by_row[own].T  # once for each group, however many rows it has
+        found.append(np.sqrt(variances))
+    return found
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ SUB_PACKAGES = {
         "covariance",
         "mixed",
         "laplace",
+        "nested",
         "integrators",
         "problem",
         "estimates",

@@ -38,6 +38,8 @@ from .model.family import Family
 from .model.gaussian_terms import MOST_EFFECTS
 from .model.likelihood import Likelihood
 from .model.predictors import Predictors
+from .nested.fit import NestedFitter
+from .nested.likelihood import NestedLikelihood
 from .regression.fit import RegressionFitter
 
 # Averages a function of the predictors over the effects. The flag asks for a rule fine enough
@@ -218,8 +220,8 @@ class Quadrature(_OverEffects):
 class Laplace(_OverEffects):
     """Laplace's approximation over the effects of any groupings, with sparse matrices."""
 
-    likelihood = LaplaceLikelihood
-    fitter = LaplaceFitter
+    likelihood: type[LaplaceLikelihood] = LaplaceLikelihood
+    fitter: type[RegressionFitter] = LaplaceFitter
 
     def approximation(self, likelihood: Likelihood, params: Array) -> Approximation:
         if not isinstance(likelihood, LaplaceLikelihood):
@@ -249,12 +251,22 @@ class Laplace(_OverEffects):
         return {"modes": self.modes(likelihood, params), "nodes": 1}
 
 
-_NONE, _QUADRATURE, _LAPLACE = Integrator(), Quadrature(), Laplace()
+class NestedQuadrature(Laplace):
+    """Adaptive quadrature over nested groupings, around the mode of Laplace's approximation."""
+
+    likelihood = NestedLikelihood
+    fitter = NestedFitter
+
+    def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
+        return {**super().findings(likelihood, params), "nodes": likelihood.family.nodes}
+
+
+_NONE, _QUADRATURE, _LAPLACE, _NESTED = Integrator(), Quadrature(), Laplace(), NestedQuadrature()
 
 
 def integrator_of(family: Family) -> Integrator:
     if not family.terms:
         return _NONE
-    return (
-        _QUADRATURE if len(family.terms) == 1 and family.terms[0].size <= MOST_EFFECTS else _LAPLACE
-    )
+    if len(family.terms) == 1 and family.terms[0].size <= MOST_EFFECTS:
+        return _QUADRATURE
+    return _LAPLACE if family.nodes in (None, 1) else _NESTED

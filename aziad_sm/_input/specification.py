@@ -17,6 +17,7 @@ from .._estimation.integrators import integrator_of
 from .._estimation.model.design import Basis
 from .._estimation.model.family import Family
 from .._estimation.model.outcome import Outcome
+from .._estimation.nested.cost import crossing, most_nodes
 from .._estimation.problem import Problem
 from .._numerics.types import Array, Ints, Mask
 from .arguments import (
@@ -33,7 +34,7 @@ from .family_options import with_power
 from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
-from .grouping_checks import CROSSED, checked_groupings
+from .grouping_checks import checked_groupings
 from .layout import Layout, Observations
 from .reading import Reading, basis_of, column_names, read_arrays, used_rows
 
@@ -129,16 +130,31 @@ class Specification:
         size = sum(term.size for term in self.family.terms)
         if not size:
             raise ValueError("n_nodes is for models with random effects, and this has none.")
-        if self.layout.crossed:
-            raise NotValid(
-                f"n_nodes={nodes} is not valid here: {CROSSED}. Leave it out, for Laplace's "
-                "approximation."
-            )
-        if nodes is not None and (nodes**size > 200_000 or nodes > 500):
+        if nodes is not None and _default_nodes(self.family):
+            if reason := self.quadrature_refusal(nodes):
+                raise NotValid(f"n_nodes={nodes} is not valid here: {reason}")
+        elif nodes is not None and (nodes**size > 200_000 or nodes > 500):
             raise ValueError(
                 f"n_nodes={nodes} is too many for {size} random effect(s). Leave it out."
             )
         return replace(self, family=replace(self.family, nodes=nodes))
+
+    def quadrature_refusal(self, nodes: int) -> str:
+        """Why nested quadrature cannot have so many nodes. Empty if it can."""
+        codes = list(self.data.arrays["groups"].T.astype(np.intp))
+        if pair := crossing(codes):
+            first, second = (self.layout.groupings[k].name for k in pair)
+            return (
+                f"quadrature needs nested groupings, and {first!r} and {second!r} cross. Leave "
+                "it out, for Laplace's approximation."
+            )
+        sizes = [term.size for term in self.family.terms]
+        if nodes <= (most := most_nodes(sizes, codes)):
+            return ""
+        return (
+            f"each of the {len(codes[0]):,} rows would be evaluated at {nodes}**{sum(sizes)} "
+            f"nodes, which is too many for the time and memory. The most is n_nodes={most}."
+        )
 
     def place_of(self, name: str) -> int | None:
         """The position of a shape, or without covariates of any parameter, if it is one."""

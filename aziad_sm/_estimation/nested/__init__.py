@@ -1,0 +1,1 @@
+"""Nested random effects by adaptive quadrature, and the error of a coarser rule."""

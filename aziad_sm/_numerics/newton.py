@@ -167,6 +167,8 @@ def _iterate(
         noise = _ROUNDING * np.abs(value)
 
         short = pure & (share == 1) & (length < 10 * stopping.tolerance**0.5)
+        if on_bounds is not None and stopping.tolerance > TOLERANCE:
+            short &= _stay_on_bounds(gradient + (hessian @ step[:, :, None])[:, :, 0], *on_bounds)
         arrived = gain < np.where(short, stopping.tolerance, TOLERANCE) + noise
         done = arrived | rivals.beaten(ids, trial, value, gain, pure, iteration)
         if stopping.is_duplicate is not None:
@@ -245,6 +247,12 @@ class _Rivals:
 
 def _finite(value: Array, gradient: Array, hessian: Array) -> Mask:
     return np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+
+
+def _stay_on_bounds(gradient: Array, at_lower: Mask, at_upper: Mask) -> Mask:
+    """Whether this gradient, predicted for after a step, holds each coordinate on its bound."""
+    inward = (at_lower != at_upper) & (at_lower == (gradient > 0))
+    return ~_across(np.logical_or, inward)
 
 
 def _bounded_step(

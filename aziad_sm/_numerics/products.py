@@ -119,7 +119,8 @@ class TableProducts:
         else:
             end = _factors(bases, step + self._head, top, 0)
             step = step * _FALLING[:, :, None]
-            near_top = np.nonzero((end < _HEAD) & (counts > 0))
+        if top is not None and (low := (end < _HEAD) & (counts > 0)).any():
+            near_top = np.nonzero(low)
             direct = _by_special_functions(start[(*near_top[:2], 0)], end[near_top], step[near_top])
             direct *= counts[near_top[1:]]
             counts = np.array([counts] * 3)
@@ -132,18 +133,18 @@ class TableProducts:
         term = counts * inverse
         leading = (term * relative) @ ones
         powers = np.empty((7, *bases.shape))
+        per_start, at_starts = 1 / start[:, :, 0], counts @ ones
         for power in powers:
-            np.matmul(term, ones, out=power)
+            at_starts = at_starts * per_start
+            np.subtract(term @ ones, at_starts, out=power)
             term *= inverse
-        powers -= (counts @ ones) * np.cumprod(np.array([1 / start[:, :, 0]] * 7), axis=0)
         out = (_SERIES @ powers.reshape(7, -1)).reshape(3, *bases.shape)
         out[0] += (logs * (end - 0.5)) @ ones
         out[1] += logs @ ones
         out[2] -= leading
         if near_top is not None:
             np.add.at(out.transpose(1, 2, 0), near_top[:2], direct.T)
-            out *= _FALLING
-        return out
+        return out if top is None else out * _FALLING
 
 
 def _factors(bases: Array, steps: Real, top: Array | None, gap: int) -> Array:

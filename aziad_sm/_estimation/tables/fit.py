@@ -28,6 +28,7 @@ from ..._numerics.newton import (
     MAXITER,
 )
 from ..._numerics.types import Array, Ints, Mask
+from ..model.design import of_samples
 from ..model.family import Family
 from .fast_likelihood import FORMS
 from .frequencies import Tables
@@ -84,11 +85,31 @@ class _Goal(NamedTuple):
 
 
 class TableFitter:
-    """Fits any family to one batch of tables, sharing the searches that families have in common."""
+    """Fits any family to one batch of tables, sharing the searches that families have in common.
 
-    def __init__(self, tables: Tables, maxiter: int = MAXITER, rough: bool = False) -> None:
-        self.tables, self.maxiter, self.rough = tables, maxiter, rough
+    ``source`` is the distribution that the tables were drawn from, as a column. With it, the search
+    for its own baseline starts there, and from the usual starts only if that fails.
+    """
+
+    def __init__(
+        self,
+        tables: Tables,
+        maxiter: int = MAXITER,
+        rough: bool = False,
+        source: Mixture | None = None,
+    ) -> None:
+        self.tables, self.maxiter, self.rough, self.source = tables, maxiter, rough, source
         self.found: dict[tuple[_Goal, bool], LocalMaxima] = {}
+
+    def _subset(self, rows: Ints) -> TableFitter:
+        source = self.source and self.source.map(lambda x: of_samples(x, rows))
+        return TableFitter(self.tables.take(rows), self.maxiter, self.rough, source)
+
+    def warm_start(self, baseline: CountBaseline) -> Array | None:
+        """The source's canonical parameters, as (parameters, tables), if it has this baseline."""
+        if self.source is None or self.source.baseline != baseline or baseline not in FORMS:
+            return None
+        return np.hstack(np.broadcast_arrays(*self.source.params)).T + np.zeros(len(self.tables))
 
     def fit(self, family: Family) -> TableFit:
         with np.errstate(all="ignore"):
@@ -130,18 +151,29 @@ class TableFitter:
             if family.baseline in FORMS:
                 group = groups.setdefault((_Goal.of(family), fitter.maxiter), [])
                 group.append((fitter, family.zeros != PLAIN))
+                inflated = family.zeros.has_part and not family.zeros.truncates
+                if inflated and fitter.source and fitter.source.log_weight.min() > -1e-9:
+                    # Without inflation in the source, about half of the tables need the plain fit.
+                    group.append((fitter, False))
         with np.errstate(all="ignore"):
             for (goal, _), group in groups.items():
                 cls._together(goal, group)
 
     @classmethod
-    def _together(cls, goal: _Goal, wanted: list[tuple[TableFitter, bool]]) -> list[LocalMaxima]:
-        """The peaks of each fitter's tables, truncated or not. Missing ones are found at once."""
+    def _together(
+        cls, goal: _Goal, wanted: list[tuple[TableFitter, bool]], stacked: Tables | None = None
+    ) -> list[LocalMaxima]:
+        """The peaks of each fitter's tables, truncated or not. Missing ones are found at once.
+
+        ``stacked`` has all the wanted tables as one batch, if the caller has made it.
+        """
         new = [(x, cut) for x, cut in dict.fromkeys(wanted) if (goal, cut) not in x.found]
         if new:
             sizes = [len(fitter.tables) for fitter, _ in new]
             firsts = np.cumsum([0, *sizes]).tolist()
-            tables = Tables.stacked([fitter.tables for fitter, _ in new])
+            tables = stacked
+            if tables is None or len(new) < len(wanted):
+                tables = Tables.stacked([fitter.tables for fitter, _ in new])
             truncated = np.repeat([cut for _, cut in new], sizes)
             first = new[0][0]
             search = TableSearch(
@@ -149,11 +181,14 @@ class TableFitter:
             )
 
             def earlier(goal: _Goal) -> LocalMaxima:
-                parts = zip(cls._together(goal, new), firsts)
+                parts = zip(cls._together(goal, new, tables), firsts)
                 return reduce(LocalMaxima.join, (replace(x, owner=x.owner + at) for x, at in parts))
 
+            warm = [x for fitter, _ in new if (x := fitter.warm_start(goal.baseline)) is not None]
             if goal.integer:
                 found = search.integer_maxima(earlier(goal._replace(integer=False)))
+            elif len(warm) == len(new):
+                found = cls._mended(search, search.maxima_near(tuple(np.hstack(warm))))
             elif (simpler := goal.baseline.simpler) is None:
                 found = search.local_maxima()
             else:
@@ -163,6 +198,20 @@ class TableFitter:
             for (fitter, cut), at, size in zip(new, firsts, sizes):
                 fitter.found[goal, cut] = found.of_tables(at, size)
         return [fitter.found[goal, cut] for fitter, cut in wanted]
+
+    @classmethod
+    def _mended(cls, search: TableSearch, found: LocalMaxima) -> LocalMaxima:
+        """``found``, but with the usual starts' maxima for each table where a search failed."""
+        if found.converged.all():
+            return found
+        goal, failed = _Goal(search.baseline, False, search.trials), found.owner[~found.converged]
+        found = found.take(~np.isin(found.owner, failed))
+        for cut in np.unique(search.truncated[failed]).tolist():
+            rows = np.unique(failed[search.truncated[failed] == cut])
+            fitter = cls(search.tables.take(rows), search.maxiter, search.rough)
+            (more,) = cls._together(goal, [(fitter, cut)])
+            found = found.join(replace(more, owner=rows[more.owner]))
+        return found
 
     def _zeros_llf(self) -> Array:
         """The log-likelihood of the split into zeros and non-zeros, at its maximum."""
@@ -206,8 +255,7 @@ class TableFitter:
         if (goal, False) in self.found:
             plain = self._plain(family, self.found[goal, False].best().take(rows))
         else:
-            subset = TableFitter(self.tables.take(rows), self.maxiter, self.rough)
-            plain = subset._plain(family, subset._local_maxima(family, False).best())
+            plain = self._subset(rows).fit(replace(family, zeros=PLAIN))
         fit = _overwrite(fit, rows, plain)
 
         # A lower truncated maximum may leave zeros over and still beat the plain fit. One surely
@@ -220,11 +268,15 @@ class TableFitter:
             local_maxima = local_maxima.join(
                 search.maximize_from(rows[short], start[short], pinned=family.integer)
             )
+        if len(local_maxima.owner) == len(self.tables):
+            return fit
         local_maxima = local_maxima.take(np.isin(local_maxima.owner, rows))
         others = self._as_inflated(self._hurdle(family, local_maxima))
         better = local_maxima.take(
             (others.phi >= 0) & (others.llf > fit.llf[local_maxima.owner] + 1e-7)
         ).best()
+        if not better.owner.size:
+            return fit
         return _overwrite(fit, better.owner, self._as_inflated(self._hurdle(family, better)))
 
     @staticmethod

@@ -129,8 +129,8 @@ class Tables:
         return np.column_stack([first, self.values]), np.column_stack([self.zeros, self.counts])
 
     def total(self, terms: Array | Mask) -> Array:
-        """The sum of ``terms`` over each sample's non-zero observations."""
-        return np.einsum("bv,bv->b", np.broadcast_to(terms, self.counts.shape), self.counts)
+        """The sum of ``terms``, one for each cell, over each sample's non-zero observations."""
+        return np.einsum("bv,bv->b", terms, self.counts)
 
     def moments(self, truncated: bool, trials: float | None) -> Moments:
         size = np.maximum(self.nonzeros if truncated else self.nobs, 1)

@@ -3,7 +3,8 @@
 Where there is no closed form, Newton's method runs from the baseline's own starts, in the bounded
 coordinates of ``transforms/shapes.py``. All starts of all tables form one batch. A parameter that
 must be a whole number is first fitted as a real one, and then held at the whole numbers on either
-side while the others are fitted again.
+side while the others are fitted again. Simulated tables can start from the parameters that they
+were drawn from instead.
 
 Starts are (starts, search parameters), and ``owner`` has the table of each. ``CountBaseline``
 defines the search parameters.
@@ -17,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._distributions.baselines import CountBaseline, Extent, Params, Start
+from ..._distributions.baselines import CountBaseline, Extent, Moments, Params, Start
 from ..._numerics.jets import constants, values
 from ..._numerics.newton import (
     ROUGH_TOLERANCE,
@@ -36,6 +37,9 @@ from .frequencies import Tables
 from .likelihood import TableLikelihood
 
 _FIRM = 0.01  # a slope toward a limit that rounding cannot explain
+_INSIDE = 3  # a warm start's shapes lie within this factor of the range that the sample can tell
+_STEEP_END = 2.0  # with a larger beta, the mass falls too fast toward n for a maximum at n = max(y)
+_FAR_END = 30  # rounding an n of this many times max(y) hardly moves the cdf
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class LocalMaxima:
 
     def best(self) -> LocalMaxima:
         """The highest for each table that has any, in the order of the tables."""
+        if (self.owner[1:] > self.owner[:-1]).all():
+            return self
         return self.take(best_starts(merit(self.value, self.converged), self.owner))
 
     def distinct(self) -> LocalMaxima:
@@ -82,8 +88,12 @@ class TableSearch:
 
     @cached_property
     def _likelihoods(self) -> list[TableLikelihood]:
-        flags = np.unique(self.truncated).tolist()
+        flags = sorted(set(self.truncated.tolist()))
         return [TableLikelihood(self.tables, self.baseline, flag, self.trials) for flag in flags]
+
+    @cached_property
+    def _moments(self) -> list[Moments]:
+        return [self.tables.moments(x.truncated, self.trials) for x in self._likelihoods]
 
     @cached_property
     def _extent(self) -> Extent:
@@ -93,10 +103,15 @@ class TableSearch:
             whole, small=np.where(self.truncated, cut.small, whole.small), lowest_count=np.nan
         )
 
+    @property
+    def _largest_total(self) -> float:
+        """The largest sum of counts for the fast formulas. A rough search bears more rounding."""
+        return LARGEST_TOTAL * (10 if self.rough else 1)
+
     def _objective(self, coordinates: ShapeCoordinates, owner: Ints) -> Objective:
         """The log-likelihood in these coordinates, by the fast formulas where they are accurate."""
         truncated = self.truncated[owner]
-        hard = (self.tables.totals[owner] > LARGEST_TOTAL) | (self.baseline not in FORMS)
+        hard = (self.tables.totals[owner] > self._largest_total) | (self.baseline not in FORMS)
         objectives: list[tuple[Mask, Objective]] = []
         if not hard.all():
             objectives.append(
@@ -117,11 +132,18 @@ class TableSearch:
 
         return objectives[0][1] if len(objectives) == 1 else joined
 
+    def _own_starts(self, simpler: Params) -> Array:
+        """The baseline's starts, by start, table and parameter."""
+        options = [
+            _stack(self.baseline.starts(moments, self.tables.extent(x.truncated), simpler))
+            for x, moments in zip(self._likelihoods, self._moments)
+        ]
+        return np.where(self.truncated[:, None], options[-1], options[0])
+
     def local_maxima(self, simpler: Params = ()) -> LocalMaxima:
         """Search from the baseline's own starts."""
-        rows, options = np.arange(len(self.tables)), []
-        for likelihood in self._likelihoods:
-            moments = self.tables.moments(likelihood.truncated, self.trials)
+        rows = np.arange(len(self.tables))
+        for likelihood, moments in zip(self._likelihoods, self._moments):
             exact = self.baseline.closed_form(moments, likelihood.truncated)
             if exact is not None:
                 assert len(self._likelihoods) == 1
@@ -131,9 +153,7 @@ class TableSearch:
                 return LocalMaxima(
                     rows, np.column_stack(exact), value, np.isfinite(value), 0 * rows
                 )
-            extent = self.tables.extent(likelihood.truncated)
-            options.append(_stack(self.baseline.starts(moments, extent, simpler)))
-        starts = np.where(self.truncated[:, None], options[-1], options[0])
+        starts = self._own_starts(simpler)
         if not self.baseline.bounded:
             return self.maximize_from(np.tile(rows, len(starts)), np.vstack([*starts]))
         # The last start has the support end at the largest count. That is often a maximum of
@@ -142,34 +162,57 @@ class TableSearch:
         released = np.vstack([*starts[:-1], tight.search])
         return self.maximize_from(np.tile(rows, len(starts)), released).join(tight)
 
-    def maximize_from(self, owner: Ints, start: Array, pinned: bool = False) -> LocalMaxima:
-        """Search from given search parameters; ``pinned`` holds the baseline's whole number."""
+    def maxima_near(self, source: Params) -> LocalMaxima:
+        """Search from the canonical parameters that each table was drawn from."""
+        rows, extent = np.arange(len(self.tables)), self._extent
+        cut, whole = (np.column_stack(self.baseline.to_search(x, *source)) for x in (1.0, 0.0))
+        start = np.where(self.truncated[:, None], cut, whole)
+        # On a bound the curvature is mostly rounding, so a start just inside takes fewer steps.
+        start[:, 1:] = start[:, 1:].clip(
+            extent.small[:, None] / _INSIDE, extent.large[:, None] * _INSIDE
+        )
+        if not self.baseline.bounded:
+            return self.maximize_from(rows, start)
+        start[:, -1] = np.maximum(start[:, -1], extent.largest + 1)
+        # The source replaces the start at the limit. The others can lead to maxima of their own.
+        _, between, tight = self._own_starts((start[:, 0], start[:, 1]))
+        level, alpha, n = tight.T
+        tight[n * (alpha + self.truncated) > _STEEP_END * level] = np.nan
+        pinned = np.repeat([False, False, True], len(rows))
+        return self.maximize_from(np.tile(rows, 3), np.vstack([start, between, tight]), pinned)
+
+    def maximize_from(self, owner: Ints, start: Array, pinned: Mask | bool = False) -> LocalMaxima:
+        """Search from given search parameters; a ``pinned`` start holds the whole number."""
         wanted = ~np.isnan(start[:, 0])
-        owner, start = owner[wanted], start[wanted]
+        owner, start, held = (
+            owner[wanted],
+            start[wanted],
+            np.broadcast_to(pinned, len(owner))[wanted],
+        )
         coordinates = ShapeCoordinates(self.baseline, self._extent.take(owner))
         x = coordinates.locate(tuple(start.T))
         lower, upper = coordinates.bounds()
         whole = self.baseline.whole
-        if pinned:
-            lower[:, whole] = upper[:, whole] = x[:, whole]
+        if held.any():
+            lower[held, whole] = upper[held, whole] = x[held, whole]
         objective = self._objective(coordinates, owner)
 
         def run(rows: Ints, begin: Array, low: Array, high: Array) -> Optimum:
             of_rows = _renumbered(objective, rows)
             return maximize(of_rows, begin, low, high, exact.take(rows))
 
-        rounding = ROUNDING * np.minimum(self.tables.totals[owner], LARGEST_TOTAL)
+        rounding = ROUNDING * np.minimum(self.tables.totals[owner], self._largest_total)
         exact = Stopping(self.maxiter, slack=rounding)
-        repeats = _Repeats(owner, upper) if self.baseline.bounded and not pinned else None
+        repeats = _Repeats(owner, upper) if self.baseline.bounded and not held.any() else None
         tolerance = ROUGH_TOLERANCE if self.rough else TOLERANCE
         stopping = replace(exact, tolerance=tolerance, is_duplicate=repeats)
         optimum = maximize(objective, x, lower, upper, stopping)
         if not self.rough:
             finish_at_limits(coordinates, optimum, lower, upper, run)
         search = values(coordinates.search(optimum.x))
-        found = np.column_stack(search if pinned else self.baseline.orders(*search)[0])
-        if pinned:
-            found[:, whole] = start[:, whole]
+        found = np.column_stack(search if held.any() else self.baseline.orders(*search)[0])
+        if held.any():
+            found[held, whole] = start[held, whole]
         local_maxima = LocalMaxima(
             owner, found, optimum.value, optimum.converged, optimum.iterations
         )
@@ -185,6 +228,8 @@ class TableSearch:
             number = search[:, whole].copy()
             # At a limit, rounding changes the distribution by less than rounding error.
             ready = (number == np.rint(number)) | extent.huge(number)
+            if self.rough and self.baseline.bounded:
+                ready |= number > _FAR_END * extent.large
             search[:, whole] = np.rint(number)
             rounded = LocalMaxima(real.owner, search, real.value, real.converged, real.iterations)
             kept = kept.join(rounded.take(ready))

@@ -75,14 +75,14 @@ def _count_distance(
     of the two cdfs at zero. ``nonzero`` is the fitted probability of a positive count.
     """
     used = shares > 0
-    params = tuple(np.broadcast_to(x, extra.shape)[:, 0] for x in mixture.params)
+    params = tuple(x[:, 0] + np.zeros(len(extra)) for x in mixture.params)
     size = _head_size(values, used & (nonzero - steps + shares > 0.01))
     mass = baseline.nonzero_head(size, *params) * nonzero
     cumulative = mass.cumsum(axis=1)
     near = values <= size
-    index = np.minimum(values, size).astype(np.intp) - 1
-    at = steps - np.take_along_axis(cumulative, index, axis=1)
-    below = at - shares + np.take_along_axis(mass, index, axis=1)
+    index = np.minimum(values, size).astype(np.intp) - 1 + size * np.arange(len(values))[:, None]
+    at = steps - cumulative.take(index)
+    below = at - shares + mass.take(index)
     distance = np.maximum(_largest(at, below, used & near), np.abs(extra[:, 0]))
 
     # Past the head the fitted cdf lies between its value there and 1, which rules most counts out.

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._distributions.baselines import CountBaseline
+from ..._distributions.baselines import CountBaseline, Params
 from ..._distributions.mixture import Mixture
 from ..._estimation.integrators import Integrator, integrator_of
 from ..._estimation.model.design import Design, repeated_rows
@@ -24,6 +24,11 @@ from ..._estimation.tables.fit import TableFitter
 from ..._estimation.tables.frequencies import Tables
 from ..._numerics.types import Array, Ints, Mask
 from .ks_distance import row_distance, table_distance
+
+_ONE_MAXIMUM = 60  # with fewer non-zero values, a refit needs all its starts
+_SMALL_SAMPLE = 1500  # a chunk holds as many of these as it may, however long their tail
+_NO_MASS = 1e-11  # what the masses may leave of 1 by rounding
+_REACH = 8192  # up to this count, summing the masses is quicker than the baseline's own draws
 
 
 @dataclass(frozen=True)
@@ -46,16 +51,24 @@ class TableSamples:
     """Samples without covariates, as frequency tables.
 
     The frequencies of the counts up to ``head`` are simulated by one multinomial draw, and only
-    larger counts one by one. ``rough`` loosens the tolerance of the fits.
+    larger counts one by one. ``rough`` loosens the tolerance of the fits, and lets those of
+    simulated samples start from their ``source``.
     """
 
-    def __init__(self, tables: Tables, head: int | None = None, rough: bool = False) -> None:
+    def __init__(
+        self,
+        tables: Tables,
+        head: int | None = None,
+        rough: bool = False,
+        source: Mixture | None = None,
+    ) -> None:
         self.tables = tables
-        self.fitter = TableFitter(tables, rough=rough)
+        warm = rough and tables.nonzeros.mean() >= _ONE_MAXIMUM
+        self.fitter = TableFitter(tables, rough=rough, source=source if warm else None)
         self._fitted: dict[Family, Fitted] = {}
         self._measured: tuple[Mixture, Array] | None = None
         self.nobs = int(tables.nobs[0])
-        widest = np.clip(self.nobs // 4, 256, 2**16)
+        widest = min(max(self.nobs // 4, 256), 2**16)
         self.head = head or int(min(2 * np.abs(tables.values).max() + 16, widest))
 
     def for_distances(self) -> TableSamples:
@@ -70,7 +83,7 @@ class TableSamples:
 
     def cells(self, fitted: Fitted) -> float:
         """About how many numbers one simulated sample takes."""
-        if not fitted.family.baseline.discrete:
+        if not fitted.family.baseline.discrete or self.nobs <= _SMALL_SAMPLE:
             return self.nobs
         beyond = np.nan_to_num(fitted.mixture.sf(np.array(float(self.head))), nan=1).max()
         return max(self.head + self.nobs * beyond, self.tables.values.shape[1])
@@ -89,7 +102,7 @@ class TableSamples:
         params = tuple(x[:, 0] for x in np.broadcast_arrays(*mixture.params))
         head = baseline.nonzero_head(self.head, *params)
         rest = 1 - head.sum(axis=1, keepdims=True)
-        chances = np.hstack([head, np.where(rest > 1e-11, rest, 0)])
+        chances = np.hstack([head, np.where(rest > _NO_MASS, rest, 0)])
         nonzeros = rng.binomial(self.nobs, np.minimum(np.exp(mixture.log_nonzero[:, 0]), 1), size)
         counts = rng.multinomial(nonzeros, chances / chances.sum(axis=1, keepdims=True))
         beyond = counts[:, -1]
@@ -97,13 +110,9 @@ class TableSamples:
         values = (used + 1).astype(float)
         counts = counts[:, used]
         if beyond.any():
-            rows = np.flatnonzero(beyond)
-            owner = np.repeat(np.arange(len(rows)), beyond[rows])
-            chance = rest[:, 0] * baseline.nonzero(*params)
-            chance, *own = (np.broadcast_to(x, size)[rows] for x in (chance, *params))
             slots = np.arange(beyond.max()) < beyond[:, None]
             draws = np.full(slots.shape, np.inf)
-            draws[slots] = baseline.sample_above(rng, self.head, owner, *own, chance=chance)
+            draws[slots] = _draw_above(baseline, params, self.head, rest[:, 0], beyond, rng)
             tail = Tables.from_sorted(np.sort(draws, axis=1), slots.astype(float))
             values = np.hstack([np.broadcast_to(values, counts.shape), tail.values])
             counts = np.hstack([counts, tail.counts])
@@ -112,6 +121,7 @@ class TableSamples:
             Tables(cells.values, cells.counts, self.nobs - 1.0 * nonzeros),
             self.head,
             self.fitter.rough,
+            mixture,
         )
 
     def fit(self, family: Family, design: Design | None, start: Array | None = None) -> Fitted:
@@ -134,6 +144,35 @@ class TableSamples:
     def loglike(self, mixture: Mixture) -> Array:
         values, counts = self.tables.cells()
         return np.where(counts > 0, counts * mixture.log_pdf(values), 0).sum(axis=1)
+
+
+def _draw_above(
+    baseline: CountBaseline,
+    params: Params,
+    floor: int,
+    rest: Array,
+    sizes: Ints,
+    rng: np.random.Generator,
+) -> Array:
+    """``sizes[i]`` counts above ``floor`` for each sample ``i``, in one flat array.
+
+    ``rest`` is the chance of such a count among the non-zero ones. It and the parameters have an
+    element for each sample, or one for all.
+    """
+    shared = len(rest) == 1
+    owner = np.zeros(sizes.sum(), np.intp) if shared else np.repeat(np.arange(len(sizes)), sizes)
+    draws = np.full(len(owner), np.inf)
+    if shared and floor < _REACH:
+        cumulative = baseline.nonzero_head(_REACH, *params)[0, floor:].cumsum()
+        rest = rest - cumulative[-1]
+        total = cumulative[-1] + (rest[0] if rest[0] > _NO_MASS else 0)
+        draws = floor + 1.0 + np.searchsorted(cumulative, total * rng.random(len(owner)), "right")
+        draws[draws > _REACH] = np.inf
+        floor = _REACH
+    if (far := np.isinf(draws)).any():
+        chance = rest * baseline.nonzero(*params)
+        draws[far] = baseline.sample_above(rng, floor, owner[far], *params, chance=chance)
+    return draws
 
 
 def _same(one: Mixture, other: Mixture) -> bool:

@@ -8,6 +8,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aziad_sm as az
+from aziad_sm._distributions.zeros import TREATMENTS
+from aziad_sm._estimation.model.family import Family
+from aziad_sm._estimation.tables.fit import TableFitter
 from aziad_sm._estimation.tables.frequencies import Tables
 from aziad_sm._inference.resampling.samples import TableSamples
 
@@ -91,6 +94,8 @@ def test_the_supremum_on_wide_counts(name, covariates):
         az.HurdleBetaNegativeBinomial.distribution(phi=0.2, r=50, alpha=0.4, beta=1e-9),
         az.ZeroInflatedNegativeBinomial.distribution(phi=0.2, r=0.5, p=0.01),
         az.BetaBinomial.distribution(n=90, alpha=0.4, beta=0.3),
+        az.HurdleNegativeBinomial.distribution(phi=0.2, r=1e-9, p=1e-5),
+        az.NegativeBinomial.distribution(r=8192e3, p=1 / 1.001),
     ],
     ids=repr,
 )
@@ -100,10 +105,52 @@ def test_simulated_tables_match_the_cdf(frozen):
         values, counts = samples.simulate(
             frozen._mixture.map(np.atleast_2d), np.random.default_rng(0), 20
         ).tables.cells()
-    grid = np.append(0, np.geomspace(1, 1e9, 80))
+    grid = np.append(0, np.append(np.geomspace(1, 1e9, 80), [8191, 8192, 8193]))
     empirical = [counts[values <= point].sum() / 40_000 for point in grid]
     assert np.all(counts.sum(axis=1) == 2000)
     assert np.abs(empirical - frozen.cdf(grid)).max() < stats.kstwo.isf(1e-4, 40_000)
+
+
+def simulated_for_distances(frozen, rows, size):
+    data = TableSamples(Tables.from_sample(1.0 * frozen.rvs(rows, rng=0))).for_distances()
+    return data.simulate(frozen._mixture.map(np.atleast_2d), np.random.default_rng(0), size)
+
+
+@pytest.mark.parametrize("zeros", TREATMENTS.values(), ids=list(TREATMENTS))
+@pytest.mark.parametrize(
+    ("frozen", "rows"),
+    [
+        (az.NegativeBinomial.distribution(r=0.1, p=0.005), 300),
+        (az.BetaNegativeBinomial.distribution(r=3, alpha=1.5, beta=0.8), 300),
+        # Samples from the negative binomial limit have maxima both on it and just off it.
+        (az.BetaBinomial.distribution(n=4e8, alpha=3, beta=4e7), 300),
+        # These often have a second maximum, at n = max(y).
+        (az.BetaBinomial.distribution(n=50_000, alpha=0.04, beta=1.5), 220),
+    ],
+    ids=repr,
+)
+@np.errstate(all="ignore")
+def test_refits_from_the_source_give_the_distances_of_full_fits(frozen, rows, zeros):
+    samples = simulated_for_distances(frozen, rows, 60)
+    baseline = frozen._mixture.baseline
+    assert samples.fitter.warm_start(baseline) is not None
+    family = Family(baseline, zeros, integer=baseline.bounded)
+    quick, full = samples.fit(family, None), TableSamples(samples.tables).fit(family, None)
+    assert quick.converged.all()
+    assert_allclose(quick.llf, full.llf, atol=5e-3, rtol=0)
+    assert_allclose(samples.distance(quick.mixture), samples.distance(full.mixture), atol=1e-3)
+
+
+@np.errstate(all="ignore")
+def test_a_refit_that_fails_from_the_source_gets_the_usual_starts():
+    tables = simulated_for_distances(az.NegativeBinomial.distribution(r=2, p=0.1), 300, 20).tables
+    far = az.NegativeBinomial.distribution(r=2, p=1e-40)._mixture.map(np.atleast_2d)
+    fitter = TableFitter(tables, maxiter=5, rough=True, source=far)
+    families = [Family(far.baseline, zeros) for zeros in TREATMENTS.values()]
+    TableFitter.prepare((fitter, family) for family in families)
+    for family in families:
+        assert fitter.fit(family).converged.all()
+        assert_allclose(fitter.fit(family).llf, TableFitter(tables).fit(family).llf, 0, 1e-3)
 
 
 def test_the_normal_case_is_lilliefors_test():

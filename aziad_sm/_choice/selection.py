@@ -138,6 +138,12 @@ def select_model(
             ["inflation"] * (inflation != "logit"), "no candidate has a zero part with a link."
         )
     notes = list(dict.fromkeys(note for fit in fits.values() for note in fit.layout.notes))
+    rules = {fit.spec.with_nodes(None).family.nodes for fit in fits.values() if fit.family.terms}
+    if len(rules) > 1:
+        notes.append(
+            "Some candidates' random effects need Laplace's approximation, so all are compared by "
+            "it. Fitted alone, the others would take quadrature."
+        )
     for note in notes:
         warn(note)
     first = next(iter(fits.values()))

@@ -19,6 +19,7 @@ from .._distributions.zeros import ZeroPart
 from .._numerics.jets import Jet
 from .._numerics.types import Array, Ints, Mask
 from .covariance.boundaries import Boundary, find_boundary
+from .laplace import draws, simulated
 from .laplace.approximation import Approximation
 from .laplace.fit import LaplaceFitter
 from .laplace.joint import units_of
@@ -29,10 +30,12 @@ from .mixed.boundaries import find_grouped_boundary
 from .mixed.conditional_covariance import ConditionalCovariance, IndependentGroups
 from .mixed.fit import QuadratureFitter
 from .mixed.grouped_rows import GroupedRows
+from .mixed.integral import Integrand
 from .mixed.likelihood import GroupedLikelihood
-from .mixed.modes import drawn_effects, modal_effects, mode_errors
+from .mixed.modes import drawn_effects, find_modes, modal_effects, mode_errors
 from .mixed.panel import Panel
 from .mixed.partial_variance import partial_variance
+from .mixed.replicates import Replicates, Scored
 from .mixed.search import away_from_limits
 from .model.family import Family
 from .model.gaussian_terms import MOST_EFFECTS
@@ -47,6 +50,7 @@ from .regression.fit import RegressionFitter
 Averager = Callable[[Callable[[list[Array]], Jet], bool], Jet]
 _MOST_NODES = 2000  # in a frozen distribution
 _MOST_CELLS = 2.5e7  # nodes times rows
+_QUICK_NODES = {1: 7, 2: 5, 3: 4}  # in each dimension, by the number of effects in a group
 
 
 class Integrator:
@@ -120,6 +124,14 @@ class Integrator:
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         """The fields of ``Estimates`` that describe the integration."""
         return {}
+
+    def scored(self, samples: Replicates, params: Array) -> Scored:
+        """Simulated samples with random effects, integrated at ``params`` by a quick rule."""
+        return simulated.scored(samples, params)
+
+    def scores_as_fitted(self, family: Family) -> bool:
+        """Whether that quick rule is, within its error, the one that fits this family."""
+        return family.nodes == 1 or not family.terms
 
 
 class _OverEffects(Integrator, ABC):
@@ -201,6 +213,20 @@ class Quadrature(_OverEffects):
         panel = Panel(likelihood)
         return panel.given([drawn_effects(panel, params, rng)])
 
+    def scored(self, samples: Replicates, params: Array) -> Scored:
+        if samples.family.nodes == 1:
+            return super().scored(samples, params)
+        panel = Panel(replace(samples, family=replace(samples.family, nodes=None)).stacked())
+        point = panel.point(params)
+        modes = find_modes(panel, point)
+        integrand = Integrand(panel, point, modes)
+        found = integrand.integrate(integrand.least(_QUICK_NODES[panel.term.size]), 1)
+        scores = panel.scores_by_scales(params, np.nan_to_num(found.scores))
+        return samples.unstacked(found.values, scores, [modal_effects(panel, params, modes)])
+
+    def scores_as_fitted(self, family: Family) -> bool:
+        return family.nodes in (None, 1)
+
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array
     ) -> tuple[list[Array], ConditionalCovariance]:
@@ -238,8 +264,7 @@ class Laplace(_OverEffects):
         self, likelihood: Likelihood, params: Array, rng: np.random.Generator
     ) -> Likelihood:
         found = self.approximation(likelihood, params)
-        u = found.mode.u + found.floored.unwhitened(rng.standard_normal(len(found.mode.u)))
-        return found.joint.given(found.joint.effects(found.at.point, u))
+        return found.joint.given(found.joint.effects(found.at.point, draws.draw(found, rng)))
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,22 @@ from .._checks import choose, warn
 from .._fitting.record import Fit
 from .._inference.comparison.few_clusters import listed
 from .._inference.comparison.term_cautions import term_cautions
-from .._inference.comparison.term_hypotheses import hypotheses
+from .._inference.comparison.term_hypotheses import Hypothesis, hypotheses
 from .._inference.comparison.term_tests import TermTests, likelihood_ratios, wald_tests
+from .._inference.comparison.terms import Term
 
 _TYPES = {"2": 2, "II": 2, "3": 3, "III": 3}  # as statsmodels' anova_lm spells them
 _TITLES = {"lr": "LR", "wald": "Wald"}
+
+
+def _two_spellings(idle: list[Term], everything: dict[str, Hypothesis]) -> str:
+    """A formula takes ``f`` and ``C(f)`` for two variables, so ``C(f):g`` does not contain f."""
+    for term, (other, *_) in itertools.product(idle, everything.values()):
+        for a, b in itertools.product(sorted(term.factors), sorted(other.factors - term.factors)):
+            wrapped = b.startswith((f"C({a})", f"C({a},")) or a.startswith((f"C({b})", f"C({b},"))
+            if wrapped and term.argument == other.argument:
+                return f"{a} and {b}, which the formula takes for two variables. Spell it one way."
+    return ""
 
 
 def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
@@ -35,10 +47,11 @@ def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
     run = likelihood_ratios if test == "lr" else wald_tests
     tests = run(fit, testable) if testable else TermTests()
     if idle := [name for name in everything if name not in testable]:
-        way_out = " Use typ=2." if typ == 3 else ""
+        cause = "empty cells or collinear columns." + " Use typ=2." * (typ == 3)
+        cause = _two_spellings([everything[name].term for name in idle], everything) or cause
         tests.notes.append(
             f"The test of {listed(idle)} is NaN: no degrees of freedom are left for it beside the "
-            f"other terms, because of empty cells or collinear columns.{way_out}"
+            f"other terms, because of {cause}"
         )
     tests.notes += term_cautions(fit, {x: len(testable[x].tested) for x in tests.found}, test)
     if not fit.estimates.converged:

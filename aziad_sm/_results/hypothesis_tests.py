@@ -171,12 +171,17 @@ def ks_test(fit: Fit, plan: Plan, refit: str) -> BootstrapTest:
     return _as_test(found, plan, f"KS test of {fit.family.name}", one_step)
 
 
+def _alike(*fits: Fit) -> list[Fit]:
+    found, notes = by_one_approximation(fits)
+    for note in notes:
+        warn(note)
+    return found
+
+
 def lr_test(fit: Fit, other: Fit, plan: Plan, refit: str) -> BootstrapTest:
     bootstrap.require_testable("lr_test", fit, other)
     require_comparable(fit, other, "alternative", by_row=False)
-    (fit, other), notes = by_one_approximation([fit, other])
-    for note in notes:
-        warn(note)
+    fit, other = _alike(fit, other)
     stepped = one_step_test(fit, other, plan, refit)
     found = stepped or Bootstrap([fit, other], plan).lr([(0, 1)])[0]
     title = f"Likelihood-ratio test of {fit.family.name} against {other.family.name}"
@@ -203,6 +208,8 @@ def zero_test(fit: Fit, alternative: str, alpha: float) -> ZeroTest:
 
 def vuong_test(fit: Fit, other: Fit) -> VuongTest:
     bootstrap.require_testable("vuong_test", fit, other)
+    require_comparable(fit, other, "other", by_row=True)
+    fit, other = _alike(fit, other)
     z, (first, second) = vuong_statistics(fit, other), (fit.family.name, other.family.name)
     if first == second:
         first, second = f"{first} (this)", f"{second} (other)"

@@ -43,7 +43,7 @@ def units_of(groupings: list[Ints]) -> Ints:
 class Joint(GroupedRows):
     """``unit_weights`` say what each independent unit counts for, beyond its rows' copies."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, units: Ints | None = None) -> None:
         super().__init__(likelihood)
         self.pattern = Pattern([term.size for term in self.terms], self.groupings)
         self.columns = np.vstack(self.term_columns)
@@ -51,7 +51,7 @@ class Joint(GroupedRows):
         self.targets, self.target_of = np.unique(moved, return_inverse=True)
         ends = np.cumsum([term.size for term in self.terms])
         self.local = [slice(end - term.size, end) for term, end in zip(self.terms, ends)]
-        self.units = units_of(self.groupings)
+        self.units = units_of(self.groupings) if units is None else units
         self.unit_sizes = np.bincount(self.units, self.copies)
         self.unit_weights = np.bincount(self.units, self.row_weights) / np.maximum(
             self.unit_sizes, 1

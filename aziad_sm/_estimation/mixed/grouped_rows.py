@@ -89,6 +89,11 @@ class GroupedRows:
                 hessian[own, own] += np.tensordot(by_loading.ravel(), curvatures, 1)
         return chained(scores), hessian
 
+    def scores_by_scales(self, params: Array, scores: Array) -> Array:
+        """The same for scores alone. A scale on its edge, which has no slope, gets 0."""
+        slopes = (term.loading_derivatives(params[own])[0] for term, own in self.scale_slices)
+        return scores @ np.nan_to_num(linalg.block_diag(np.eye(self.n_fixed), *slopes))
+
     def given(self, effects: Sequence[Array]) -> Likelihood:
         """The rows with each term's ``effects``, as (groups, effects), among their offsets."""
         design = self.rows.design

@@ -27,3 +27,16 @@ def outermost(groupings: Sequence[Ints]) -> int | None:
         if all(inner is outer or is_nested_in(inner, outer) for inner in groupings):
             return position
     return None
+
+
+def free_groups(groupings: Sequence[Ints]) -> list[int]:
+    """Each grouping's number of groups, less that of the finest one that it is nested in.
+
+    These are its degrees of freedom in a split-plot analysis of variance.
+    """
+    counts = [np.count_nonzero(np.bincount(codes)) for codes in groupings]
+    found = []
+    for inner, count in zip(groupings, counts):
+        around = [n for x, n in zip(groupings, counts) if n < count and is_nested_in(inner, x)]
+        found.append(int(count - max(around, default=0)))
+    return found

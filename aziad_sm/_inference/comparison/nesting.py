@@ -12,6 +12,8 @@ from ..._estimation.model.parts import DISPERSION, MAIN, ZERO
 from ..._estimation.problem import Problem
 from ..._numerics.types import Array, Ints
 
+Block = tuple[Ints, Array]
+
 
 def is_nested(small: Problem, large: Problem) -> bool:
     """Whether every distribution of ``small`` is one of ``large``, or a limit of such."""
@@ -55,13 +57,29 @@ def _dispersion_carries_over(small: Problem, large: Problem) -> bool:
 def _effects_within(small: Problem, large: Problem) -> bool:
     """Each block of correlated effects must lie within one such block of the same groups."""
     wider = blocks_of(large)
-    return all(
-        any(np.array_equal(groups, same) and spans(basis, columns) for same, basis in wider)
-        for groups, columns in blocks_of(small)
-    )
+    return all(any(as_effects_of(x, y) is not None for y in wider) for x in blocks_of(small))
 
 
-def blocks_of(problem: Problem) -> list[tuple[Ints, Array]]:
+def as_effects_of(block: Block, wider: Block) -> Array | None:
+    """The columns that a block has among the effects of a ``wider`` one, if it lies within that.
+
+    Its groups may be smaller, if a factor among the wider block's effects splits them: the effects
+    of ``(1 | a:f)`` are those of ``(0 + f | a)`` with equal variances and no correlation.
+    """
+    (groups, columns), (outer, basis) = block, wider
+    if not np.array_equal(groups, outer):
+        by_row = basis.reshape(-1, len(groups))
+        levels = np.unique(by_row, axis=1, return_inverse=True)[1].ravel()
+        count = levels.max() + 1
+        if count > len(basis) or not np.array_equal(
+            groups, pd.factorize(outer * count + levels)[0]
+        ):
+            return None
+        columns = np.vstack([columns * np.tile(levels == k, 2) for k in range(count)])
+    return columns if spans(basis, columns) else None
+
+
+def blocks_of(problem: Problem) -> list[Block]:
     """Each block's groups, and its columns laid side by side for the parts that they move."""
     found = []
     for term, (columns, groups) in zip(problem.family.terms, problem.rows.design.terms):

@@ -14,6 +14,7 @@ null model lies on the alternative's boundary, only refits will do.
 
 from __future__ import annotations
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -22,14 +23,18 @@ from scipy import linalg
 
 from ..._checks import warn
 from ..._estimation.covariance.information import parameter_units
-from ..._estimation.model.design import spans
+from ..._estimation.model.design import repeated_rows, spans
+from ..._estimation.model.likelihood import Likelihood
+from ..._estimation.model.nesting_of_groups import free_groups
+from ..._estimation.model.outcome import Outcome
+from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
 from ..._numerics.types import Array
 from ..resampling.bootstrap import LR_TIE, MonteCarloResult, Plan, run_tests
 from ..resampling.one_step import OneStep, checked_refit, nonzeros_per_parameter, projection
 from ..resampling.one_step_groups import stepper
 from ..resampling.parallel import Seed
-from ..resampling.recombination import recombined
+from ..resampling.recombination import MOST_BLOCKS, recombined
 
 # Where one step keeps the test's size; the manual's page on calibration has the evidence.
 _NONZEROS_PER_PARAMETER = 30
@@ -86,7 +91,7 @@ def _obstacle(null: Fit, alternative: Fit) -> str:
         return "for a whole-number parameter"
     groups = [fit.spec.groups for fit in (null, alternative)]
     if not np.array_equal(*groups):  # type: ignore[arg-type]
-        return "unless both models have random effects for the same groups, or neither has any"
+        return "unless both models have random effects for the same groups (the outermost), or none"
     return ""
 
 
@@ -99,8 +104,8 @@ def _embedding(null: Fit, alternative: Fit) -> tuple[Array, Array] | None:
         return None
     small, large = null.problem.standard, alternative.problem.standard
     shared = zip(
-        (small.design.trials, *(x.columns for x in small.design.terms)),
-        (large.design.trials, *(x.columns for x in large.design.terms)),
+        (small.design.trials, *itertools.chain(*small.design.terms)),
+        (large.design.trials, *itertools.chain(*large.design.terms)),
     )
     if not all(np.array_equal(*pair) for pair in shared):  # type: ignore[arg-type]
         return None
@@ -121,15 +126,16 @@ def _embedding(null: Fit, alternative: Fit) -> tuple[Array, Array] | None:
     return jacobian @ null.problem.point(null.params) + shift, jacobian
 
 
-def _simulated(steps: list[OneStep], plan: Plan, mean_known: bool) -> list[list[Array]]:
+def _simulated(steps: list[OneStep], plan: Plan, scores_alone: bool) -> list[list[Array]]:
     """For each way of scoring the same draws: the sums by block, and the information.
 
-    The sums are the scores, and unless their ``mean_known`` is zero the log-likelihood after them.
+    The sums are the scores, and unless ``scores_alone`` the log-likelihood after them.
     """
     step = steps[0]
+    mean_known = scores_alone and step.scores_have_mean_zero
     count = step.n_simulated(plan.n_resamples, mean_known, sparing=plan.stop_at is not None)
     count = max(count, step.n_pilot, _LEAST_SIMULATED)
-    work = partial(_scored_chunk, steps, mean_known)
+    work = partial(_scored_chunk, steps, scores_alone)
     chunks = plan.workers.map_chunks(
         work, count, step.largest_chunk, plan.seed, "Likelihood ratios"
     )
@@ -170,16 +176,16 @@ def _score_statistics(
         [step.scored_by(alternative, point, directions)], plan, True
     )
 
-    # The efficient score of the added columns, scaled to unit variance.
-    slopes = projection(information[size:, :size], information[:size, :size])
-    efficient = np.vstack([-slopes, np.eye(added.shape[1])])
-    precisions, axes = np.linalg.eigh(efficient.T @ information @ efficient)
-    efficient = efficient @ axes / np.sqrt(np.maximum(precisions, 1e-12))
+    precisions, efficient = _efficient(information, size)
     by_block = scores @ efficient
     rng = plan.seed.child("recombination").generator()
-    values = (recombined(by_block, plan.n_resamples, rng, True) ** 2).sum(axis=1)
+    values = (recombined(by_block, plan.n_resamples, rng, step.scores_have_mean_zero) ** 2).sum(
+        axis=1
+    )
 
     # Where directions rest on few events, the errors of many add up, and one alone is discrete.
+    if null.family.terms and step.n_blocks == 1:
+        by_block = _scores_given_modes(alternative, point, directions, size, rng)
     sparsity = _excess_kurtosis(by_block) * max(np.sqrt(added.shape[1]), 5 / added.shape[1])
     correction = _few_groups_correction(
         alternative, point, directions[:, :size], directions @ efficient
@@ -190,6 +196,37 @@ def _score_statistics(
         and correction < _LARGEST_CORRECTION
     )
     return _Ratios(values * correction, bool(regular))
+
+
+def _efficient(information: Array, size: int) -> tuple[Array, Array]:
+    """The efficient scores of all directions after the first ``size``, scaled to unit variance.
+
+    Their precisions come first, and then the matrix that takes all scores to them.
+    """
+    slopes = projection(information[size:, :size], information[:size, :size])
+    efficient = np.vstack([-slopes, np.eye(len(information) - size)])
+    precisions, axes = np.linalg.eigh(efficient.T @ information @ efficient)
+    return precisions, efficient @ axes / np.sqrt(np.maximum(precisions, 1e-12))
+
+
+def _scores_given_modes(
+    fit: Fit, point: Array, directions: Array, size: int, rng: np.random.Generator
+) -> Array:
+    """Efficient scores by block, of samples with the random effects held at their modes.
+
+    One score for a whole sample says little of its kurtosis. These rows are independent, and rest
+    on as few events.
+    """
+    given = fit.problem.integrator.given_modes(fit.problem.standard, point)
+    design, k = given.design.at_rows(repeated_rows(fit.spec.weights)[None]), given.n_params
+    mixture = Predictors(given.family, design).mixture(point[None, :k])
+    n_rows, found = fit.layout.nobs, []
+    for y in mixture.sample(rng, (_LEAST_SIMULATED, n_rows)):
+        by_row = Likelihood(given.family, design, Outcome(y[None])).scores(point[:k])
+        by_row = np.nan_to_num(by_row, posinf=0, neginf=0) @ directions[:k]
+        found.append([by_row[i::MOST_BLOCKS].sum(axis=0) for i in range(MOST_BLOCKS)])
+    information = np.tensordot(found, found, ((0, 1), (0, 1))) / len(found)
+    return np.array(found) @ _efficient(information, size)[1]
 
 
 def _excess_kurtosis(by_block: Array) -> float:
@@ -212,19 +249,23 @@ def _few_groups_correction(fit: Fit, point: Array, shared: Array, tested: Array)
     directions = np.hstack([shared, tested])
     directions[likelihood.n_coefficients :] = 0
     found = fit.problem.integrator.mode_errors(likelihood, point, directions)[0]
-    factor = 1.0
-    for (term, scales), slopes in zip(fit.family.scale_slices(len(point)), found):
+    if not found:
+        return 1.0
+    groupings = fit.spec.data.arrays["groups"][fit.spec.copies > 0].T.astype(np.intp)
+    factor, counts = 1.0, free_groups(list(groupings))
+    for (term, scales), slopes, n in zip(fit.family.scale_slices(len(point)), found, counts):
         standardised = np.linalg.pinv(term.loading(point[scales]), 1e-6) @ slopes
         shares = (standardised**2).sum(axis=(0, 1))
         p, q = (x.sum() for x in np.split(shares, [shared.shape[1]]))
         lost = (p + q / 2) / term.size + 1
-        factor += q / tested.shape[1] * lost / max(len(slopes) - lost, 1)
+        factor += q / tested.shape[1] * lost / max(n - lost, 1)
     return factor
 
 
 def _general_ratios(null: Fit, alternative: Fit, plan: Plan, forced: bool) -> _Ratios:
     step, unusable = stepper(null), _Ratios(np.full(plan.n_resamples, np.nan), False)
-    pooled = int(np.clip(_PILOT_ROWS // len(step), 1, _PILOT_SAMPLES))
+    wider = step.scored_by(alternative, alternative.problem.point(alternative.params), step.free)
+    pooled = min(step.largest_pool(_PILOT_ROWS), wider.largest_pool(_PILOT_ROWS), _PILOT_SAMPLES)
     y = step.draw(plan.seed.child("pilot").generator(), pooled)
 
     def curvature(fit: Fit, point: Array, directions: Array) -> tuple[Array, Array]:
@@ -242,7 +283,7 @@ def _general_ratios(null: Fit, alternative: Fit, plan: Plan, forced: bool) -> _R
     point = best.x[0]
     sizes, axes = curvature(alternative, point, np.diag(parameter_units(problem.standard, point)))
     # Another rule than the fits' own would shift the ratio by the difference between the rules.
-    same_rule = null.family.nodes is None and alternative.family.nodes is None
+    same_rule = all(x.problem.integrator.scores_as_fitted(x.family) for x in (null, alternative))
     regular = bool(best.converged[0] and sizes[0] > _LARGEST_ERROR**-2 and same_rule)
     if not (regular or forced):
         return unusable

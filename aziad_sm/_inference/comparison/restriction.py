@@ -8,14 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from ..._distributions.zeros import INFLATED, TRUNCATED
+from ..._estimation.mixed.replicates import Replicates, spelled_out
 from ..._estimation.model.design import PartDesign, repeated_rows
 from ..._estimation.model.likelihood import Likelihood
-from ..._estimation.model.outcome import Outcome
 from ..._estimation.model.parts import DISPERSION, MAIN, ZERO
+from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import Problem
 from ..._numerics.types import Array, Ints
-from .nesting import blocks_of
-from .refits import at_rows, problem_of
+from .nesting import as_effects_of, blocks_of
+from .refits import problem_of
 
 # Whether the first baseline lies on the edge of the second. Any other pair has no known limit: a
 # Poisson in a beta negative binomial, for one, leaves a shape without meaning.
@@ -32,7 +33,7 @@ _ON_EDGE = {
 }
 _JUST_INSIDE = 1e-3  # a shape, a probability or a variance this near its edge still has a score
 _GROUPS = 2000  # simulated for the information of a model with random effects
-_MOST_ROWS = 40_000
+_USUAL_ROWS, _MOST_ROWS = 80_000, 700_000  # the latter where the units are few
 
 
 class Irregular(ValueError):
@@ -112,11 +113,10 @@ def _new_effects(null: Problem, wider: Problem) -> list[NewEffects]:
         sizes = np.linalg.norm(columns, axis=1)
         unit = columns / sizes[:, None]
         kept = [np.zeros((0, len(members)))]
-        for own in (x for same, x in inner if np.array_equal(groups, same)):
-            own = own / np.linalg.norm(own, axis=1, keepdims=True)
-            weights = np.linalg.lstsq(unit.T, own.T, rcond=None)[0].T
-            if np.linalg.norm(own - weights @ unit) < 1e-7:
-                kept.append(weights)
+        for block in inner:
+            if (own := as_effects_of(block, (groups, columns))) is not None:
+                own = own / np.linalg.norm(own, axis=1, keepdims=True)
+                kept.append(np.linalg.lstsq(unit.T, own.T, rcond=None)[0].T)
         stacked = np.vstack(kept)
         new = linalg.null_space(stacked, 1e-7).T if len(stacked) else np.eye(len(members))
         if len(new):
@@ -177,22 +177,18 @@ def covariance_on_edges(wider: Problem, params: Array, edges: Edges) -> Array | 
 
 
 def _simulated(problem: Problem, rows: Likelihood, point: Array) -> Array | None:
-    """The covariance of the groups' scores, in copies of the data that a fixed seed simulates."""
-    once = at_rows(rows, repeated_rows(rows.outcome.row_weights[0]))
-    size = once.y.shape[1]
-    n_groups = [int(np.max(x.groups)) + 1 for x in once.design.terms if x.groups is not None]
-    copies = max(min(-(-_GROUPS // min(n_groups)), _MOST_ROWS // size), 1)
-    if copies * min(n_groups) < 100 + 2 * len(point):
-        return None
-    design = replace(once.design, copies=None).map(lambda x: np.tile(x, copies))
-    which = np.repeat(np.arange(copies), size)
-    terms = (x._replace(groups=x.groups + n * which) for x, n in zip(design.terms, n_groups))
-    many = replace(once, design=replace(design, terms=tuple(terms)))
-    mixture = problem.integrator.mixture(many, point[None])
-    y = mixture.sample(np.random.default_rng(0), (1, len(which)))
-    scores = replace(many, outcome=Outcome(y)).scores(point)
-    groups = [x.groups for x in many.design.terms if x.groups is not None]
+    """The covariance of the independent units' scores, in samples that a fixed seed simulates."""
+    design = spelled_out(rows.design, repeated_rows(rows.outcome.row_weights[0]))
+    groups = [x.groups for x in design.terms if x.groups is not None]
     units = problem.integrator.units(np.vstack(groups).T)
     assert units is not None
-    sums = np.array([np.bincount(units, column) for column in scores.T])
-    return sums @ sums.T
+    n_units, least = int(units.max()) + 1, 100 + 2 * len(point)
+    count = max(min(-(-_GROUPS // n_units), _USUAL_ROWS // len(units)), -(-least // n_units), 2)
+    if count > 2 and count * len(units) > _MOST_ROWS:
+        return None
+    mixture = problem.integrator.mixture(Predictors(rows.family, design), point[None])
+    y = mixture.sample(np.random.default_rng(0), (count, len(units)))
+    scores = problem.integrator.scored(Replicates(rows.family, design, units, y), point).scores
+    # The mean of an approximate score is not quite zero.
+    centred = np.nan_to_num(scores - np.nanmean(scores, axis=0)).reshape(-1, len(point))
+    return centred.T @ centred

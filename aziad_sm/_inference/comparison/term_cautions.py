@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._estimation.model.design import spans
+from ..._estimation.model.nesting_of_groups import free_groups
 from ..._estimation.model.parts import DISPERSION, MAIN, ZERO
 from ..._fitting.record import Fit
 from ..._input.arguments import PARTS
@@ -120,26 +122,40 @@ def _few_groups(
 
     For a normal outcome that regression has an exact F test, which gives the size of this one.
     """
-    rows, used = fit.problem.rows, fit.spec.copies > 0
-    for gaussian, (effects, groups) in zip(fit.family.terms, rows.design.terms):
-        assert groups is not None
-        codes = pd.factorize(groups[0][used])[0]
-        n_groups, sizes = codes.max() + 1, dict[str, float]()
-        for part, effect in zip(gaussian.parts, effects[0][:, used]):
-            between = _follows_groups(rows.design[part].matrix[0][:, used], effect, codes)
-            left = max(n_groups - between.sum(), 1)
+    rows, used, named = fit.problem.rows, fit.spec.copies > 0, set[str]()
+    groupings = [pd.factorize(np.ravel(np.array(x.groups))[used])[0] for x in rows.design.terms]
+    counts = free_groups(groupings)
+    by_coarser = {name: np.zeros(len(x.matrix[0]), bool) for name, x in rows.design.parts.items()}
+    for number in np.argsort([codes.max() for codes in groupings]).tolist():
+        codes, n_groups, sizes = groupings[number], counts[number], dict[str, float]()
+        parts = np.array(fit.family.terms[number].parts)
+        for part in dict.fromkeys(parts):
+            effects = rows.design.terms[number].columns[0][parts == part][:, used]
+            if spans(effects, ones := np.ones((1, len(codes)))):
+                effects = np.vstack([effects, ones])
+            matrix = rows.design[part].matrix[0][:, used]
+            between = np.array([_follows_groups(matrix, effect, codes) for effect in effects])
+            # A coarser grouping around this one has paid for the columns that follow it too.
+            paid = by_coarser[part] & (n_groups <= codes.max())
             for name, term in terms.items():
-                if _part(term) != part or not between[term.kept - rows[part].params.start].all():
+                if _part(term) != part or name in named:
                     continue
+                own = between[:, term.kept - rows[part].params.start]
+                if not (own.size and own.any(axis=0).all()):
+                    continue
+                left = max(n_groups - (between[own.any(axis=1)] & ~paid).sum(axis=1).max(), 1)
                 critical = stats.chi2.isf(0.05, df[name]) / n_groups
                 ratio = np.expm1(critical) if test == "lr" else critical
                 if (size := stats.f.sf(ratio * left / df[name], df[name], left)) > LARGEST_SIZE:
                     sizes[name] = size
+            by_coarser[part] |= between.any(axis=0)
         if sizes:
+            named |= sizes.keys()
+            whose = f" of {fit.layout.groupings[number].name}" * (len(groupings) > 1)
             yield (
-                f"Few groups ({n_groups}) for the large-sample test of {listed(list(sizes))}, "
-                "which compares whole groups: at the 5% level it may reject "
-                f"{min(sizes.values()):.0%} of true hypotheses, or more."
+                f"Few groups ({codes.max() + 1}{whose}) for the large-sample test of "
+                f"{listed(list(sizes))}, which compares whole groups: at the 5% level it may "
+                f"reject {min(sizes.values()):.0%} of true hypotheses, or more."
             )
 
 

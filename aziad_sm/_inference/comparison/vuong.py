@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._estimation.model.nesting_of_groups import outermost
 from ..._fitting.procedure import loglike_by_row
 from ..._fitting.record import Fit
 from ..._numerics.types import Array
@@ -50,9 +51,9 @@ def vuong_statistics(fit: Fit, other: Fit) -> Array:
     """Vuong's (1989) z statistic: uncorrected, with the AIC's penalty, and with the BIC's.
 
     It is the sum of the rows' log-likelihood ratios over its standard error, and is positive if
-    ``fit`` is better. With random effects the standard error is clustered by group.
+    ``fit`` is better. With random effects the standard error is clustered by the outermost
+    grouping of the two fits.
     """
-    require_comparable(fit, other, "other", by_row=True)
     if is_nested(fit.problem, other.problem) or is_nested(other.problem, fit.problem):
         raise ValueError(
             f"Vuong's test does not apply: {fit.family.name} and {other.family.name} are nested "
@@ -64,11 +65,12 @@ def vuong_statistics(fit: Fit, other: Fit) -> Array:
     total = weights @ log_ratios
     standard_error = np.sqrt(weights @ (log_ratios - total / nobs) ** 2 * nobs / max(nobs - 1, 1))
     if groups := [x.spec.groups for x in (fit, other) if x.spec.groups is not None]:
-        if len(np.unique(groups, axis=1).T) > min(x.max() + 1 for x in groups):
+        if (outer := outermost(groups)) is None:
             raise ValueError(
-                "Vuong's test needs the random effects of both fits to have the same groups."
+                "Vuong's test needs independent groups, and the groupings of the two fits cross. "
+                "Use lr_test or compare_models."
             )
-        sums = np.bincount(groups[0], weights * (log_ratios - total / nobs))
+        sums = np.bincount(groups[outer], weights * (log_ratios - total / nobs))
         standard_error = np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))
     if standard_error < 1e-4:
         raise ValueError(

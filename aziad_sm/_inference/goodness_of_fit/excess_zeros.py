@@ -9,7 +9,6 @@ from scipy import stats
 
 from ..._distributions.baselines import CountBaseline
 from ..._distributions.zeros import HURDLE, INFLATED, LINKS, PLAIN, TILTED, Zeros
-from ..._estimation.covariance.boundaries import find_boundary
 from ..._estimation.integrators import integrator_of
 from ..._estimation.model.design import Design, PartDesign
 from ..._estimation.model.likelihood import Likelihood
@@ -44,7 +43,9 @@ def _shape_at_limit(likelihood: Likelihood, params: Array) -> bool:
     """Whether a shape, or a random effect's scale, lies on the edge of its range."""
     first_shape = likelihood.main.params.stop if likelihood.regression else 0
     size = len(params)
-    boundary = find_boundary(likelihood, params, np.eye(size), [""] * size, np.zeros(size, bool))
+    boundary = integrator_of(likelihood.family).boundary(
+        likelihood, params, np.eye(size), [""] * size, np.zeros(size, bool)
+    )
     return bool(boundary.affected[first_shape:].any())
 
 

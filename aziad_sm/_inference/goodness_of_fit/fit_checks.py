@@ -227,11 +227,12 @@ def _one_step_null(checks: list[Check], step: OneStep, plan: Plan) -> Array:
     """The sums of all resamples, each less its regression on the resample's score."""
     mean_known = step.residuals_have_mean_zero
     simulated = step.n_simulated(plan.n_resamples, mean_known)
-    work = partial(_one_step_sums, checks, step, simulated < plan.n_resamples)
+    work = partial(_one_step_sums, checks, step, simulated != plan.n_resamples)
     chunks = plan.workers.map_chunks(work, simulated, step.largest_chunk, plan.seed, "Checks")
     sums, scores, products, information = zip(*chunks)
     slopes = projection(np.sum(products, 0), np.sum(information, 0))
     by_block = np.vstack(sums) - np.vstack(scores) @ slopes
+    by_block += (by_block - by_block.mean(axis=0)) * (step.spread_lost(simulated) - 1)
     rng = plan.seed.child("recombination").generator()
     with np.errstate(all="ignore"):
         observed = step.observed_score() @ slopes

@@ -217,7 +217,10 @@ class Bootstrap:
             if i not in stepped:
                 with np.errstate(all="ignore"):
                     stepped[i] = OneStepDistances(
-                        stepper(self.fits[i]), plan.seed.child("pilot"), plan.n_resamples
+                        stepper(self.fits[i]),
+                        plan.seed.child("pilot"),
+                        plan.n_resamples,
+                        plan.stop_at is not None,
                     )
             work = stepped[i].distances
             largest = stepped[i].step.largest_chunk

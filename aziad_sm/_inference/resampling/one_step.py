@@ -39,6 +39,7 @@ _FEW_ROWS = 400  # below this, refits on a boundary are quick enough, and they a
 _DRAWS_PER_PARAMETER = 3000
 _UNITS_PER_PARAMETER = 150
 _LEAST_PILOT = 12
+_FEW_UNITS = 10
 
 
 def checked_refit(refit: str, method: str) -> str:
@@ -152,6 +153,10 @@ class OneStep:
         return len(self.copies)
 
     @property
+    def scores_have_mean_zero(self) -> bool:
+        return True
+
+    @property
     def _cost(self) -> int:
         """Of all rows' draws, as that of so many small counts."""
         return len(self) * (1 if self.family.baseline.discrete else 4)
@@ -173,7 +178,17 @@ class OneStep:
             0 if sparing else (1 if mean_known else 4) * self.affordable_draws // self._cost
         )
         needed = max(n_simulated(n_resamples, self.n_blocks, mean_known), self.n_pilot)
-        return min(max(needed, affordable * max(n_resamples // 1000, 1)), n_resamples)
+        count = min(max(needed, affordable * max(n_resamples // 1000, 1)), n_resamples)
+        # With few units, a few resamples are too few for the regression on the score.
+        return max(count, self.n_pilot) if self.n_units < _FEW_UNITS else count
+
+    def spread_lost(self, n_samples: int) -> float:
+        """The factor by which a regression on so many samples' scores shrinks their errors."""
+        return 1.0
+
+    def largest_pool(self, rows: int) -> int:
+        """How many samples to fit as one, in about so many ``rows``."""
+        return max(rows // len(self), 1)
 
     def blocks(self, apart: bool) -> list[Selection]:
         """The rows of each block, or else all rows as one."""

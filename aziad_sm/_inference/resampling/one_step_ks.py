@@ -14,6 +14,7 @@ from ..._numerics.types import Array
 from .ks_distance import mean_cdf
 from .one_step import OneStep, projection
 from .parallel import Seed
+from .recombination import SHRINKAGE, smoothed
 
 _TAIL = 2.0 ** -np.arange(8, 19)
 _LEVELS = np.concatenate([[0], _TAIL, np.linspace(0, 1, 192)[1:-1], 1 - _TAIL, [1]])
@@ -23,16 +24,19 @@ class OneStepDistances:
     """Simulates KS distances. Making one runs the pilot simulation.
 
     ``cdf`` is the mean fitted cdf on ``grid``. ``response`` is (free directions, grid), and takes a
-    sample's score to the change in that cdf.
+    sample's score to the change in that cdf. A test that may stop early is ``hurried``: if its
+    samples are one block each, it simulates no more than the regression needs.
     """
 
-    def __init__(self, step: OneStep, seed: Seed, n_resamples: int) -> None:
+    def __init__(self, step: OneStep, seed: Seed, n_resamples: int, hurried: bool = False) -> None:
         self.step = step
         self.discrete = step.family.baseline.discrete
         self._pilot: tuple[Array, Array] | None = None  # its outcomes, and its scores by block
         rows = len(step)
         needed = step.n_simulated(n_resamples, mean_known=True, sparing=True)
-        recombines = bool(step.family.terms) and needed < n_resamples
+        whole = bool(step.family.terms) and step.n_blocks == 1
+        needed = step.n_pilot if whole and hurried else needed
+        recombines = whole or (bool(step.family.terms) and needed < n_resamples)
         drawn, totals, sums, information = [], [], list[Array](), []
         wanted = needed if recombines else step.n_pilot
         for size, own in seed.chunks(wanted, step.largest_chunk):
@@ -48,7 +52,8 @@ class OneStepDistances:
                 totals.append(step.totals(cells, scores, apart=True))
         if recombines:
             y, by_block = np.vstack(drawn), np.vstack(totals)
-            self._pilot = y, by_block - by_block.mean(axis=0)
+            self._pilot = y, by_block - by_block.mean(axis=0) * step.scores_have_mean_zero
+        if recombines and step.scores_have_mean_zero:
             self.cdf = np.searchsorted(np.sort(y, axis=None), self.grid, "right") / y.size
         else:
             self.cdf = mean_cdf(step.mixture, np.full(rows, 1 / rows), self.grid)
@@ -77,12 +82,33 @@ class OneStepDistances:
             return np.unique(np.concatenate([points, np.arange(-1, min(points.max(), 64))]))
         return np.union1d(points, [-1e-300, 0.0])
 
+    def _curves(self, scores: Array) -> Array:
+        return self.cdf + (scores - self._observed_score) @ self.response
+
     def distances(self, size: int, seed: Seed) -> Array:
+        if self._pilot is not None and self.step.n_blocks == 1:
+            return self._smoothed_distances(*self._pilot, size, seed.generator())
         with np.errstate(all="ignore"):
             y, scores = self._resamples(seed.generator(), size)
-        curves = self.cdf + (scores - self._observed_score) @ self.response
+        return self._largest_gaps(y, self._curves(scores))
+
+    def _smoothed_distances(
+        self, y: Array, scores: Array, size: int, rng: np.random.Generator
+    ) -> Array:
+        """The gaps between the two cdfs are smoothed on the grid, and keep their steps within."""
+        empirical = np.array([np.searchsorted(x, self.grid, "right") for x in np.sort(y)])
+        empirical = empirical / y.shape[1]
+        gaps = empirical - self._curves(scores[:, 0])
+        mean, spread = gaps.mean(axis=0), self.step.spread_lost(len(y))
+        spread *= np.sqrt(len(y) / (len(y) - 1))
+        picks, deviations = smoothed(gaps - mean, size, rng)
+        scale = spread * SHRINKAGE
+        curves = empirical[picks] - (mean + spread * deviations) / scale
+        return scale * self._largest_gaps(y[picks], curves)
+
+    def _largest_gaps(self, y: Array, curves: Array) -> Array:
         y.sort(axis=1)
-        out = np.empty(size)
+        out = np.empty(len(y))
         rows = y.shape[1]
         for i, (sample, curve) in enumerate(zip(y, curves)):
             ends = np.flatnonzero(np.append(sample[1:] != sample[:-1], True))

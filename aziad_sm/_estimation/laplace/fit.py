@@ -8,14 +8,16 @@ up what is missing. If that is slow, every column is differenced.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..._distributions.zeros import INFLATED
+from ..._distributions.zeros import INFLATED, PLAIN
 from ..._numerics.newton import Optimum, Stopping, best_starts, maximize
 from ..._numerics.types import Array, Ints
 from ..mixed.search import NOTHING, GroupedFitter, Search
+from ..model.family import Family
 from ..model.likelihood import Likelihood
 from ..model.parts import ZERO
 from ..transforms.inflation_levels import NO_INFLATION
@@ -24,6 +26,7 @@ from .joint import Joint, NoMode
 from .likelihood import LaplaceLikelihood
 
 _SMALL = 3000  # up to so many rows, more starts and the simpler models are tried
+_TINY = 2.5  # rows in the average group
 _TOLERANCE, _ROUGH = 1e-9, 1e-4  # for the modes, near the maximum and after a long step
 _SHORT = 0.1  # a step in the shapes and loadings, over which their columns are kept
 _PATIENCE = 15  # evaluations before every column is differenced
@@ -32,6 +35,40 @@ _PATIENCE = 15  # evaluations before every column is differenced
 class LaplaceFitter(GroupedFitter):
     def search(self, likelihood: Likelihood, typical: Array) -> Search:
         return LaplaceSearch(Joint(likelihood), typical)
+
+    def contained_fits(self, family: Family) -> list[Optimum]:
+        """Where groups are tiny the approximation has peaks of its own, far from each other."""
+        design, found = self.design, []
+        groupings = [x.groups for x in design.terms[: len(family.terms)] if x.groups is not None]
+        rows = self.outcome.values.shape[1]
+        if rows > _SMALL or all(len(np.unique(x[0])) * _TINY <= rows for x in groupings):
+            return []
+        n_params = self._likelihood(family).n_params
+        for i, (_, own) in enumerate(family.scale_slices(n_params) * (len(family.terms) > 1)):
+            terms = family.terms[:i] + family.terms[i + 1 :]
+            fit = self._without_term[i].fit(replace(family, terms=terms))
+            found.append((fit, np.insert(fit.x, [own.start] * (own.stop - own.start), 0, axis=1)))
+        k = self._likelihood(family).main.params.stop
+        for simpler in family.baseline.contains * (not family.dispersed):
+            fit = self.fit(replace(family, baseline=simpler))
+            shapes, scales = np.split(fit.x[:, k:], [len(simpler.shapes)], axis=1)
+            fixed = self._starts.joined(
+                family, fit.x[:, :k], family.baseline.embed(simpler, *shapes.T)
+            )
+            found.append((fit, np.hstack([fixed, scales])))
+        in_main = all(term.in_main == term.size for term in family.terms)
+        if family.zeros == INFLATED and not family.truncated and in_main:
+            fit = self.fit(replace(family, zeros=PLAIN))
+            found.append((fit, np.hstack([self._starts.constant(family, NO_INFLATION), fit.x])))
+        return [replace(fit, x=x, gradient=0 * x) for fit, x in found]
+
+    @cached_property
+    def _without_term(self) -> list[LaplaceFitter]:
+        terms = self.design.terms
+        designs = (
+            replace(self.design, terms=terms[:i] + terms[i + 1 :]) for i in range(len(terms))
+        )
+        return [LaplaceFitter(design, self.outcome, self.maxiter) for design in designs]
 
 
 @dataclass(frozen=True)

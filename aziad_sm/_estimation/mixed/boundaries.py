@@ -24,6 +24,10 @@ _CONFOUNDED = (
     "normal model or a binary part needs groups of several rows. For a variance for each kind of "
     "group, give each kind a column of zeros and ones: (0 + kind1 + kind2 || id)."
 )
+_NO_SPREAD = (
+    "An effect for each row explains all that the baseline's spread could. Drop that effect, and "
+    "try the log-normal baseline too."
+)
 _FEWER_DIMENSIONS = (
     "One random effect is a combination of the others. Drop one, or make them independent with ||."
 )
@@ -42,6 +46,10 @@ def find_grouped_boundary(
     inner = find_boundary(given_modes, params[:k], transform[:k, :k], names[:k], fixed[:k])
     affected, notes = np.append(inner.affected, np.zeros(len(params) - k, dtype=bool)), inner.notes
     involved, surplus = confounded(grouped)
+    if not (fixed[k - 1] or k - 1 in involved) and _has_no_spread(grouped, given_modes, params[:k]):
+        notes[f"no spread beside the random effects: {names[k - 1]}"] = _NO_SPREAD
+        affected[k - 1] = True
+        inner.held.append(np.eye(k)[-1])
     surplus -= int(fixed[involved].sum())
     involved = involved[~fixed[involved] & (surplus > 0)]
     if surplus > 0:
@@ -55,6 +63,17 @@ def find_grouped_boundary(
     to_hold += still_free[: max(surplus - len({*to_hold} & {*involved}), 0)]
     affected[involved] = True
     return Boundary(affected, notes, [*held, *identity[to_hold]], runaway)
+
+
+def _has_no_spread(grouped: GroupedRows, given_modes: Likelihood, params: Array) -> bool:
+    """Whether the effects leave the rows a vanishing share of the variance that they had."""
+    if not grouped.spread_can_vanish:
+        return False
+    y, baseline = grouped.rows.y[0], grouped.family.baseline
+    used = y != 0
+    variances = baseline.var(*given_modes.at(params[None], False)[0]).value[0]
+    residuals = y - baseline.mean(*grouped.rows.at(params[None], False)[0]).value[0]
+    return bool(np.median(variances[used] / (residuals[used] ** 2 + 1e-300)) < 1e-4)
 
 
 def _edges(

@@ -42,6 +42,17 @@ class GroupedRows:
         self.n_fixed = self.rows.n_params
         self.scale_slices = self.family.scale_slices(self.n_fixed + len(self.family.scales))
 
+    @property
+    def spread_can_vanish(self) -> bool:
+        """Whether an effect for each row could explain all of a continuous outcome's spread."""
+        if self.family.baseline.discrete or not self.family.shapes:
+            return False
+        informs = self.copies * ~((self.rows.y[0] == 0) & self.family.truncated)
+        return any(
+            np.bincount(codes, informs).max() <= term.in_main
+            for term, codes in zip(self.terms, self.groupings)
+        )
+
     def point(self, params: Array) -> Array:
         loadings = (term.loading(params[own]).ravel() for term, own in self.scale_slices)
         return np.concatenate([params[: self.n_fixed], *loadings])

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,7 @@ from ..transforms.unconstrained import Unconstrained
 from .grouped_rows import GroupedRows
 
 _SMALL_SD = 0.02  # of a standardised effect, below which its absence is tried
+_SHAPE_REACH = 15.0  # on the log scale
 NOTHING = 1e-6  # a loss of log-likelihood for which an effect is taken to the boundary
 
 
@@ -88,6 +90,11 @@ class Search(ABC):
         endless = np.full(self.free.sum(), np.inf)
         self.lower = np.append(self.space.lower, -endless)
         self.upper = np.append(self.space.upper, endless)
+        if grouped.spread_can_vanish:
+            # Nearer to that limit the rows' curvatures are so large that only rounding is left.
+            shapes = slice(rows.n_coefficients, len(typical))
+            middle = self.space.free(typical)[shapes]
+            self.lower[shapes], self.upper[shapes] = middle - _SHAPE_REACH, middle + _SHAPE_REACH
 
     @property
     @abstractmethod
@@ -139,15 +146,38 @@ class Search(ABC):
         ran_off = np.abs(found[0] - found[1])[: rows.n_coefficients].max(initial=0) > 4
         return found if (self.is_small and known is None) or ran_off else found[:1]
 
+    def _located(self, fixed: Array, loading: Array) -> Array:
+        """The coordinates of any loading of the user's columns, triangular or not."""
+        standard = np.linalg.solve(self.turn, loading)
+        for block in (np.ix_(own, own) for own in self.blocks):
+            standard[block] = linalg.qr(standard[block].T)[1].T
+        return np.append(fixed, standard[self.free])
+
     def run(
-        self, without: Optimum, fixed: list[Array], known: Array | None, maxiter: int
+        self,
+        without: Optimum,
+        fixed: list[Array],
+        known: Array | None,
+        maxiter: int,
+        contained: Sequence[Optimum] = (),
     ) -> Optimum:
-        """The optimum in parameters. ``without`` is that of the model without effects."""
+        """The optimum in parameters. ``without`` is that of the model without effects.
+
+        If one of the ``contained`` models' optima is higher, the search goes on from there.
+        """
         none = np.append(without.x[0], np.zeros(len(self.grouped.family.scales)))[None]
         plain = replace(without, x=none, gradient=0 * none)
         if np.isnan(without.value[0]):
             return plain
         best = self.maximize(self.starts(fixed, known), maxiter, self.is_small and known is None)
+        highest = max(contained, key=lambda x: np.nan_to_num(x.value[0], nan=-np.inf), default=best)
+        if highest.value[0] > best.value[0] + 100 * NOTHING:
+            params = highest.x[0]
+            start = self._located(
+                self.space.free(params[: len(self.units)]) / self.units,
+                self._loading(self.grouped.point(params)),
+            )
+            best = self.maximize(np.clip(start, self.lower, self.upper)[None], maxiter, False)
         if not best.value[0] > without.value[0] + NOTHING:
             # A search that ends well below it has failed, and says nothing of the maximum.
             reached = best.converged | (best.value > without.value - 1e-3)
@@ -165,10 +195,7 @@ class Search(ABC):
         blocks = [np.ix_(own, own) for own in self.blocks]
 
         def value(trial: Array) -> float:
-            standard = np.linalg.solve(self.turn, trial)
-            for block in blocks:
-                standard[block] = linalg.qr(standard[block].T)[1].T
-            return self.value_near_best(np.append(x[: len(self.units)], standard[self.free]))
+            return self.value_near_best(self._located(x[: len(self.units)], trial))
 
         least = value(loading) - NOTHING
         for block in blocks:
@@ -191,6 +218,10 @@ class GroupedFitter(RegressionFitter, ABC):
     @abstractmethod
     def search(self, likelihood: Likelihood, typical: Array) -> Search:
         """The search for one sample, whose fit without effects is ``typical``."""
+
+    def contained_fits(self, family: Family) -> list[Optimum]:
+        """The optima of simpler models that the search might miss, in this one's parameters."""
+        return []
 
     def fit(self, family: Family) -> Optimum:
         if not family.terms:
@@ -219,6 +250,7 @@ class GroupedFitter(RegressionFitter, ABC):
         if family.zeros == INFLATED and family.baseline.discrete:
             little = self._starts.constant(plain, 0.03)
             starts.append(np.hstack([little, without.x[:, little.shape[1] :]]))
+        contained = self.contained_fits(family) if known is None else []
         for i in range(self.batch):
             one = np.array([i])
             design = self.design.map(lambda x: of_samples(x, one))  # noqa: B023
@@ -226,7 +258,6 @@ class GroupedFitter(RegressionFitter, ABC):
             own = None if known is None else known[i]
             with np.errstate(all="ignore"):
                 search = self.search(likelihood, without.x[i])
-                ends.append(
-                    search.run(without.take(one), [x[i] for x in starts], own, self.maxiter)
-                )
+                fixed, simpler = [x[i] for x in starts], [x.take(one) for x in contained]
+                ends.append(search.run(without.take(one), fixed, own, self.maxiter, simpler))
         return Optimum(*map(np.concatenate, zip(*(vars(x).values() for x in ends))))

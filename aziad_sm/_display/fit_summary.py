@@ -12,7 +12,7 @@ from statsmodels.iolib import summary2
 
 from .._estimation.covariance.information import free_directions
 from .._estimation.model.parts import DISPERSION
-from .._fitting.procedure import quadrature_cautions
+from .._fitting.integration_error import integration_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
 from .._inference.comparison.coefficient_notes import coefficient_notes
@@ -175,7 +175,7 @@ def _on_effects(fit: Fit) -> list[str]:
     family, found = fit.family, fit.estimates
     rule = f"adaptive quadrature, {'up to ' * (family.nodes is None)}{found.nodes} nodes an effect"
     out = [
-        *quadrature_cautions(fit),
+        *integration_cautions(fit, grave=False),
         f"Random effects: {'Laplace approximation' if found.nodes == 1 else rule}.",
     ]
     if found.llf_without_effects is not None and not fit.pseudo:

@@ -51,6 +51,9 @@ class Estimates:
     modes: list[Array] = field(default_factory=list)  # for each term, as (groups, effects)
     nodes: int = 0  # the most that a group's quadrature has for an effect
     quadrature_error: float = 0.0
+    # What a finer rule of integration would add to the estimates and the log-likelihood, or NaN.
+    params_change: Array | None = None
+    llf_change: float = 0.0
     # What needs the data, kept when they are removed.
     llnull: float | None = None
     llsaturated: float = 0.0
@@ -118,6 +121,9 @@ def examine(
             bread = invert_information(
                 likelihood, point, expected, boundary, problem.transform, names, held
             )
+        if information and (change := problem.integrator.by_finer_rule(likelihood, point)):
+            step = problem.transform @ np.nan_to_num(bread) @ change.score
+            of_integral |= {"params_change": step, "llf_change": float(change.llf)}
     return Estimates(
         params=maximum.params,
         llf=float(maximum.llf),

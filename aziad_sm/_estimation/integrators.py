@@ -41,6 +41,7 @@ from .model.family import Family
 from .model.gaussian_terms import MOST_EFFECTS
 from .model.likelihood import Likelihood
 from .model.predictors import Predictors
+from .nested.finer_rule import Change, change_by_finer_rule
 from .nested.fit import NestedFitter
 from .nested.likelihood import NestedLikelihood
 from .regression.fit import RegressionFitter
@@ -124,6 +125,10 @@ class Integrator:
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         """The fields of ``Estimates`` that describe the integration."""
         return {}
+
+    def by_finer_rule(self, likelihood: Likelihood, params: Array) -> Change | None:
+        """What more nodes would change. None if the method controls its own error."""
+        return None
 
     def scored(self, samples: Replicates, params: Array) -> Scored:
         """Simulated samples with random effects, integrated at ``params`` by a quick rule."""
@@ -214,8 +219,6 @@ class Quadrature(_OverEffects):
         return panel.given([drawn_effects(panel, params, rng)])
 
     def scored(self, samples: Replicates, params: Array) -> Scored:
-        if samples.family.nodes == 1:
-            return super().scored(samples, params)
         panel = Panel(replace(samples, family=replace(samples.family, nodes=None)).stacked())
         point = panel.point(params)
         modes = find_modes(panel, point)
@@ -225,7 +228,7 @@ class Quadrature(_OverEffects):
         return samples.unstacked(found.values, scores, [modal_effects(panel, params, modes)])
 
     def scores_as_fitted(self, family: Family) -> bool:
-        return family.nodes in (None, 1)
+        return family.nodes is None
 
     def mode_errors(
         self, likelihood: Likelihood, params: Array, directions: Array
@@ -275,6 +278,9 @@ class Laplace(_OverEffects):
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         return {"modes": self.modes(likelihood, params), "nodes": 1}
 
+    def by_finer_rule(self, likelihood: Likelihood, params: Array) -> Change | None:
+        return change_by_finer_rule(likelihood, params, self.approximation(likelihood, params))
+
 
 class NestedQuadrature(Laplace):
     """Adaptive quadrature over nested groupings, around the mode of Laplace's approximation."""
@@ -292,6 +298,6 @@ _NONE, _QUADRATURE, _LAPLACE, _NESTED = Integrator(), Quadrature(), Laplace(), N
 def integrator_of(family: Family) -> Integrator:
     if not family.terms:
         return _NONE
-    if len(family.terms) == 1 and family.terms[0].size <= MOST_EFFECTS:
+    if len(family.terms) == 1 and family.terms[0].size <= MOST_EFFECTS and family.nodes != 1:
         return _QUADRATURE
     return _LAPLACE if family.nodes in (None, 1) else _NESTED

@@ -24,7 +24,7 @@ def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> 
         # Groupings that cross each add their own variance.
         groupings = spec.data.arrays["groups"].T if spec.layout.crossed else spec.groups[None]
         sums = [np.bincount(x, shares * (y - observed)) for x in groupings.astype(np.intp)]
-        error = np.linalg.norm(np.concatenate(sums))
+        error = np.sqrt(sum(x @ x for x in sums))
     if not np.isfinite(fitted) or not observed:
         return ""
     other = family.zeros.prefix + ("NegativeBinomial" if family.baseline.discrete else "Gamma")

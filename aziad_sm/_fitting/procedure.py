@@ -16,6 +16,7 @@ from .._estimation.problem import Maximum, Searches, usable
 from .._input.specification import Specification
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array
+from .integration_error import integration_cautions, remedy
 from .record import Fit
 
 
@@ -126,14 +127,6 @@ def _search(spec: Specification, settings: Settings, shared: Searches | None) ->
         return refine(spec.problem, best, start, settings.method, limit, settings.options)
 
 
-def quadrature_cautions(fit: Fit) -> list[str]:
-    error = fit.estimates.quadrature_error
-    return [
-        "The quadrature has not settled: its last step moved the groups' log-likelihoods by "
-        f"{error:.2g} in all. The random effects may be too wide or too many for these groups."
-    ] * (error > 1e-3)
-
-
 def announce(fit: Fit, convergence: bool = True) -> None:
     """Warn of all that a user must know before reading the estimates."""
     found, name = fit.estimates, fit.family.name
@@ -151,10 +144,10 @@ def announce(fit: Fit, convergence: bool = True) -> None:
                 "have none. Drop that effect."
             )
         elif fit.family.nodes is not None:
-            advice += " With few nodes the approximation may have none: leave n_nodes out."
+            advice += f" With few nodes the approximation may have no maximum. {remedy(fit)}"
         warn(f"The {name} fit did not converge to the maximum. {advice}", ConvergenceWarning)
     if found.notes:
         listed = " ".join(f"{phrase}. {advice}" for phrase, advice in found.notes.items())
         warn(f"The {name} fit lies on a boundary: {listed}", BoundaryWarning)
-    for caution in [*found.cautions, *quadrature_cautions(fit)]:
+    for caution in [*found.cautions, *integration_cautions(fit, grave=True)]:
         warn(caution)

@@ -426,7 +426,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         n_nodes : int, optional
             The quadrature's nodes for each random effect; 1 is Laplace's approximation. By default
             each group has so many that more would move the log-likelihood by under 0.001.
-            With several groupings, or more than three effects in a group, the default is 1.
+            With several groupings, or more than three effects in a group, the default is 1, and
+            more need groupings that nest.
         **options
             For the search from ``start_params``: ``callback``, ``retall`` and the options of
             statsmodels' optimisers, such as ``gtol``. One that cannot act gets a warning.

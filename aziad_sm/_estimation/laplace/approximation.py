@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._numerics.jets import Jet
 from ..._numerics.types import Array
+from .factor import sums_by
 from .flat_modes import flat_groups, floored_factor, through_floor
 from .joint import AtPoint, Expansion, Joint, NoMode, find_mode
 
@@ -54,10 +55,10 @@ class Approximation:
     def by_unit(self) -> Array:
         """Each independent unit's unweighted log-likelihood, if the mode is exact."""
         joint, u = self.joint, self.mode.u
-        of_effects = np.bincount(
+        of_effects = sums_by(
             joint.effect_units, u * u / 2 + self.floored.log_pivots, len(joint.unit_sizes)
         )
-        return np.bincount(joint.units, self.mode.values) - of_effects
+        return sums_by(joint.units, self.mode.values, len(of_effects)) - of_effects
 
     @property
     def value(self) -> float:

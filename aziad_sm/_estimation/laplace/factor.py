@@ -11,7 +11,7 @@ Small matrices have the groups, edges or rows on their last axis.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 from scipy import linalg, sparse
@@ -33,6 +33,8 @@ class _Eliminated(NamedTuple):
 
 def sums_by(index: Ints, x: Array, count: int) -> Array:
     """Sum the last axis of ``x`` by ``index``."""
+    if x.ndim == 1:
+        return np.asarray(np.bincount(index, x, count), float)
     flat = x.reshape(int(np.prod(x.shape[:-1])), x.shape[-1])
     return np.reshape([np.bincount(index, row, count) for row in flat], (*x.shape[:-1], count))
 
@@ -59,7 +61,7 @@ class Factor:
             for values in across if pattern.n_dense else ():
                 matrix = self._matrix(stage, values)
                 product = matrix.T @ matrix
-                dense -= product.toarray() if sparse.issparse(product) else product
+                dense -= product if isinstance(product, np.ndarray) else product.toarray()
             if following is not None:
                 assert stage.parent is not None and stage.parent_edge is not None
                 front = front[size:, size:] - np.einsum("abg,acg->bcg", above, above)
@@ -79,8 +81,8 @@ class Factor:
         """The first stage's fronts, their entries along its edges, and the dense block."""
         pattern, first, width = self.pattern, self.pattern.stages[0], self.pattern.n_dense
 
-        def summed(index: Ints, i: int, j: int, count: int) -> Array:
-            return np.bincount(index, np.einsum("pr,pr->r", left[:, i], right[:, j]), count)
+        def summed(index: Ints, i: SupportsIndex, j: SupportsIndex, count: int) -> Array:
+            return sums_by(index, np.einsum("pr,pr->r", left[:, i], right[:, j]), count)
 
         front = np.empty((len(pattern.chain), len(pattern.chain), first.n_groups))
         edges = np.zeros((len(pattern.chain), len(first.edge_group)))
@@ -88,10 +90,10 @@ class Factor:
             for b, j in enumerate(pattern.chain[: a + 1]):
                 front[a, b] = front[b, a] = summed(pattern.row_group, i, j, first.n_groups)
             for edge, j in zip(pattern.row_edge, pattern.dense):
-                edges[a] += summed(edge, i, j, edges.shape[1])
+                edges[a] += summed(edge, i, j, len(first.edge_group))
         cells = pattern.dense_places[:, None] * width + pattern.dense_places
         entries = np.einsum("par,pbr->abr", left[:, pattern.dense], right[:, pattern.dense])
-        dense = np.bincount(cells.ravel(), entries.ravel(), width**2).astype(float, copy=False)
+        dense = sums_by(cells.ravel(), entries.ravel(), width**2)
         dense[:: width + 1] += 1
         return front, edges, dense.reshape(width, width)
 

@@ -139,7 +139,7 @@ class AtPoint:
 
     def summed(self, by_local: Array) -> Array:
         pattern = self.joint.pattern
-        return np.bincount(pattern.places.ravel(), by_local.ravel(), pattern.n_effects)
+        return sums_by(pattern.places.ravel(), by_local.ravel(), pattern.n_effects)
 
     def linear(self, moves: Array) -> list[Array]:
         linear = list(self.fixed)
@@ -201,7 +201,7 @@ def _newton(here: Expansion, tolerance: float) -> Expansion:
     for _ in range(_STEPS):
         curvature = here.curvature if here.factor else _without_negative_part(here.curvature)
         step = (here.factor or _factor(at, curvature)).solve(here.gradient)
-        promise = step @ here.gradient
+        promise = float(step @ here.gradient)
         # Once rounding is all that is left, the promise stops falling.
         if promise < tolerance or last <= promise < 1e-9:
             return here

@@ -71,7 +71,7 @@ def _in_part(grouped: GroupedRows, number: int, part: str) -> _InPart:
     entries = [(a, a) for a in range(term.size)] + term.pairs
     kept = [(i, a - own[0], b - own[0]) for i, (a, b) in enumerate(entries) if {a, b} <= {*own}]
     columns = grouped.term_columns[number][own]
-    root = np.linalg.qr(columns.T, "r")
+    root = np.asarray(np.linalg.qr(columns.T, "r"))
     changes = np.array([np.outer(root[:, a], root[:, b]) for _, a, b in kept])
     flat = (changes + changes.transpose(0, 2, 1)).reshape(len(kept), -1)
     directions, back = np.linalg.qr((flat / np.linalg.norm(flat, axis=1, keepdims=True)).T)

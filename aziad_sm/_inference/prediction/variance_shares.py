@@ -54,15 +54,15 @@ def variance_shares(fit: Fit) -> pd.Series:
 def _variances(fit: Fit) -> Array:
     used = np.flatnonzero(fit.spec.weights > 0)
     shares = fit.spec.weights[used] / fit.spec.weights.sum()
-    groupings = fit.spec.data.arrays["groups"][used].T.astype(np.intp) if fit.family.terms else []
-    steps = _steps(list(groupings))
+    groups = fit.spec.data.arrays["groups"][used] if fit.family.terms else np.zeros((0, 0))
+    steps = _steps(list(groups.T.astype(np.intp)))
     sets = list(dict.fromkeys(before | {added} for before, added, _ in steps))
     blocks = np.split(used, range(_ROWS_AT_ONCE, len(used), _ROWS_AT_ONCE)) if sets else [used]
     means, residual, *partial = np.hstack([_by_row(fit, rows, sets) for rows in blocks])
 
     fixed = shares @ (means - shares @ means) ** 2 if np.ptp(means) else 0.0
     explained = {frozenset[int](): 0.0, **{key: shares @ x for key, x in zip(sets, partial)}}
-    between = np.zeros(len(groupings))
+    between = np.zeros(groups.shape[1])
     for before, added, chance in steps:
         between[added] += chance * (explained[before | {added}] - explained[before])
     return np.array([fixed, *np.maximum(between, 0), shares @ residual])

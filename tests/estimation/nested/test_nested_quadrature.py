@@ -1,6 +1,8 @@
 """Nested quadrature against integrals on plain grids, and against numerical derivatives."""
 
 import itertools
+import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import pytest
 from cases import Case, derivative, every_model
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -194,3 +197,30 @@ def test_what_quadrature_cannot_do_is_refused():
         within.fit(n_nodes=3)
     with pytest.raises(ValueError, match=r"100\*\*3 nodes.*The most is n_nodes=58"):
         az.Poisson.from_formula("y ~ (1 | site/plot/row)", frame).fit(n_nodes=100)
+
+
+def zeros_in_pairs(sites, sd):
+    """A hurdle with two rows a plot, for which Laplace's approximation shrinks the plots' sd."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.arange(6 * sites) // 6, "plot": np.arange(6 * sites) // 2})
+    zero = sum(x * rng.normal(size=len(frame))[frame[name]] for name, x in zip(frame, (0.7, sd)))
+    frame["y"] = az.HurdlePoisson.distribution(phi=special.expit(zero), lam=2).rvs(rng=rng)
+    return az.HurdlePoisson.from_formula("y ~ 1 | (1 | site/plot)", frame)
+
+
+@pytest.mark.filterwarnings("ignore::aziad_sm.BoundaryWarning")
+def test_a_grave_bias_is_announced_with_its_size_and_remedy():
+    model = zeros_in_pairs(200, 1.5)
+    with pytest.warns(ModelWarning, match=r"raise sd_site:plot.*fit\(n_nodes=9\)") as caught:
+        rough = model.fit()
+    exact = model.fit(n_nodes=9)
+    told = float(re.search(r"about (\S+) standard", str(caught[-1].message))[1])
+    assert told == pytest.approx(((exact.params - rough.params) / rough.bse).max(), rel=0.4)
+    assert "biased" in str(rough.summary()) and "biased" not in str(exact.summary())
+    rough.remove_data()
+    assert "biased" in str(pickle.loads(pickle.dumps(rough)).summary())
+
+
+def test_large_groups_get_no_note_on_bias():
+    fit = az.Poisson.from_formula("y ~ x + (1 | site/plot)", field(Case("Poisson"), 20, 3, 8)).fit()
+    assert "biased" not in str(fit.summary())

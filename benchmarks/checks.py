@@ -5,7 +5,9 @@ Arguments name the studies to run; the default is all. Tests reject at p <= 0.05
 
 import common  # isort: skip
 import sys
+from functools import cache
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,13 @@ from calibration import LEVEL, repeat
 from scipy import special
 
 import aziad_sm as az
+from aziad_sm._fitting.record import fit_of
+from aziad_sm._inference.resampling.bootstrap import Bootstrap, Plan
+from aziad_sm._inference.resampling.one_step_groups import stepper
 
 TRIALS = 20
 PHI = 0.25
+ZINB = "ZeroInflatedNegativeBinomial"
 NEWER = [
     *(prefix + x for x in ("GeneralizedPoisson", "Binomial") for prefix in common.PREFIXES),
     *(prefix + x for x in ("Beta", "TruncatedNormal") for prefix in ("", "Hurdle")),
@@ -218,6 +224,145 @@ def one_step() -> None:
     )
 
 
+def salamanders() -> pd.DataFrame:
+    return pd.read_csv(common.RESULTS.parents[1] / "tests" / "data" / "salamanders.csv")
+
+
+def separated_fit(frame: pd.DataFrame) -> Any:
+    return fit(ZINB, frame, "count ~ spp + mined + (1 | site) | spp + mined")
+
+
+@cache
+def separated_truth() -> Any:
+    return separated_fit(salamanders())
+
+
+def grouped(rng: np.random.Generator, groups: int, rows: int, sd: float) -> Any:
+    """The fit to Poisson counts in groups, whose intercepts have this sd."""
+    frame, predictor = covariates(rng, groups * rows)
+    group = np.repeat(np.arange(groups), rows)
+    y = rng.poisson(np.exp(predictor + rng.normal(0, sd, groups)[group]))
+    return fit("Poisson", frame.assign(y=y, g=group), "y ~ x + w + (1 | g)")
+
+
+def level_without_inflation(rng: np.random.Generator) -> Any:
+    frame = sample(rng, "Poisson", 400).assign(f=rng.choice(list("abc"), 400))
+    frame["y"] *= rng.random(400) > PHI * (frame["f"] != "c")
+    return fit("ZeroInflatedPoisson", frame, "y ~ x + w | f")
+
+
+def level_of_zeros(rng: np.random.Generator) -> Any:
+    frame = sample(rng, "HurdlePoisson", 400).assign(f=rng.choice(list("abc"), 400))
+    frame["y"] *= frame["f"] != "c"
+    return fit("HurdlePoisson", frame, "y ~ x + w | f")
+
+
+def simulated_salamanders(rng: np.random.Generator) -> Any:
+    counts = np.ravel(separated_truth().simulate(rng=rng))
+    return separated_fit(salamanders().assign(count=counts))
+
+
+# For each design, its number of samples and how to draw and fit one.
+ON_BOUNDARIES = {
+    "Poisson data as an NB": (
+        1000,
+        lambda rng: fit("NegativeBinomial", sample(rng, "Poisson", 400)),
+    ),
+    "Poisson data as a ZIP": (
+        1000,
+        lambda rng: fit("ZeroInflatedPoisson", sample(rng, "Poisson", 400)),
+    ),
+    "ZIP, a level without extra zeros": (600, level_without_inflation),
+    "Hurdle Poisson, a level of zeros alone": (600, level_of_zeros),
+    "Poisson, 40 groups of 10 with an sd of 0": (400, lambda rng: grouped(rng, 40, 10, 0)),
+    "ZINB, Salamanders": (120, simulated_salamanders),
+}
+
+
+def held_trial(rng: np.random.Generator, design: str) -> list[float]:
+    found = ON_BOUNDARIES[design][1](rng)
+    check, ks = (
+        test(n_resamples=19, rng=rng, progress=False) for test in (found.check_fit, found.ks_test)
+    )
+    return [check.pvalue, ks.pvalue, bool(found.boundary) and check.refit == "one-step"]
+
+
+def held() -> None:
+    """One step that holds a boundary's parameters."""
+    rows = []
+    for design, (samples, _) in ON_BOUNDARIES.items():
+        found = repeat(held_trial, samples, design)
+        cells = [
+            (len(x), ", ".join(map(rate, x[:, :2].T))) for x in (found, found[found[:, 2] == 1])
+        ]
+        rows.append([design, *cells[0], *cells[1]])
+        print(rows[-1], flush=True)
+    columns = ["Design", "Samples", "Size", "Stepped on a boundary", "Size in those"]
+    common.report("held_size", rows, columns)
+
+
+def rare_claims(rng: np.random.Generator) -> Any:
+    frame = sample(rng, "Gamma", 1000)
+    frame["y"] *= rng.random(1000) > special.expit(2.3 - 0.3 * frame["x"])
+    return fit("HurdleGamma", frame, "y ~ x + w | x")
+
+
+RECOMBINED = {
+    "Hurdle gamma, 1,000 rows, 90% zeros": (600, rare_claims),
+    "Poisson, 30 groups of 5 with an sd of 0.6": (400, lambda rng: grouped(rng, 30, 5, 0.6)),
+}
+
+
+def recombined_trial(rng: np.random.Generator, design: str) -> list[float]:
+    found = RECOMBINED[design][1](rng)
+    # Samples this small would otherwise be simulated in full.
+    with mock.patch.object(type(stepper(fit_of(found))), "affordable_draws", 0):
+        check = found.check_fit(refit="one-step", rng=rng, progress=False)
+    if not fit_of(found).family.terms:
+        return [check.pvalue, np.nan]
+    return [
+        check.pvalue,
+        found.ks_test(n_resamples=399, refit="one-step", rng=rng, progress=False).pvalue,
+    ]
+
+
+def recombination() -> None:
+    rows = []
+    for design, (samples, _) in RECOMBINED.items():
+        check, ks = repeat(recombined_trial, samples, design).T
+        rows.append([design, samples, rate(check), "" if np.isnan(ks).all() else rate(ks)])
+    common.report("recombined_size", rows, ["Design", "Samples", "check_fit", "ks_test"])
+
+
+def local_trial(rng: np.random.Generator, phi: float) -> list[float]:
+    """An NB against a ZINB: the local test's p-value and ratio, and the ratio at the maxima."""
+    frame, predictor = covariates(rng, 400)
+    frame = frame.assign(a=rng.integers(2, size=400), b=rng.integers(2, size=400))
+    counts = az.NegativeBinomial.distribution(**natural("NegativeBinomial", predictor - 0.7))
+    extra = rng.random(400) < special.expit(special.logit(phi) - frame["x"])
+    frame["y"] = counts.rvs(rng=rng) * ~extra
+    terms = "x + w + a + b"
+    null, rival = (
+        fit("NegativeBinomial", frame, f"y ~ {terms}"),
+        fit(ZINB, frame, f"y ~ {terms} | {terms}"),
+    )
+    tests = Bootstrap([fit_of(null), fit_of(rival)], Plan.checked("parametric", 19, rng, 1, False))
+    (test,) = tests.lr([(0, 1)], local=True)
+    return [test.pvalue, test.statistic, 2 * (rival.llf - null.llf)]
+
+
+def local() -> None:
+    """The power of each ratio is taken at its own 5% critical value among the NB samples."""
+    found = {phi: repeat(local_trial, 150 if phi else 600, phi) for phi in (0, 0.05, 0.15)}
+    critical = np.nanquantile(found[0][:, 1:], 0.95, axis=0)
+    rows = [
+        [phi, len(x), rate(x[:, 0]), *(f"{y:.2f}" for y in (x[:, 1:] > critical).mean(axis=0))]
+        for phi, x in found.items()
+    ]
+    columns = ["phi at x = 0", "Samples", "The test rejects", "Local ratio", "Ratio at the maxima"]
+    common.report("local_size", rows, columns)
+
+
 def choice_trial(rng: np.random.Generator, truth: str, rows: int) -> list[bool]:
     frame = sample(rng, truth, rows)
     choice = az.select_model("y ~ x + w", frame, n_resamples=199, rng=rng, progress=False)
@@ -242,7 +387,19 @@ def choice() -> None:
 
 
 STUDIES = {
-    study.__name__: study for study in (power, tails, one_step, size, newer, boundaries, choice)
+    study.__name__: study
+    for study in (
+        power,
+        tails,
+        one_step,
+        size,
+        newer,
+        boundaries,
+        held,
+        recombination,
+        local,
+        choice,
+    )
 }
 
 if __name__ == "__main__":

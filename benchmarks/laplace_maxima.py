@@ -83,7 +83,7 @@ def trial(seed: int) -> dict[str, Any]:
     main, zero = STRUCTURES[structure]
     family = str(rng.choice(list(FAMILIES)[2 * bool(zero) :]))
     data = simulated(rng, family, structure)
-    seconds, (fit, caught) = common.timed(lambda: fitted(family, main, zero, data))
+    fit, caught = fitted(family, main, zero, data)
     simpler = [(x, main, zero) for x in FAMILIES[family]]
     simpler += [
         (family, [x for x in main if x != y], [x for x in zero if x != y]) for y in main + zero
@@ -100,16 +100,14 @@ def trial(seed: int) -> dict[str, Any]:
         or not errors_known
         or not (fit.converged or "ConvergenceWarning" in caught),
         "Below a simpler model": max(gaps) > SLACK,
-        "gaps": np.round(gaps, 3),
-        "seconds": seconds,
     }
 
 
 def main(designs: str = "1000") -> None:
     found = pd.DataFrame(Parallel(2)(delayed(trial)(seed) for seed in range(int(designs))))
-    print(found[found.iloc[:, 4:7].any(axis=1)].to_string())
+    print(found[found.iloc[:, 4:].any(axis=1)].to_string())  # the designs to look into
     by_structure = found.groupby("structure")
-    table = by_structure[list(found.columns[3:7])].sum()
+    table = by_structure[list(found.columns[3:])].sum()
     table.insert(0, "Designs", by_structure.size())
     common.report("laplace_maxima", table.rename_axis("Random effects").reset_index())
 

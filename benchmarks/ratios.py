@@ -74,9 +74,9 @@ def designs(rng: np.random.Generator) -> Iterator[tuple[str, pd.DataFrame, Pair,
         yield f"{null} against {alternative}, 400 rows", noisy(null, 400), pair, 2000
     for groups in (8, 15):
         pair = added("Poisson", "y ~ x + b + (1 | g)", "y ~ x + b + c + (1 | g)")
-        yield f"Poisson, {groups} groups, a term between them", panel(rng, groups, 10), pair, 2000
+        yield f"Poisson, {groups} groups, a term between them", panel(rng, groups, 10), pair, 1500
     pair = added(NB, "count ~ spp + mined + (1 | site)", "count ~ spp * mined + (1 | site)")
-    yield "NB, Salamanders, an interaction", pd.read_csv(DATA / "salamanders.csv"), pair, 2000
+    yield "NB, Salamanders, an interaction", pd.read_csv(DATA / "salamanders.csv"), pair, 1000
 
 
 def measured(data: pd.DataFrame, pair: Pair, refits: int) -> list[Any]:

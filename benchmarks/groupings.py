@@ -91,7 +91,7 @@ def size_trial(rng: np.random.Generator, crossed: bool) -> list[float]:
     )
     options = {"n_resamples": 39, "rng": rng, "progress": False}
     tests = [null.lr_test(wider, method="chi2"), null.lr_test(wider, **options)]
-    tests += [null.check_fit(**options), null.ks_test(**options), null.zero_test(**options)]
+    tests += [null.check_fit(**options), null.ks_test(**options), null.zero_test()]
     return [wider.pvalues["w"], *(test.pvalue for test in tests)]
 
 

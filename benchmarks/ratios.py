@@ -21,7 +21,7 @@ import aziad_sm as az
 
 DATA = Path(__file__).resolve().parents[1] / "tests" / "data"
 ZINB, HURDLE, NB = "ZeroInflatedNegativeBinomial", "HurdleNegativeBinomial", "NegativeBinomial"
-Pair = tuple[tuple[str, str], tuple[str, str]]
+Pair = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 def rare_levels(rng: np.random.Generator, levels: int, expected: float) -> pd.DataFrame:
@@ -55,6 +55,8 @@ def designs(rng: np.random.Generator) -> Iterator[tuple[str, pd.DataFrame, Pair,
     yield "ZINB, 400 rows, a factor in the zero part", noisy(ZINB, 400), pair, 3000
     pair = added(NB, "y ~ 1", "y ~ f")
     yield "NB, 300 rows, a factor against no covariates", noisy(NB, 300), pair, 4000
+    pair = (NB, "y ~ x + w"), (NB, "y ~ x + w", "~ f")
+    yield "NB, 600 rows, a factor in the dispersion", noisy(NB, 600), pair, 2000
     for levels, expected in ((1, 1), (1, 3), (6, 1), (6, 3), (20, 3), (20, 8)):
         label = f"Poisson, {levels} rare levels that expect {expected} events"
         frame = rare_levels(rng, levels, expected).assign(x=lambda d: rng.normal(size=len(d)))
@@ -79,8 +81,12 @@ def designs(rng: np.random.Generator) -> Iterator[tuple[str, pd.DataFrame, Pair,
     yield "NB, Salamanders, an interaction", pd.read_csv(DATA / "salamanders.csv"), pair, 1000
 
 
+def fitted(data: pd.DataFrame, name: str, formula: str, dispersion: str | None = None) -> Any:
+    return getattr(az, name).from_formula(formula, data, dispersion=dispersion).fit()
+
+
 def measured(data: pd.DataFrame, pair: Pair, refits: int) -> list[Any]:
-    null, alternative = (getattr(az, name).from_formula(x, data).fit() for name, x in pair)
+    null, alternative = (fitted(data, *model) for model in pair)
     taken = null.lr_test(alternative, n_resamples=199, rng=0, progress=False).refit
     stepped, full = (
         null.lr_test(alternative, n_resamples=size, refit=refit, rng=1, progress=False)

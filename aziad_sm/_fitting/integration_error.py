@@ -12,6 +12,7 @@ NOTABLE, GRAVE = 0.25, 1.0
 _GRAVE_A_ROW, _LEAST_GRAVE = 0.05, 3.0  # errors of the log-likelihood
 _UNSETTLED = 1e-3
 _ENOUGH_NODES = 9
+_AT_LEAST_ONE = "a standard error or more"
 
 
 def largest_bias(fit: Fit) -> tuple[str, float]:
@@ -54,9 +55,11 @@ def integration_cautions(fit: Fit, grave: bool) -> list[str]:
     far_off = abs(found.llf_change) > max(_GRAVE_A_ROW * fit.layout.nobs, _LEAST_GRAVE)
     if abs(ratio) < (GRAVE if grave else NOTABLE) and not far_off:
         return []
-    moved = f"{'raise' if ratio > 0 else 'lower'} {name} by about {abs(ratio):.1f} standard errors"
+    # The bias is predicted by one Newton step, which is too rough to give a large one's size.
+    size = f"about {abs(ratio):.1f} standard errors" if abs(ratio) < GRAVE else _AT_LEAST_ONE
+    moved = f"{'raise' if ratio > 0 else 'lower'} {name} by {size}"
     return [
         f"{rule} is biased here, as groups carry little information. A finer rule would "
-        f"{f'{moved} and ' * (abs(ratio) >= NOTABLE)}change the log-likelihood by "
-        f"{found.llf_change:+.1f}. {remedy(fit)}"
+        f"{f'{moved}, and ' * (abs(ratio) >= NOTABLE)}change the log-likelihood at these "
+        f"estimates by {found.llf_change:+.1f}. {remedy(fit)}"
     ]

@@ -72,7 +72,8 @@ def _groupings_in(text: str) -> list[dict[str, str]]:
         raise ValueError(
             f"Random effects are grouped by columns' names, as in a, a/b or a:b, not by {text!r}."
         )
-    return [{names_in(code)[-1]: code for code in term} for term in terms]
+    # The column inside Q() is listed before Q itself.
+    return [{names_in(code)[0]: code for code in term} for term in terms]
 
 
 def _without_c(code: str) -> str:

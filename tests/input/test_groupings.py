@@ -125,9 +125,11 @@ def test_a_model_without_the_zero_part_keeps_the_main_parts_columns():
 
 def test_a_choice_takes_one_approximation_and_each_candidates_own_effects():
     main = "count ~ x + (1 | subject)"
-    choice = az.select_model(
-        f"{main} | (1 | item)", ROWS, candidates=["Poisson", "HurdlePoisson"], n_resamples=0
-    )
+    with pytest.warns(ModelWarning, match="all are compared by it"):
+        choice = az.select_model(
+            f"{main} | (1 | item)", ROWS, candidates=["Poisson", "HurdlePoisson"], n_resamples=0
+        )
+
     found, plain = choice.results["Poisson"], az.Poisson.from_formula(main, ROWS).fit(n_nodes=1)
     assert found.llf == pytest.approx(plain.llf, abs=1e-5)
     new = ROWS[["x", "subject"]].head()

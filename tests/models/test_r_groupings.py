@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from cases import DATA
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -51,12 +52,13 @@ MODELS = {
 
 def in_r(name, model):
     """A parameter's name as the script writes it, which is always with its grouping."""
-    if model.formula.count("|") == 1:
+    if model.formula.endswith("(0 + f | subject)"):
         name = re.sub("^(sd|corr)_", r"\1_subject_", name)
     name = re.sub(r"\[T\.|\[|\]", "", re.sub("(inflate|zero)_", "zi_", name))
     return name.replace("Intercept", "(Intercept)")
 
 
+@pytest.mark.filterwarnings("ignore:Laplace's approximation is biased")
 @pytest.mark.parametrize("case", R.index.unique("case"))
 def test_a_fit_is_that_of_glmmtmb(case):
     expected, fit = R.loc[case], MODELS[case]().fit()
@@ -65,3 +67,10 @@ def test_a_fit_is_that_of_glmmtmb(case):
     assert fit.converged and fit.llf == pytest.approx(expected.llf.iloc[0], abs=1e-3)
     assert_allclose((found.estimate - expected.estimate) / expected.se, 0, atol=0.01)
     assert_allclose(found.se, expected.se, 0.01)
+
+
+def test_the_owls_warning_points_the_way_that_quadrature_goes():
+    with pytest.warns(ModelWarning, match="lower sd_row_Intercept by a standard error or more"):
+        rough = MODELS["owls"]().fit()
+    moved = (MODELS["owls"]().fit(n_nodes=9).params - rough.params) / rough.bse
+    assert moved["sd_row_Intercept"] < -1

@@ -26,6 +26,7 @@ EXACT = 1e-19  # a tolerance for the mode
 _NUDGE = 1e-5  # of a predictor, for the third derivatives
 _LEAST_LOG_PIVOT = -1.5  # several effects together can still be flat, which no floor mends
 _STEP = 3e-5  # of a parameter, for the Hessian
+_OFF_MODE = 1e-2  # a slope by an effect, after that step
 
 
 class Approximation:
@@ -172,7 +173,11 @@ class Approximation:
         """The Hessian times a direction, which should be a sizeable change. NaN if it has none."""
         at = AtPoint(self.joint, self.at.point + _STEP * direction)
         try:
-            moved = self.around(Expansion(at, self.mode.u + _STEP * self.mode_slope(direction)))
+            mode = Expansion(at, self.mode.u + _STEP * self.mode_slope(direction))
+            # Where huge counts pin the effects down, a straight line misses the mode by too much.
+            if mode.factor and np.abs(mode.gradient - self.mode.gradient).max() > _OFF_MODE:
+                mode = Expansion(at, mode.u + mode.factor.solve(mode.gradient))
+            moved = self.around(mode)
         except NoMode:
             return np.full(len(direction), np.nan)
         return (moved.gradient - self.gradient) / _STEP

@@ -15,6 +15,7 @@ null model lies on the alternative's boundary, only refits will do.
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ from ..._estimation.model.nesting_of_groups import free_groups
 from ..._estimation.model.outcome import Outcome
 from ..._estimation.model.predictors import Predictors
 from ..._fitting.record import Fit
+from ..._numerics.jets import variables
 from ..._numerics.types import Array
 from ..resampling.bootstrap import LR_TIE, MonteCarloResult, Plan, run_tests
 from ..resampling.one_step import OneStep, checked_refit, nonzeros_per_parameter, projection
@@ -100,7 +102,8 @@ def _embedding(null: Fit, alternative: Fit) -> tuple[Array, Array] | None:
 
     The Jacobian takes a change in the null model's parameters to that in the alternative's.
     """
-    if null.family != alternative.family or not null.layout.regression:
+    family = replace(null.family, dispersed=null.family.dispersed or alternative.family.dispersed)
+    if family != alternative.family or not null.layout.regression:
         return None
     small, large = null.problem.standard, alternative.problem.standard
     shared = zip(
@@ -109,8 +112,21 @@ def _embedding(null: Fit, alternative: Fit) -> tuple[Array, Array] | None:
     )
     if not all(np.array_equal(*pair) for pair in shared):  # type: ignore[arg-type]
         return None
+    point, parts = null.problem.point(null.params), small.parts
+    to_parts = np.eye(len(point))
+    if family != null.family:
+        # The last shape, on the scale of its link, is a dispersion with a constant alone.
+        shape = null.family.shapes[-1]
+        own = small[shape.name]
+        place, linear = own.params.start, shape.link(point[own.params])
+        if not np.isfinite(linear).all():
+            return None
+        to_parts[place] /= shape.from_link(variables([linear], True)[0]).first[0]
+        order = np.insert(np.delete(np.arange(len(point)), place), small.n_coefficients, place)
+        point, to_parts = np.where(order == place, linear, point[order]), to_parts[order]
+        parts.append(own._replace(matrix=np.ones((1, *small.y.shape))))
     blocks, shift = [], np.zeros(large.n_params)
-    for inner, outer in zip(small.parts, large.parts):
+    for inner, outer in zip(parts, large.parts):
         assert inner.matrix is not None and outer.matrix is not None
         columns = outer.matrix[0]
         offsets = [
@@ -122,8 +138,8 @@ def _embedding(null: Fit, alternative: Fit) -> tuple[Array, Array] | None:
         coefficients = np.linalg.lstsq(columns.T, wanted.T, rcond=None)[0]
         shift[outer.params] = coefficients[:, 0]
         blocks.append(coefficients[:, 1:])
-    jacobian = linalg.block_diag(*blocks, np.eye(small.n_params - small.n_coefficients))
-    return jacobian @ null.problem.point(null.params) + shift, jacobian
+    jacobian = linalg.block_diag(*blocks, np.eye(large.n_params - large.n_coefficients))
+    return jacobian @ point + shift, jacobian @ to_parts
 
 
 def _simulated(steps: list[OneStep], plan: Plan, scores_alone: bool) -> list[list[Array]]:

@@ -129,7 +129,8 @@ def test_quantile_residuals_have_no_bias_from_an_effect_for_each_row():
     rng, size = np.random.default_rng(0), 3000
     data = pd.DataFrame({"row": np.arange(size), "site": np.arange(size) // 10})
     linear = 0.5 + rng.normal(0, 0.4, size // 10)[data.site] + rng.normal(0, 1.2, size)
-    fit = visits("(1 | site/row)", data=data.assign(visits=rng.poisson(np.exp(linear))))
+    with pytest.warns(ModelWarning, match="Laplace's approximation is biased"):
+        fit = visits("(1 | site/row)", data=data.assign(visits=rng.poisson(np.exp(linear))))
     residuals = fit.quantile_residuals(rng=1)
     assert abs(residuals.mean()) < 3 / np.sqrt(size) and abs(residuals.std() - 1) < 0.04
 

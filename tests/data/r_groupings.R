@@ -64,10 +64,13 @@ tmb <- function(case, formula, rows, family, zero = ~0, dispersion = ~1) {
     step <- 1e-5 * (seq_along(theta) == i)
     (public(theta + step) - public(theta - step)) / 2e-5
   })
+  # glmmTMB differences its gradient in steps of 1e-3. Beside the owls' ArrivalTime, which is about
+  # 25, that is long enough to put its errors off by 2%.
+  information <- optimHess(theta, fit$obj$fn, fit$obj$gr, control = list(ndeps = 1e-5 + 0 * theta))
   out <<- rbind(out, data.frame(
     case, llf = signif(as.numeric(logLik(fit)), 11), name = c(named, unname(scale_names(fit))),
     estimate = signif(unname(public(theta)), 7),
-    se = signif(unname(sqrt(diag(slopes %*% fit$sdr$cov.fixed %*% t(slopes)))), 6)
+    se = signif(unname(sqrt(diag(slopes %*% solve(information) %*% t(slopes)))), 6)
   ))
 }
 tmb("grouseticks", TICKS ~ YEAR + cHEIGHT + (1 | LOCATION/BROOD/INDEX), ticks, poisson)

@@ -130,7 +130,7 @@ def test_a_choice_takes_one_approximation_and_each_candidates_own_effects():
             f"{main} | (1 | item)", ROWS, candidates=["Poisson", "HurdlePoisson"], n_resamples=0
         )
 
-    found, plain = choice.results["Poisson"], az.Poisson.from_formula(main, ROWS).fit(n_nodes=1)
+    found, plain = choice.fits["Poisson"], az.Poisson.from_formula(main, ROWS).fit(n_nodes=1)
     assert found.llf == pytest.approx(plain.llf, abs=1e-5)
     new = ROWS[["x", "subject"]].head()
     assert_allclose(*(x.predict(new, effects="conditional") for x in (found, plain)), 1e-4)

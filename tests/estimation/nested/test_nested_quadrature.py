@@ -209,13 +209,12 @@ def zeros_in_pairs(sites, sd):
 
 
 @pytest.mark.filterwarnings("ignore::aziad_sm.BoundaryWarning")
-def test_a_grave_bias_is_announced_with_its_size_and_remedy():
+def test_a_grave_bias_is_announced_with_its_remedy():
     model = zeros_in_pairs(200, 1.5)
-    with pytest.warns(ModelWarning, match=r"raise sd_site:plot.*fit\(n_nodes=9\)") as caught:
+    with pytest.warns(ModelWarning, match=r"raise sd_site:plot.* or more.*fit\(n_nodes=9\)"):
         rough = model.fit()
     exact = model.fit(n_nodes=9)
-    told = float(re.search(r"about (\S+) standard", str(caught[-1].message))[1])
-    assert told == pytest.approx(((exact.params - rough.params) / rough.bse).max(), rel=0.4)
+    assert ((exact.params - rough.params) / rough.bse).max() > 1
     assert "biased" in str(rough.summary()) and "biased" not in str(exact.summary())
     rough.remove_data()
     assert "biased" in str(pickle.loads(pickle.dumps(rough)).summary())
@@ -224,3 +223,11 @@ def test_a_grave_bias_is_announced_with_its_size_and_remedy():
 def test_large_groups_get_no_note_on_bias():
     fit = az.Poisson.from_formula("y ~ x + (1 | site/plot)", field(Case("Poisson"), 20, 3, 8)).fit()
     assert "biased" not in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore::aziad_sm.BoundaryWarning")
+def test_a_moderate_bias_is_given_its_size():
+    model = zeros_in_pairs(25, 1.5)
+    rough, exact = model.fit(), model.fit(n_nodes=9)
+    told = float(re.search(r"about\s+(\S+)\s+standard", str(rough.summary()))[1])
+    assert told == pytest.approx(((exact.params - rough.params) / rough.bse).max(), rel=0.4)

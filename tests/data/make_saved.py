@@ -45,6 +45,13 @@ def figures(saved, new):
         found["modes"] = saved["panel"].predict(new, effects="conditional")
         for name in ("panel", "dispersed", "survey", "constrained", "quasi", "binomial"):
             found[name] = saved[name].get_margeff().summary_frame()
+    if "contrasts" in saved:
+        found["contrasts"] = saved["contrasts"].summary_frame()
+        found["log ratios"] = saved["linear"].contrast(scale="ratio").summary_frame()
+        found["chi2"] = saved["chi2"].pvalue
+        for name in ("nested", "crossed"):
+            found[name] = saved[name].get_prediction(new, effects="conditional").summary_frame()
+            found[f"{name} errors"] = saved[name].bse
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 
 
@@ -59,7 +66,14 @@ def make(rows):
     panel = az.HurdlePoisson.from_formula(f"{short} + (1 | school) | (1 || school)", rows).fit()
     survey = az.Poisson.from_formula(short, rows, sample_weights="age")
     counts, options = rows[["visits", "hospital"]], {"n_resamples": 99, "rng": 0}
+    nested = az.NegativeBinomial.from_formula(f"{short} + (1 | school/health)", rows)
+    crossed = f"{short} + (1 | school) + (1 | age) | (1 || school)"
     return {
+        "nested": nested.fit(n_nodes=5),
+        "crossed": az.HurdlePoisson.from_formula(crossed, rows).fit(),
+        "contrasts": fit.get_margins(over="health").contrast(scale="ratio"),
+        "linear": fit.get_margins(over="health", which="linear"),
+        "chi2": az.Poisson(y).fit().lr_test(az.NegativeBinomial(y).fit(), method="chi2"),
         "panel": panel,
         "averaged": panel.get_distribution(rows.head(2)),
         "dispersed": az.NegativeBinomial.from_formula(short, rows, p=1, dispersion="age").fit(),

@@ -34,7 +34,7 @@ def remedy(fit: Fit) -> str:
         for more in range(max(_ENOUGH_NODES, finer_nodes(nodes)), max(nodes, 3), -1):
             if spec.rows is None or not spec.quadrature_refusal(more):
                 return f"Use fit(n_nodes={more}), for quadrature."
-    return "No finer rule is available for these groupings. Drop the effect with the fewest rows."
+    return "No finer rule is available for these groupings. Drop the one with the smallest groups."
 
 
 def integration_cautions(fit: Fit, grave: bool) -> list[str]:

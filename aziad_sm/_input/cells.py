@@ -60,6 +60,12 @@ def _name(covariates: Covariates, key: Any, argument: str) -> str:
     columns = covariates.spec.layout.columns.get("exog", [])
     by_place = {i: name for part, i, name in covariates.places if part == "exog"}
     name = {**dict(enumerate(columns)), **by_place}.get(key, key)
+    groupings = covariates.spec.layout.groupings
+    if name not in covariates.settable and any(name in x.variables for x in groupings):
+        raise ValueError(
+            f"{name!r} groups the random effects, so {argument} cannot set it. For each group's "
+            f"margin use get_margins(over={name!r}, effects='conditional')."
+        )
     return choose(f"{argument} key", name, covariates.settable)
 
 

@@ -146,6 +146,22 @@ class Covariates:
         self.formula.require_rowwise()
         return self.formula.values(self.formula.frame, self.formula.factors)
 
+    def classes(self, name: str) -> Ints | None:
+        """Each row's class, for a number that the model sees only as levels, as in ``C(x > 3)``."""
+        formula = self.formula
+        as_numbers = [x[-1] for x in self.places] + [x[0] for x in self.roles.values()]
+        if formula is None or name in as_numbers:
+            return None
+        codes = [code for code in formula.factors if name in names_in(code)]
+        if not codes or any(
+            formula.factors[code].levels is None
+            or formula.variables.keys() & set(names_in(code)) != {name}
+            for code in codes
+        ):
+            return None
+        levels = np.column_stack([self._fitted_values[code] for code in codes])
+        return np.unique(levels, axis=0, return_inverse=True)[1].ravel()
+
     def _factor_values(self, formula: Formula, settings: Settings, rows: Mask) -> dict[str, Values]:
         """Every factor; one whose variables are all set to single values has a single row."""
         assert formula.frame is not None

@@ -43,6 +43,19 @@ def checked_groupings(
     return found, outer
 
 
+def repeated_row_caveats(groupings: Sequence[Grouping], arrays: dict[str, Array]) -> list[str]:
+    """An effect for each row is meant for each observation, and a weighted row has several."""
+    copies = row_copies(arrays)
+    if copies is None or copies.max() <= 1:
+        return []
+    return [
+        f"Each group of {x.name!r} is one row, so the repeats that freq_weights stand for share "
+        "one random effect. For an effect for each observation, write the repeats out as rows."
+        for x in groupings
+        if x.has_rows.sum() == np.count_nonzero(copies)
+    ]
+
+
 def _with_sizes(grouping: Grouping, codes: Ints, copies: Array | None) -> Grouping:
     sizes = np.bincount(codes, copies).astype(float)
     if np.count_nonzero(sizes) < 2:

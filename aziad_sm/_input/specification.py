@@ -34,7 +34,7 @@ from .family_options import with_power
 from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
-from .grouping_checks import checked_groupings
+from .grouping_checks import checked_groupings, repeated_row_caveats
 from .layout import Layout, Observations
 from .reading import Reading, basis_of, column_names, read_arrays, used_rows
 
@@ -339,6 +339,7 @@ def specify(family: Family, reading: Reading) -> Specification:
     if "offset_infl" in arrays and family.truncated:
         notes += filter(None, [zero_offset_caveat(arrays["offset_infl"], y)])
     groupings, outermost = checked_groupings(reading.groupings, arrays)
+    notes += repeated_row_caveats(groupings, arrays)
     family = replace(family, terms=tuple(grouping.term for grouping in groupings))
     family = replace(family, nodes=(family.nodes or _default_nodes(family)) if groupings else None)
     layout = Layout(

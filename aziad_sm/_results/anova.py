@@ -19,6 +19,7 @@ from .._inference.comparison.terms import Term
 
 _TYPES = {"2": 2, "II": 2, "3": 3, "III": 3}  # as statsmodels' anova_lm spells them
 _TITLES = {"lr": "LR", "wald": "Wald"}
+_NO_DIFFERENCE = 1e-4  # a likelihood ratio that is only the error of two searches
 
 
 def _two_spellings(idle: list[Term], everything: dict[str, Hypothesis]) -> str:
@@ -29,6 +30,27 @@ def _two_spellings(idle: list[Term], everything: dict[str, Hypothesis]) -> str:
             if wrapped and term.argument == other.argument:
                 return f"{a} and {b}, which the formula takes for two variables. Spell it one way."
     return ""
+
+
+def _flag_infinite_cells(fit: Fit, tested: dict[str, Hypothesis], tests: TermTests) -> None:
+    """Cells at minus infinity on both sides of a contrast satisfy it, whatever the others do."""
+    if not len(runaway := fit.estimates.runaway):
+        return
+    averaged = [name for name, x in hypotheses(fit, 2).items() if len(x.given)]
+    flagged = [
+        name
+        for name in averaged
+        if name in tests.found and np.abs(tested[name].tested @ runaway.T).max() > 1e-7
+    ]
+    for name in flagged:
+        if tests.found[name][0] < _NO_DIFFERENCE:
+            del tests.found[name]
+    if flagged:
+        tests.notes.append(
+            f"The type 3 test of {listed(flagged)} averages over cells whose estimates are "
+            "infinite. They can cancel any effect, so it may miss one, and is NaN where they "
+            "cancel all. Use typ=2."
+        )
 
 
 def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
@@ -53,6 +75,8 @@ def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
             f"The test of {listed(idle)} is NaN: no degrees of freedom are left for it beside the "
             f"other terms, because of {cause}"
         )
+    if typ == 3 and test == "lr":
+        _flag_infinite_cells(fit, testable, tests)
     tests.notes += term_cautions(fit, {x: len(testable[x].tested) for x in tests.found}, test)
     if not fit.estimates.converged:
         note = f"The {fit.family.name} fit did not converge, so these tests are not reliable."

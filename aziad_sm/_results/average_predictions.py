@@ -197,8 +197,8 @@ def _description(
         notes.append(f"Each variable is at its {request.place}.")
     if request.scale == "link":
         notes.append("The average is taken on the scale of the linear predictors.")
-    if request.rounds_trials and "trials" in fit.layout.given:
-        notes.append("The number of trials is rounded to a whole one.")
+    if "trials" in fit.layout.given and (request.scale == "link" or not request.of_fitted_rows):
+        notes.append("A fractional number of trials stands for a mixture of the two nearest.")
     if fit.family.terms and request.which != "dispersion":
         notes.append(f"The random effects are {_EFFECTS[request.effects]}.")
     return notes

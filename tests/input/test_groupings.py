@@ -204,3 +204,14 @@ def test_margins_move_a_slope_of_the_zero_part():
     assert fit.get_margins(at={"x": [2.0]}).summary_frame().iloc[0, 0] == pytest.approx(mean_at(2))
     slope = (mean_at(ROWS.x + 1e-4) - mean_at(ROWS.x - 1e-4)) / 2e-4
     assert fit.get_margeff().margeff == pytest.approx([slope], rel=1e-3)
+
+
+def test_weighted_rows_are_told_that_they_share_their_own_effect():
+    with pytest.warns(ModelWarning, match="Each group of 'row' is one row"):
+        az.Poisson.from_formula("count ~ x + (1 | row)", ROWS, freq_weights="item").fit(n_nodes=9)
+
+
+def test_folds_are_refused_where_two_fits_groupings_cross():
+    fits = [az.Poisson.from_formula(f"count ~ (1 | {x})", ROWS).fit() for x in ("subject", "item")]
+    with pytest.raises(ValueError, match="those of these fits cross"):
+        az.compare_models(fits, n_folds=2, rng=0)

@@ -289,3 +289,42 @@ def test_what_has_no_meaning_is_refused():
     fit = az.Poisson.from_formula("y ~ " + "+".join(many), many.assign(y=FRAME.y)).fit()
     with pytest.raises(ValueError, match="131,072 combinations"):
         fit.get_margins(balanced=True)
+
+
+@pytest.mark.parametrize(
+    ("term", "classes"),
+    [
+        ("C(t > 1)", FRAME.t > 1),
+        ("I(x > 0.3)", FRAME.x > 0.3),
+        ("C(d != 0)", FRAME.d != 0),
+        ("C(np.minimum(t, 3))", FRAME.t.clip(upper=3)),
+        ("C(pd.cut(x, [-9, -1, 0, 9])):h", pd.cut(FRAME.x, [-9, -1, 0, 9])),
+    ],
+)
+def test_a_number_that_is_only_cut_is_balanced_over_its_classes(term, classes):
+    data, plain = FRAME.assign(own=classes.astype(str)), "own" + ":h" * term.endswith(":h")
+    found, expected = (
+        az.Poisson.from_formula(f"y ~ g + {x}", data).fit().get_margins(G, balanced=True)
+        for x in (term, plain)
+    )
+    assert_allclose(found.summary_frame(), expected.summary_frame(), 1e-6)
+
+
+@pytest.mark.parametrize("model", [az.Binomial, az.HurdleBinomial, az.ZeroInflatedBetaBinomial])
+@pytest.mark.parametrize(
+    "options", [{"balanced": True}, {"at": "mean"}, {"at": {"n": 3.25}}, {"scale": "link"}]
+)
+def test_margins_at_a_fractional_number_of_trials_are_those_of_one_distribution(model, options):
+    rng, trials = np.random.default_rng(0), 3 + FRAME.index % 2
+    y = rng.binomial(trials, rng.beta(2, 2, 360)) * (rng.random(360) > 0.3)
+    fit = model.from_formula("y ~ x", FRAME.assign(y=y, n=trials), trials="n").fit()
+    chances = fit.get_margins(which="prob", y_values=range(5), **options).predicted
+    assert_allclose(chances.sum(), 1)
+    assert_allclose(fit.get_margins(which="prob-zero", **options).predicted, chances[0])
+    assert_allclose(fit.get_margins(**options).predicted, chances @ np.arange(5))
+
+
+def test_a_grouping_in_at_points_to_over():
+    fit = az.Poisson.from_formula("count ~ mined + (1 | site)", SALAMANDERS).fit()
+    with pytest.raises(ValueError, match="over='site'"):
+        fit.get_margins({"site": ["VF-1"]}, effects="conditional")

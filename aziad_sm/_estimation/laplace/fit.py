@@ -3,7 +3,7 @@
 A full Hessian would cost a score for each parameter. The coefficients' block is nearly that of the
 joint density at the mode, which is analytic, so only the columns of the shapes and loadings are
 differences of scores. While the steps are short those columns are kept, and a secant update takes
-up what is missing. If that is slow, every column is differenced.
+up what is missing. If that is slow, every column is differenced, both ways.
 """
 
 from __future__ import annotations
@@ -131,6 +131,10 @@ class LaplaceSearch(Search):
         if last is None or count >= _PATIENCE or np.abs(x - last.x)[k:].max() > _SHORT:
             first = k if count < _PATIENCE else 0
             columns = np.array([found.hessian_along(way) for way in jacobian.T[first:]]) @ jacobian
+            if count >= _PATIENCE:
+                # On a flat ridge the error of a forward difference would pass for curvature.
+                columns -= np.array([found.hessian_along(-way) for way in jacobian.T]) @ jacobian
+                columns /= 2
             remainder = np.zeros(analytic.shape)
             remainder[first:], remainder[:, first:] = columns, columns.T
             remainder = (remainder + remainder.T) / 2

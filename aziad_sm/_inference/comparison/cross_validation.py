@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..._checks import NotValid
 from ..._estimation.estimates import per_copy
 from ..._estimation.model.design import Design, repeated_rows
 from ..._estimation.problem import Problem, usable
@@ -115,6 +116,11 @@ def _folds(
     used = copies > 0
     labels = None if units is None else pd.factorize(units[used])[0]
     size = int(copies.sum()) if labels is None else labels.max() + 1
+    if labels is not None and size == 1:
+        raise NotValid(
+            "compare_models(n_folds=) is not valid here: a fold keeps every group and cluster "
+            "whole, and those of these fits cross. Leave n_folds out."
+        )
     if n_folds > size:
         kind = "observations" if labels is None else "groups, which a fold keeps whole"
         raise ValueError(f"n_folds={n_folds} is too many: the fits have {size} {kind}.")

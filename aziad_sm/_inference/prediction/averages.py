@@ -35,11 +35,6 @@ class Request:
     def of_fitted_rows(self) -> bool:
         return self.place == "overall" and not self.balanced
 
-    @property
-    def rounds_trials(self) -> bool:
-        """A mean number of trials is a fraction, whose probabilities would not add up to 1."""
-        return self.which == "prob" and (self.scale == "link" or not self.of_fitted_rows)
-
 
 @dataclass(frozen=True)
 class Averages:
@@ -126,10 +121,8 @@ def _averages(
     design, weights = rows.predictors.design, shares
     if request.scale == "link":
         design, weights = design.map(lambda x: (x @ shares)[..., None]), np.ones(1)
-    if request.rounds_trials and design.trials is not None:
-        design = replace(design, trials=np.round(design.trials))
     predictors = Predictors(fit.family, design)
-    for jet in _jets(predictors, fit.params, request):
+    for jet in _at_whole_trials(predictors, fit.params, request):
         gradient, loadings = np.zeros(len(fit.params)), np.zeros(0)
         for i, slope in jet.first.items():
             weighted, matrix = weights * np.ravel(slope), predictors.matrices[i]
@@ -140,6 +133,24 @@ def _averages(
             moves, loadings = RowErrors(modes, rows).of_average(jet.first, shares)
             gradient += moves
         yield float(np.sum(weights * np.ravel(jet.value))), gradient, loadings
+
+
+def _at_whole_trials(predictors: Predictors, params: Array, request: Request) -> Iterator[Jet]:
+    """A fractional number of trials, such as a mean, is a mixture of the two whole ones beside it.
+
+    Its own probabilities would not add up to 1.
+    """
+    if (trials := predictors.design.trials) is None:
+        return _jets(predictors, params, request)
+
+    def at(whole: Array) -> Iterator[Jet]:
+        design = replace(predictors.design, trials=whole)
+        return _jets(Predictors(predictors.family, design), params, request)
+
+    if np.allclose(trials, np.round(trials), 0, 1e-9):
+        return at(np.round(trials))
+    share = trials[0] % 1
+    return (a * (1 - share) + b * share for a, b in zip(at(np.floor(trials)), at(np.ceil(trials))))
 
 
 def _jets(predictors: Predictors, params: Array, request: Request) -> Iterator[Jet]:

@@ -16,7 +16,7 @@ from ..._input.covariates import Covariates, NotEstimable, OutOfDomain, Settings
 from ..._input.formula import Formula
 from ..._input.formula_text import names_in
 from ..._input.frames import conform
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Ints
 from .marginal_effects import typical_value
 
 _MOST_ROWS = 100_000
@@ -37,6 +37,7 @@ class ReferenceGrid:
 
     covariates: Covariates
     factors: dict[str, list[Any]]
+    categorical: frozenset[str]
     place: str
     notes: list[str]
 
@@ -50,12 +51,13 @@ class ReferenceGrid:
     ) -> ReferenceGrid:
         """A factor is balanced unless the cells set it, or it is constant in all ``subgroups``."""
         variables, place = covariates.settable, "mean" if place == "overall" else place
-        codes = {x: pd.factorize(variables[x].values)[0] for x in _factors(covariates)}
+        found = _factors(covariates)
+        codes = {name: own for name, (own, _) in found.items()}
         varying, given = set[str](), set[str]()
         for shares, settings in cells:
             varying |= {x for x, own in codes.items() if np.ptp(own[shares > 0])}
             given |= settings.keys()
-        factors = {x: variables[x].levels or [] for x in codes if x in varying - given}
+        factors = {x: found[x][1] for x in codes if x in varying - given}
         size = math.prod(map(len, factors.values()))
         require_room(size, len(covariates.spec.names), ", ".join(factors))
 
@@ -65,14 +67,20 @@ class ReferenceGrid:
             whose = "each subgroup's" if subgroups else "the"
             where = "0" if place == "zero" else f"{whose} {place}"
             notes.append(f"Held at {where}: {', '.join(numbers)}.")
-        if binary := [x for x in numbers if len(pd.unique(variables[x].values)) == 2]:
+        if cut := [x for x in numbers if variables[x].cut or variables[x].levels is not None]:
+            notes.append(
+                f"The factors made from {', '.join(cut)} stay at the level that this value gives, "
+                "and are not balanced. To choose other values, use at=."
+            )
+        own = [x for x in numbers if x in covariates.variables]
+        if binary := [x for x in own if len(pd.unique(variables[x].values)) == 2]:
             notes.append(
                 f"With two values, but held as a number and not balanced: {', '.join(binary)}. "
                 "To balance a variable, make it a factor of a formula, with C()."
             )
             if covariates.formula is None:  # they may well be a factor's dummies
                 warn(notes[-1])
-        return cls(covariates, factors, place, notes)
+        return cls(covariates, factors, frozenset(codes), place, notes)
 
     def arrays(self, shares: Array, settings: Settings) -> tuple[dict[str, Array], int]:
         """One cell's designs and other columns, under their arguments' names; and their length."""
@@ -115,7 +123,7 @@ class ReferenceGrid:
     def _held(self, name: str, observed: Any, shares: Array) -> Any:
         """A number's typical value. Anything else, such as a date, takes its middle one."""
         values, shares = pd.Series(observed)[shares > 0], shares[shares > 0]
-        if name in _factors(self.covariates) or values.dtype.kind not in "iuf":
+        if name in self.categorical or values.dtype.kind not in "iuf":
             order = np.argsort(pd.factorize(values, sort=values.dtype.kind != "O")[0])
             return values.iloc[order[np.searchsorted(shares[order].cumsum(), 0.5)]]
         # An exposure cannot be zero.
@@ -150,14 +158,20 @@ class ReferenceGrid:
         return found
 
 
-def _factors(covariates: Covariates) -> list[str]:
-    """The variables with levels, but for numbers that the formula only cuts, as ``x > 3`` does."""
-    formula, found = covariates.formula, []
+def _factors(covariates: Covariates) -> dict[str, tuple[Ints, list[Any]]]:
+    """For each variable that can be balanced: the rows' levels, and a value for each level."""
+    formula, found = covariates.formula, dict[str, tuple[Ints, list[Any]]]()
     for name, variable in covariates.settable.items():
-        if formula is None or variable.levels is None:
+        if formula is None or (variable.levels is None and not variable.cut):
             continue
-        own = set(map(str, variable.levels))
+        own = set(map(str, variable.levels or []))
         coded = (x.levels or [] for code, x in formula.factors.items() if name in names_in(code))
-        if variable.values.dtype.kind not in "iuf" or any(own <= set(map(str, x)) for x in coded):
-            found.append(name)
+        if variable.levels is not None and (
+            variable.values.dtype.kind not in "iuf" or any(own <= set(map(str, x)) for x in coded)
+        ):
+            found[name] = pd.factorize(variable.values)[0], variable.levels
+        elif (classes := covariates.classes(name)) is not None:
+            used = covariates.spec.weights > 0
+            firsts = np.unique(classes[used], return_index=True)[1]
+            found[name] = classes, list(variable.values[used][firsts])
     return found

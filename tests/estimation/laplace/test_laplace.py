@@ -92,3 +92,13 @@ def test_too_many_crossed_effects_are_refused():
     frame = pd.DataFrame({"y": rows % 4, "a": rows % 6000, "b": rows % 5999})
     with pytest.raises(ValueError, match=r"5,999 effects.*limit is 5,000"):
         az.Poisson.from_formula("y ~ (1 | a) + (1 | b)", frame).fit()
+
+
+def test_a_search_along_a_flat_ridge_converges_at_the_limit():
+    rng, data = np.random.default_rng(0), with_groups(pd.DataFrame(index=range(300)))
+    mean = np.exp(1 + rng.normal(0, 0.5, 9)[data.a] + rng.normal(0, 0.3, 5)[data.b])
+    data["y"], formula = rng.poisson(rng.gamma(mean / 0.5, 0.5)), "y ~ (1 | a) + (1 | b)"
+    fit = az.BetaNegativeBinomial.from_formula(formula, data).fit()
+    limit = az.NegativeBinomial.from_formula(formula, data, p=1).fit()
+    assert "negative binomial limit" in fit.boundary
+    assert fit.converged and fit.llf == pytest.approx(limit.llf, abs=1e-5)

@@ -49,6 +49,7 @@ def spelt_alike(name):
 
 
 @pytest.mark.filterwarnings("ignore:Too few clusters", "ignore:Few non-zero", "ignore:The test of")
+@pytest.mark.filterwarnings("ignore:The type 3 test of a, b averages")
 @pytest.mark.parametrize("key", R.groupby(["case", "typ", "test"]).groups, ids=str)
 def test_agrees_with_r(key):
     case, typ, test = key
@@ -160,3 +161,15 @@ def test_overdispersion_is_told_unless_the_errors_allow_for_it():
         model.fit().anova()
     assert not model.fit(cov_type="HC0").anova().attrs["notes"]
     assert not az.Poisson.from_formula("y ~ a + b * x", DATA).fit().anova().attrs["notes"]
+
+
+@pytest.mark.filterwarnings("ignore::aziad_sm.BoundaryWarning", "ignore:Few non-zero")
+def test_empty_cells_on_both_sides_do_not_pass_for_no_effect():
+    data = pd.DataFrame([(f, g) for f in "pqr" for g in "uv"] * 40, columns=["f", "g"])
+    rate = np.where(data.g == "v", 10, 2) * ~(data.f + data.g).isin(["ru", "pv"])
+    data["y"] = np.random.default_rng(0).poisson(rate)
+    fit = az.Poisson.from_formula("y ~ f * g", data).fit()
+    with pytest.warns(ModelWarning, match="type 3 test of f, g averages over cells"):
+        table = fit.anova(3)
+    assert table.pvalue.isna().to_dict() == {"f": False, "g": True, "f:g": False}
+    assert fit.anova(2).pvalue["g"] < 1e-6

@@ -64,8 +64,10 @@ def bias_trial(rng: np.random.Generator, design: Design) -> list[float]:
         for fit in (rough, exact):
             lower, upper = fit.conf_int().loc[names].T.to_numpy()
             found += [fit.params[names[-1]], *((lower <= truth) & (truth <= upper))]
-        matters = ((exact.params - rough.params) / rough.bse).abs().max() > 0.5
-        return [*found, matters, matters and "is biased here" in str(rough.summary())]
+        shifted = ((exact.params - rough.params) / exact.bse).abs().max() > 0.5
+        matters = shifted or (rough.bse / exact.bse).min() < 0.8
+        told = "Laplace's approximation is" in str(rough.summary()) or not rough.converged
+        return [*found, matters, matters and told]
 
 
 def bias() -> None:
@@ -76,7 +78,7 @@ def bias() -> None:
         pairs = [f"{a:.2f} / {b:.2f}" for a, b in zip(means[:4], means[4:])]
         table.append([name, *pairs, *(round(x * len(runs)) for x in (matters, noted))])
     columns = ["Design, by plot", "Mean sd", "Covers intercept", "Covers slope", "Covers sd"]
-    common.report("laplace_bias", table, [*columns, "Off by half an error", "Of those, noted"])
+    common.report("laplace_bias", table, [*columns, "Rules differ", "Of those, noted"])
 
 
 def size_trial(rng: np.random.Generator, crossed: bool) -> list[float]:

@@ -54,6 +54,7 @@ class Estimates:
     # What a finer rule of integration would add to the estimates and the log-likelihood, or NaN.
     params_change: Array | None = None
     llf_change: float = 0.0
+    flat_share: float = 0.0  # of the effects, those whose mode is too flat for Laplace's method
     # What needs the data, kept when they are removed.
     llnull: float | None = None
     llsaturated: float = 0.0

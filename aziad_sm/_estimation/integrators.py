@@ -22,6 +22,7 @@ from .covariance.boundaries import Boundary, find_boundary
 from .laplace import draws, simulated
 from .laplace.approximation import Approximation
 from .laplace.fit import LaplaceFitter
+from .laplace.flat_modes import flat_share
 from .laplace.joint import units_of
 from .laplace.likelihood import LaplaceLikelihood
 from .laplace.mode_errors import JointCovariance, mode_slopes
@@ -276,7 +277,8 @@ class Laplace(_OverEffects):
         return mode_slopes(found, params, directions), JointCovariance(found)
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
-        return {"modes": self.modes(likelihood, params), "nodes": 1}
+        flat = flat_share(self.approximation(likelihood, params).factor)
+        return {"modes": self.modes(likelihood, params), "nodes": 1, "flat_share": flat}
 
     def by_finer_rule(self, likelihood: Likelihood, params: Array) -> Change | None:
         return change_by_finer_rule(likelihood, params, self.approximation(likelihood, params))
@@ -289,7 +291,7 @@ class NestedQuadrature(Laplace):
     fitter = NestedFitter
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
-        return {**super().findings(likelihood, params), "nodes": likelihood.family.nodes}
+        return {"modes": self.modes(likelihood, params), "nodes": likelihood.family.nodes}
 
 
 _NONE, _QUADRATURE, _LAPLACE, _NESTED = Integrator(), Quadrature(), Laplace(), NestedQuadrature()

@@ -11,6 +11,7 @@ from .record import Fit
 NOTABLE, GRAVE = 0.25, 1.0
 _GRAVE_A_ROW, _LEAST_GRAVE = 0.05, 3.0  # errors of the log-likelihood
 _UNSETTLED = 1e-3
+_FLAT_SHARE = 1 / 3000  # a flat group can bend the likelihood as much as 600 others
 _ENOUGH_NODES = 9
 _AT_LEAST_ONE = "a standard error or more"
 
@@ -48,6 +49,18 @@ def integration_cautions(fit: Fit, grave: bool) -> list[str]:
         ]
     if found.params_change is None:
         return []
+    cautions = _bias_cautions(fit, grave)
+    if found.flat_share > _FLAT_SHARE:
+        cautions.append(
+            "Laplace's approximation is unreliable here: the effects of some groups are far from "
+            "normal, as when zeros could be extra zeros or low counts. Standard errors can be off "
+            f"by a factor of two, above all an sd's. {remedy(fit)}"
+        )
+    return cautions
+
+
+def _bias_cautions(fit: Fit, grave: bool) -> list[str]:
+    found = fit.estimates
     rule = "Laplace's approximation" if found.nodes == 1 else f"Quadrature with {found.nodes} nodes"
     if not np.isfinite(found.llf_change):
         return [f"{rule} could not be checked against a finer rule."] * (not grave)

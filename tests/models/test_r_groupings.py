@@ -58,7 +58,7 @@ def in_r(name, model):
     return name.replace("Intercept", "(Intercept)")
 
 
-@pytest.mark.filterwarnings("ignore:Laplace's approximation is biased")
+@pytest.mark.filterwarnings("ignore:Laplace's approximation is")
 @pytest.mark.parametrize("case", R.index.unique("case"))
 def test_a_fit_is_that_of_glmmtmb(case):
     expected, fit = R.loc[case], MODELS[case]().fit()
@@ -69,6 +69,7 @@ def test_a_fit_is_that_of_glmmtmb(case):
     assert_allclose(found.se, expected.se, 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Laplace's approximation is unreliable")
 def test_the_owls_warning_points_the_way_that_quadrature_goes():
     with pytest.warns(ModelWarning, match="lower sd_row_Intercept by a standard error or more"):
         rough = MODELS["owls"]().fit()

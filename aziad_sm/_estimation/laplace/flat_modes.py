@@ -18,6 +18,7 @@ from .factor import Factor, sums_by
 from .joint import Expansion
 
 _LOW, _LOWEST = 0.5, 0.44
+_MISLEADING = 0.65  # below this, one group in 200 made an sd's error 15 to 60% too small
 
 
 class FlatGroups(NamedTuple):
@@ -46,6 +47,11 @@ def flat_groups(mode: Expansion) -> list[FlatGroups]:
         if (flat := sizes[:, 0] < _LOW).any():
             found.append(FlatGroups(number, groups[flat], sizes[flat], axes[flat]))
     return found
+
+
+def flat_share(factor: Factor) -> float:
+    """Of the effects, those so flat that the floor leaves a bump in the likelihood."""
+    return float(np.mean(2 * factor.log_pivots < np.log(_MISLEADING)))
 
 
 def _floored(sizes: Array) -> tuple[Array, Array]:

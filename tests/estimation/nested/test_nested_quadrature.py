@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -231,3 +232,20 @@ def test_a_moderate_bias_is_given_its_size():
     rough, exact = model.fit(), model.fit(n_nodes=9)
     told = float(re.search(r"about\s+(\S+)\s+standard", str(rough.summary()))[1])
     assert told == pytest.approx(((exact.params - rough.params) / rough.bse).max(), rel=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::aziad_sm.BoundaryWarning")
+def test_errors_that_a_flat_group_makes_too_small_come_with_a_warning():
+    plot, too_small = np.arange(600) // 3, []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        linear = 0.4 + rng.normal(0, 0.6, 50)[plot // 4] + rng.normal(0, 0.8, 200)[plot]
+        y = rng.poisson(np.exp(linear)) * (rng.random(600) > 0.25)
+        data = pd.DataFrame({"y": y, "site": plot // 4, "plot": plot})
+        model = az.ZeroInflatedPoisson.from_formula("y ~ (1 | site/plot) | 1", data)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ratios = model.fit().bse / model.fit(n_nodes=5).bse
+        if ratios.min() < 0.8:
+            too_small.append(any("is unreliable here" in str(x.message) for x in caught))
+    assert too_small and all(too_small)

@@ -132,14 +132,28 @@ class Problem:
             return Maximum(np.array([1.0] + [np.nan] * (len(rows.ranges) - 1)), 0.0, True, 0)
         fitter = shared.for_design(self, self.solver_design, maxiter)
         found = fitter.fit(self.family)
-        params, llf, without = self.publish(found.x)[0], found.value[0], None
-        if self.family.terms and np.isfinite(llf):
+        params = self.publish(found.x)[0]
+        maximum = Maximum(params, found.value[0], found.converged[0], found.iterations[0])
+        if not (self.family.terms and np.isfinite(maximum.llf)):
+            return maximum
+        without = float(fitter.fit(self.family.without_terms()).value[0])
+        return replace(self._evaluated(maximum), llf_without_effects=without)
+
+    def _evaluated(self, maximum: Maximum) -> Maximum:
+        """With the log-likelihood of the final integral over the effects.
+
+        A search can end at the edge of where Laplace's approximation exists, and rounding can
+        then take it over. Smaller sds lead back.
+        """
+        for share in (1.0, 1 - 1e-6, 0.999, 0.9, 0.5):
+            params = maximum.params.copy()
+            for term, own in self.family.scale_slices(len(params)):
+                params[own][: term.size] *= share
             with np.errstate(all="ignore"):
                 llf = self.standard.value(self.point(params)[None])[0]
-            without = float(fitter.fit(self.family.without_terms()).value[0])
-        return Maximum(
-            params, llf, found.converged[0], found.iterations[0], llf_without_effects=without
-        )
+            if not np.isnan(llf):
+                break
+        return replace(maximum, params=params, llf=llf, converged=maximum.converged and share == 1)
 
     def local_maxima(self) -> tuple[Array, Array]:
         """The public parameters and log-likelihood of each local maximum that the search meets."""

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import derivative, every_model
+from cases import DATA, derivative, every_model
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 
@@ -102,3 +103,11 @@ def test_a_search_along_a_flat_ridge_converges_at_the_limit():
     limit = az.NegativeBinomial.from_formula(formula, data, p=1).fit()
     assert "negative binomial limit" in fit.boundary
     assert fit.converged and fit.llf == pytest.approx(limit.llf, abs=1e-5)
+
+
+def test_a_search_that_ends_where_the_approximation_does_gives_a_fit_and_warnings():
+    data = pd.read_csv(DATA / "sparse_crossed.csv")
+    with pytest.warns(ModelWarning) as caught:
+        fit = az.ZeroInflatedPoisson.from_formula("y ~ x + (1 | a) | (1 | b)", data).fit()
+    assert any("Laplace's approximation is unreliable" in str(x.message) for x in caught)
+    assert fit.llf > az.ZeroInflatedPoisson.from_formula("y ~ x | 1", data).fit().llf

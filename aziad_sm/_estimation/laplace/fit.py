@@ -22,6 +22,7 @@ from ..model.likelihood import Likelihood
 from ..model.parts import ZERO
 from ..transforms.inflation_levels import NO_INFLATION
 from .approximation import Approximation
+from .flat_modes import flat_share
 from .joint import Joint, NoMode
 from .likelihood import LaplaceLikelihood
 
@@ -36,12 +37,13 @@ class LaplaceFitter(GroupedFitter):
     def search(self, likelihood: Likelihood, typical: Array) -> Search:
         return LaplaceSearch(Joint(likelihood), typical)
 
-    def contained_fits(self, family: Family) -> list[Optimum]:
+    def contained_fits(self, family: Family, in_doubt: bool) -> list[Optimum]:
         """Where groups are tiny the approximation has peaks of its own, far from each other."""
         design, found = self.design, []
         groupings = [x.groups for x in design.terms[: len(family.terms)] if x.groups is not None]
         rows = self.outcome.values.shape[1]
-        if rows > _SMALL or all(len(np.unique(x[0])) * _TINY <= rows for x in groupings):
+        tiny = any(len(np.unique(x[0])) * _TINY > rows for x in groupings)
+        if rows > _SMALL or not (tiny or in_doubt):
             return []
         n_params = self._likelihood(family).n_params
         for i, (_, own) in enumerate(family.scale_slices(n_params) * (len(family.terms) > 1)):
@@ -144,6 +146,9 @@ class LaplaceSearch(Search):
             remainder = _secant(last.remainder, step, gradient - last.gradient - mean @ step)
         self._latest[start] = _Latest(x.copy(), found, value, gradient, analytic, remainder, count)
         return value, gradient, analytic + remainder
+
+    def ended_on_bump(self) -> bool:
+        return bool(self._latest) and flat_share(self._latest[0].found.factor) > 0
 
     def value_near_best(self, x: Array) -> float:
         try:

@@ -12,15 +12,16 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from ..._distributions.zeros import INFLATED
 from ..._numerics.newton import Optimum
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Ints
 from ..model.design import Basis, of_samples
 from ..model.family import Family
 from ..model.likelihood import Likelihood
@@ -109,6 +110,10 @@ class Search(ABC):
     def value_near_best(self, x: Array) -> float:
         """The log-likelihood, by the rule that ``maximize`` ended with."""
 
+    def ended_on_bump(self) -> bool:
+        """Whether the last search ended where the integral's error makes peaks of its own."""
+        return False
+
     def point(self, x: Array) -> Array:
         k = len(self.units)
         return np.append(self.space.params(x[:k] * self.units), self.to_loadings @ x[k:])
@@ -159,18 +164,20 @@ class Search(ABC):
         fixed: list[Array],
         known: Array | None,
         maxiter: int,
-        contained: Sequence[Optimum] = (),
+        contained: Callable[[bool], Sequence[Optimum]],
     ) -> Optimum:
         """The optimum in parameters. ``without`` is that of the model without effects.
 
-        If one of the ``contained`` models' optima is higher, the search goes on from there.
+        If one of the ``contained`` models' optima is higher, the search goes on from there. They
+        are asked for with a flag that says whether the first end is in doubt.
         """
         none = np.append(without.x[0], np.zeros(len(self.grouped.family.scales)))[None]
         plain = replace(without, x=none, gradient=0 * none)
         if np.isnan(without.value[0]):
             return plain
         best = self.maximize(self.starts(fixed, known), maxiter, self.is_small and known is None)
-        highest = max(contained, key=lambda x: np.nan_to_num(x.value[0], nan=-np.inf), default=best)
+        simpler = contained(not best.converged[0] or self.ended_on_bump())
+        highest = max(simpler, key=lambda x: np.nan_to_num(x.value[0], nan=-np.inf), default=best)
         if highest.value[0] > best.value[0] + 100 * NOTHING:
             params = highest.x[0]
             start = self._located(
@@ -178,6 +185,9 @@ class Search(ABC):
                 self._loading(self.grouped.point(params)),
             )
             best = self.maximize(np.clip(start, self.lower, self.upper)[None], maxiter, False)
+            if not best.value[0] > highest.value[0] - 100 * NOTHING:
+                # That optimum lies at the edge of where the integral can be approximated.
+                return replace(highest, converged=np.zeros(1, dtype=bool))
         if not best.value[0] > without.value[0] + NOTHING:
             # A search that ends well below it has failed, and says nothing of the maximum.
             reached = best.converged | (best.value > without.value - 1e-3)
@@ -219,7 +229,7 @@ class GroupedFitter(RegressionFitter, ABC):
     def search(self, likelihood: Likelihood, typical: Array) -> Search:
         """The search for one sample, whose fit without effects is ``typical``."""
 
-    def contained_fits(self, family: Family) -> list[Optimum]:
+    def contained_fits(self, family: Family, in_doubt: bool) -> list[Optimum]:
         """The optima of simpler models that the search might miss, in this one's parameters."""
         return []
 
@@ -250,7 +260,11 @@ class GroupedFitter(RegressionFitter, ABC):
         if family.zeros == INFLATED and family.baseline.discrete:
             little = self._starts.constant(plain, 0.03)
             starts.append(np.hstack([little, without.x[:, little.shape[1] :]]))
-        contained = self.contained_fits(family) if known is None else []
+
+        def contained(one: Ints, in_doubt: bool) -> list[Optimum]:
+            found = self.contained_fits(family, in_doubt) if known is None else []
+            return [x.take(one) for x in found]
+
         for i in range(self.batch):
             one = np.array([i])
             design = self.design.map(lambda x: of_samples(x, one))  # noqa: B023
@@ -258,6 +272,6 @@ class GroupedFitter(RegressionFitter, ABC):
             own = None if known is None else known[i]
             with np.errstate(all="ignore"):
                 search = self.search(likelihood, without.x[i])
-                fixed, simpler = [x[i] for x in starts], [x.take(one) for x in contained]
+                fixed, simpler = [x[i] for x in starts], partial(contained, one)
                 ends.append(search.run(without.take(one), fixed, own, self.maxiter, simpler))
         return Optimum(*map(np.concatenate, zip(*(vars(x).values() for x in ends))))

@@ -111,3 +111,13 @@ def test_a_search_that_ends_where_the_approximation_does_gives_a_fit_and_warning
         fit = az.ZeroInflatedPoisson.from_formula("y ~ x + (1 | a) | (1 | b)", data).fit()
     assert any("Laplace's approximation is unreliable" in str(x.message) for x in caught)
     assert fit.llf > az.ZeroInflatedPoisson.from_formula("y ~ x | 1", data).fit().llf
+
+
+@pytest.mark.filterwarnings("ignore:Laplace's approximation")
+def test_a_fit_that_ends_on_a_flat_mode_is_above_the_model_without_a_grouping():
+    data = pd.read_csv(DATA / "bumpy_crossed.csv")
+    wider, narrower = (
+        az.ZeroInflatedPoisson.from_formula(f"y ~ x {own} | (1 | b)", data).fit(n_nodes=1)
+        for own in ("+ (1 | a)", "")
+    )
+    assert wider.llf > narrower.llf - 1e-4

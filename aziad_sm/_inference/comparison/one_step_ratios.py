@@ -184,7 +184,10 @@ def _score_statistics(
     likelihood, step = alternative.problem.standard, stepper(null)
     size = step.free.shape[1]
     units = parameter_units(likelihood, point)[:, None]
-    added = units * linalg.null_space((jacobian / units).T)
+    # Older SciPy refuses an empty matrix, which a null model without parameters gives.
+    added = units * (
+        linalg.null_space((jacobian / units).T) if jacobian.size else np.eye(len(units))
+    )
     if not added.size:
         return _Ratios(np.zeros(plan.n_resamples), True)
     directions = np.hstack([jacobian @ step.free, added])

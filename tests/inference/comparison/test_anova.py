@@ -78,8 +78,9 @@ def test_no_coding_and_no_unit_matters(formula):
 
 
 def test_a_term_without_a_test_says_why():
+    fit = fit_of("separated")
     with pytest.warns(ModelWarning) as caught:
-        fit_of("separated").anova(test="wald")
+        fit.anova(test="wald")
     assert "a:b is NaN: it involves a parameter on a boundary" in str(caught[0].message)
     with pytest.warns(ModelWarning, match="twice is NaN: no degrees of freedom"):
         table = nb("z ~ a + twice", DATA.assign(twice=2.0 * (DATA.a == "b"))).anova()

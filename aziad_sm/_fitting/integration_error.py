@@ -8,15 +8,14 @@ from .._estimation.nested.finer_rule import finer_nodes
 from .record import Fit
 
 # Biases in standard errors, at which a 95% interval covers 94% and 83% of the time.
-NOTABLE, GRAVE = 0.25, 1.0
+_NOTABLE, _GRAVE = 0.25, 1.0
 _GRAVE_A_ROW, _LEAST_GRAVE = 0.05, 3.0  # errors of the log-likelihood
 _UNSETTLED = 1e-3
 _FLAT_SHARE = 1 / 3000  # a flat group can bend the likelihood as much as 600 others
 _ENOUGH_NODES = 9
-_AT_LEAST_ONE = "a standard error or more"
 
 
-def largest_bias(fit: Fit) -> tuple[str, float]:
+def _largest_bias(fit: Fit) -> tuple[str, float]:
     """The parameter that a finer rule would move most, and by how many standard errors."""
     found = fit.estimates
     assert found.params_change is not None
@@ -64,15 +63,17 @@ def _bias_cautions(fit: Fit, grave: bool) -> list[str]:
     rule = "Laplace's approximation" if found.nodes == 1 else f"Quadrature with {found.nodes} nodes"
     if not np.isfinite(found.llf_change):
         return [f"{rule} could not be checked against a finer rule."] * (not grave)
-    name, ratio = largest_bias(fit)
+    name, ratio = _largest_bias(fit)
     far_off = abs(found.llf_change) > max(_GRAVE_A_ROW * fit.layout.nobs, _LEAST_GRAVE)
-    if abs(ratio) < (GRAVE if grave else NOTABLE) and not far_off:
+    if abs(ratio) < (_GRAVE if grave else _NOTABLE) and not far_off:
         return []
     # The bias is predicted by one Newton step, which is too rough to give a large one's size.
-    size = f"about {abs(ratio):.1f} standard errors" if abs(ratio) < GRAVE else _AT_LEAST_ONE
+    size = "a standard error or more"
+    if abs(ratio) < _GRAVE:
+        size = f"about {abs(ratio):.1f} standard errors"
     moved = f"{'raise' if ratio > 0 else 'lower'} {name} by {size}"
     return [
         f"{rule} is biased here, as groups carry little information. A finer rule would "
-        f"{f'{moved}, and ' * (abs(ratio) >= NOTABLE)}change the log-likelihood at these "
+        f"{f'{moved}, and ' * (abs(ratio) >= _NOTABLE)}change the log-likelihood at these "
         f"estimates by {found.llf_change:+.1f}. {remedy(fit)}"
     ]

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..._numerics.types import Array
 from .approximation import Approximation
-from .factor import sums_by
 
 _SWEEPS = 30
 _STEP = 2.4  # in standard deviations, for one effect (Gelman, Roberts and Gilks 1996)
@@ -41,9 +40,5 @@ def draw(found: Approximation, rng: np.random.Generator) -> Array:
 
 def _step_roots(found: Approximation, number: int) -> Array:
     """Square roots of the covariances of one term's steps, as (groups, effects, effects)."""
-    joint = found.joint
-    loaded = found.at.loaded[:, joint.local[number]]
-    by_row = np.einsum("sar,str,tbr->abr", loaded, found.mode.curvature, loaded)
-    blocks = sums_by(joint.groupings[number], by_row, joint.pattern.counts[number]).T
-    sizes, axes = np.linalg.eigh(blocks)
-    return axes * (_STEP / np.sqrt(len(by_row) * (1 + np.maximum(sizes, 0))))[:, None]
+    sizes, axes = np.linalg.eigh(found.mode.group_curvatures(number))
+    return axes * (_STEP / np.sqrt(sizes.shape[1] * (1 + np.maximum(sizes, 0))))[:, None]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.types import Array, Ints
-from .factor import Factor, sums_by
+from .factor import Factor
 from .joint import Expansion
 
 _LOW, _LOWEST = 0.5, 0.44
@@ -34,12 +34,8 @@ def flat_groups(mode: Expansion) -> list[FlatGroups]:
     joint, found = mode.at.joint, []
     if len(mode.curvature) == 1 and mode.curvature.min() >= 0:
         return []
-    for number, (own, codes) in enumerate(zip(joint.local, joint.groupings)):
-        loaded = mode.at.loaded[:, own]
-        by_row = np.einsum(
-            "sar,sbr->abr", loaded, np.einsum("str,tbr->sbr", mode.curvature, loaded)
-        )
-        blocks = sums_by(codes, by_row, joint.pattern.counts[number]).T + np.eye(len(by_row))
+    for number, term in enumerate(joint.terms):
+        blocks = mode.group_curvatures(number) + np.eye(term.size)
         # No eigenvalue is lower than a diagonal entry less the others in its row (Gershgorin).
         least = (2 * np.einsum("gaa->ga", blocks) - np.abs(blocks).sum(axis=2)).min(axis=1)
         groups = np.flatnonzero(least < _LOW)

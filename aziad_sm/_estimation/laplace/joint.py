@@ -174,6 +174,14 @@ class Expansion:
         except np.linalg.LinAlgError:
             return None
 
+    def group_curvatures(self, number: int) -> Array:
+        """The rows' curvature by one term's ``u``, summed as (groups, effects, effects)."""
+        joint = self.at.joint
+        loaded = self.at.loaded[:, joint.local[number]]
+        weighted = np.einsum("str,tbr->sbr", self.curvature, loaded)
+        by_row = np.einsum("sar,sbr->abr", loaded, weighted)
+        return sums_by(joint.groupings[number], by_row, joint.pattern.counts[number]).T
+
 
 def find_mode(at: AtPoint, start: Array | None, tolerance: float) -> Expansion:
     """At the highest mode that is found. It ends when a step promises less than ``tolerance``."""

@@ -98,6 +98,11 @@ OTHER = {
     "p": 1,
     "loglike_method": "nb1",
     "truncation": 0,
+    "censor_above": 3,
+    "ones": "~ 1",
+    "exog_ones": Z,
+    "var_weights": FRAME.t,
+    "var_power": 1.5,
     "typ": 1,  # FIT has no interaction, so the two types that exist agree
     "anova.test": "wald",
     "fits": [FIT, FIT],

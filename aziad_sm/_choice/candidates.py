@@ -97,11 +97,8 @@ _KNOWN = {
 
 def chosen(candidates: Any) -> dict[str, Candidate] | None:
     """The named candidates, or None where the data decide."""
-    return None if candidates is None or wants_all(candidates) else named(candidates)
-
-
-def wants_all(candidates: Any) -> bool:
-    return isinstance(candidates, str) and candidates == "all"
+    is_set = isinstance(candidates, str) and candidates in ("all", "continuous")
+    return None if candidates is None or is_set else named(candidates)
 
 
 def named(candidates: Any) -> dict[str, Candidate]:
@@ -125,29 +122,44 @@ def named(candidates: Any) -> dict[str, Candidate]:
     }
 
 
-def suited_to(reading: Reading, everything: bool = False) -> dict[str, Candidate]:
+def suited_to(
+    reading: Reading, which: str | None = None, truncation: int | None = None
+) -> dict[str, Candidate]:
     """The count models for counts, and else the continuous models that allow these values.
 
-    The default is the paper's baselines and the gamma.
+    Unless ``which`` is "all" or "continuous", they have the paper's baselines or the gamma.
     """
-    y = as_counts(reading.arguments["endog"]).values
+    y, given = as_counts(reading.arguments["endog"]).values, reading.arguments
+    y = np.minimum(y, given["censor_above"].values) if "censor_above" in given else y
+    everything = which is not None or "exog_ones" in given
     negative, has_zeros = y.min() < 0, not y.all()
     counts = not negative and all_whole(y) and y.max() <= LARGEST_COUNT
+    counts &= which != "continuous" and not given.keys() & {"var_weights", "exog_ones"}
 
     def suits(baseline: Baseline, zeros: Zeros) -> bool:
-        if not (everything or baseline.name in _STEMS) or y.max() >= baseline.upper:
+        if not (everything or baseline.name in _STEMS):
             return False
+        if baseline.name != "Beta" if "exog_ones" in given else y.max() >= baseline.upper:
+            return False
+        if "var_weights" in given and not baseline.takes_var_weights:
+            return False
+        if truncation not in (None, -1) and zeros.has_part:
+            return False
+        needs_trials = is_regression(reading) or "censor_above" in given or truncation
         if (
-            baseline.known_trials or (baseline.bounded and is_regression(reading))
+            baseline.known_trials or (baseline.bounded and needs_trials)
         ) and not reading.has_trials:
             return False
         if counts or baseline.discrete:
             return bool(counts and baseline.discrete)
-        zeros_fit = has_zeros if zeros.has_part else baseline.allows_zero or not has_zeros
+        has_mass = zeros.has_part or baseline.mass_at_zero
+        zeros_fit = has_zeros if has_mass else baseline.allows_zero or not has_zeros
         return zeros_fit and (baseline.allows_negative or not negative)
 
     found = {model.__name__: Candidate(model) for model, kind in FAMILIES.items() if suits(*kind)}
-    return {**found, **_OTHER_POWERS} if everything and counts and is_regression(reading) else found
+    if everything and counts and is_regression(reading):
+        found.update({name: x for name, x in _OTHER_POWERS.items() if suits(*x.kind)})
+    return found
 
 
 def guess_note(counts: bool, subject: str) -> str:
@@ -155,15 +167,14 @@ def guess_note(counts: bool, subject: str) -> str:
     if counts:
         return (
             f"The count models were tried because {subject} whole numbers. For rounded amounts, "
-            "such as spending in whole dollars, name continuous candidates: "
-            "candidates=['HurdleGamma', 'HurdleLogNormal']."
+            "such as spending in whole dollars, pass candidates='continuous'."
         )
     return f"Continuous models were tried because {subject} not all counts."
 
 
 def are_twins(first: Family, second: Family) -> bool:
     """Whether these are one model under two names, as a continuous baseline's two forms are."""
-    same = first.baseline == second.baseline and not first.baseline.discrete
+    same = first.baseline == second.baseline and not first.baseline.mass_at_zero
     return same and first.zeros.has_part and second.zeros.has_part
 
 
@@ -177,7 +188,11 @@ def first_twins(fits: dict[str, Fit]) -> dict[str, str]:
 
 
 def fit_candidates(
-    reading: Reading, candidates: dict[str, Candidate], inflation: str, errors: bool
+    reading: Reading,
+    candidates: dict[str, Candidate],
+    inflation: str,
+    errors: bool,
+    truncation: int | None = None,
 ) -> tuple[dict[str, Fit], dict[str, ValueError]]:
     """The fits, and the error of each candidate that has none.
 
@@ -190,13 +205,12 @@ def fit_candidates(
         unused = dict.fromkeys(("exog_infl", "offset_infl"), not zeros.has_part)
         unused.update(trials=not baseline.takes_trials, exog_disp=not baseline.shapes)
         own = reading.without(set(filter(unused.get, unused)))
-        family = family_for(
-            baseline, zeros, own, inflation, candidates[name].integer, p=candidates[name].p
-        )
+        options = candidates[name].integer, False, candidates[name].p, truncation
+        family = family_for(baseline, zeros, own, inflation, *options)
         try:
             nodes = next((fit.family.nodes for fit in fits.values()), None)
             spec = specify(replace(family, nodes=nodes), own)
-            twin = next((fit for fit in fits.values() if are_twins(fit.family, family)), None)
+            twin = next((fit for fit in fits.values() if are_twins(fit.family, spec.family)), None)
             robustness = read_covariance(spec, None, None)[1]
             settings = Settings(robustness=robustness, use_t=spec.is_weighted, errors=errors)
             fits[name] = twin_fit(twin, spec) if twin else fit_model(spec, settings, shared)

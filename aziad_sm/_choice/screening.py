@@ -31,7 +31,6 @@ from .candidates import (
     lowest,
     suited_to,
     table_row,
-    wants_all,
 )
 
 _OK = "ok"
@@ -194,7 +193,7 @@ def screen(
         (
             {"endog": column, **given},
             named,
-            wants_all(candidates),
+            None if named else candidates,
             missing,
             alpha,
             replace(plan, seed=plan.seed.child(i), workers=Workers()),
@@ -267,7 +266,7 @@ def _status(error: Exception) -> str:
 def _screen_column(
     given: dict[str, Any],
     candidates: dict[str, Candidate] | None,
-    everything: bool,
+    which: str | None,
     missing: str,
     alpha: float,
     plan: Plan,
@@ -276,10 +275,10 @@ def _screen_column(
     try:
         reading = _read(given, missing)
     except (TypeError, ValueError) as error:
-        names = candidates or suited_to(read_arrays({"endog": [0, 1]}, "none"), everything)
+        names = candidates or suited_to(read_arrays({"endog": [0, 1]}, "none"), which)
         return [[name, *_NO_FIT, _status(error)] for name in names], None
     with_trials = _depth_as_trials(reading)
-    candidates = candidates or suited_to(with_trials, everything)
+    candidates = candidates or suited_to(with_trials, which)
     bounded = {
         name: x
         for name, x in candidates.items()

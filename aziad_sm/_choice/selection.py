@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._checks import flag, level, no_effect, strict, warn
+from .._distributions.zeros import HURDLE
 from .._inference.resampling import bootstrap
 from .._input.formula_reading import caller_names, read_formula
 from .._input.reading import read_arrays
@@ -21,7 +22,6 @@ from .candidates import (
     ks_tests,
     suited_to,
     table_row,
-    wants_all,
 )
 from .model_choice import ModelChoice
 
@@ -49,6 +49,10 @@ def select_model(
     offset_infl: Any = None,
     sample_weights: Any = None,
     dispersion: str | None = None,
+    censor_above: Any = None,
+    truncation: int | None = None,
+    ones: str | None = None,
+    var_weights: Any = None,
 ) -> ModelChoice:
     """Find the distribution that an outcome follows.
 
@@ -68,9 +72,10 @@ def select_model(
         Classes, class names or AZIAD's short names, such as ``"zinb"``, ``"bnbh"`` and ``"nb1"``.
         The default is the 15 count models for counts, and else the continuous models that the
         data allow. With covariates it has the beta-binomial only if ``trials`` is given.
-        ``"all"`` adds the generalised Poisson, binomial, beta and truncated normal where they
-        apply, and with covariates ``"NegativeBinomial(p=1)"`` and
-        ``"GeneralizedPoisson(p=2)"``, each in its three forms.
+        ``"all"`` adds the generalised and Conway-Maxwell Poisson, binomial, beta, truncated normal,
+        Tobit and Tweedie where they apply, and with covariates ``"NegativeBinomial(p=1)"`` and
+        ``"GeneralizedPoisson(p=2)"``, each in its three forms. ``"continuous"`` is ``"all"`` for
+        amounts that are whole numbers, such as hours or dollars, and would pass for counts.
     method, n_resamples, rng, n_jobs, progress : optional
         For both kinds of test, as in `FitResults.ks_test`. With ``n_resamples=0`` there are no
         tests, and the lowest AIC is chosen.
@@ -86,6 +91,8 @@ def select_model(
         ranking is by the design-based AIC.
     dispersion : str, optional
         With a formula: terms such as ``"~ w"``, for the candidates that have a shape.
+    censor_above, truncation, ones, var_weights : optional
+        As for the models. The default candidates are then those that take the option.
 
     Returns
     -------
@@ -101,7 +108,10 @@ def select_model(
         "trials": trials,
         "offset_infl": offset_infl,
         "sample_weights": sample_weights,
+        "censor_above": censor_above,
+        "var_weights": var_weights,
     }
+    sides = {"dispersion": dispersion, "ones": ones}
     if sample_weights is not None and n_resamples:
         raise ValueError(
             "Simulated tests are not valid with sample_weights. Pass n_resamples=0 to rank the "
@@ -112,10 +122,10 @@ def select_model(
             raise ValueError("A formula needs data.")
         names = caller_names(eval_env, 2)
         reading = read_formula(
-            endog_or_formula, data, None, extras, missing or "drop", names, None, dispersion
+            endog_or_formula, data, None, extras, missing or "drop", names, None, sides
         )
-    elif dispersion is not None:
-        raise ValueError("dispersion goes with a formula and data.")
+    elif given_sides := [name for name, side in sides.items() if side is not None]:
+        raise ValueError(f"{given_sides[0]} goes with a formula and data.")
     elif data is not None:
         raise ValueError(
             "data goes with a formula. Pass either the outcome alone, or 'y ~ x' and data."
@@ -124,8 +134,8 @@ def select_model(
         no_effect(["eval_env"] * bool(eval_env), "there is no formula.")
         reading = read_arrays({"endog": endog_or_formula, **extras}, missing or "none")
     given = chosen(candidates)
-    tried = given or suited_to(reading, wants_all(candidates))
-    fits, failures = fit_candidates(reading.with_trials_only(), tried, inflation, errors=True)
+    tried = given or suited_to(reading, candidates, truncation)
+    fits, failures = fit_candidates(reading.with_trials_only(), tried, inflation, True, truncation)
     if failures and (given or not fits):
         raise next(iter(failures.values()))
     if not any(fit.family.baseline.known_trials for fit in fits.values()):
@@ -147,10 +157,10 @@ def select_model(
     for note in notes:
         warn(note)
     first = next(iter(fits.values()))
-    if not given:
+    if not (given or candidates == "continuous"):
         notes.append(guess_note(first.family.baseline.discrete, "the values are"))
 
-    if not first.layout.n_zeros and any(x.family.zeros.truncates for x in fits.values()):
+    if not first.layout.n_zeros and any(x.family.zeros == HURDLE for x in fits.values()):
         notes.append(
             "There are no zeros, so each hurdle's AIC counts a zero part that adds nothing. If "
             "zeros cannot be seen, fit the plain count models with truncation=0."

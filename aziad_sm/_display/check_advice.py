@@ -12,6 +12,7 @@ _WIDER = {
     "Geometric": "NegativeBinomial",
     "NegativeBinomial": "BetaNegativeBinomial",
     "GeneralizedPoisson": "BetaNegativeBinomial",
+    "ConwayMaxwellPoisson": "NegativeBinomial",
     "Binomial": "BetaBinomial",
     "TruncatedNormal": "Gamma",
     "BetaBinomial": "BetaNegativeBinomial",
@@ -29,6 +30,7 @@ _NARROWER = {
     "LogNormal": "Gamma",
     "Gamma": "TruncatedNormal",
 }
+_TWO_PART = {"Tobit": "Tweedie, HurdleGamma or HurdleLogNormal", "Tweedie": "HurdleLogNormal"}
 
 
 def finding_of(fit: Fit, check: Check, z: float) -> str:
@@ -74,7 +76,7 @@ def advice_on(fit: Fit, check: Check, z: float) -> str:
     baseline, prefix = family.baseline.name, family.zeros.prefix
     if check.kind == "zeros" and not family.zeros.has_part:
         inflated = f"ZeroInflated{baseline} or " * bool(
-            family.baseline.discrete and (z > 0 or name)
+            family.baseline.mass_at_zero and (z > 0 or name)
         )
         return f"Try {inflated}Hurdle{baseline}."
     if check.kind == "zeros" and not name:
@@ -87,6 +89,8 @@ def advice_on(fit: Fit, check: Check, z: float) -> str:
             return f"Try interactions or splines in the {part}."
         term = f"the log of the {name}" if name in ("exposure", "trials") else name
         return f"Try {'a square or a spline of ' * (check.power > 1)}{term} in the {part}."
+    if baseline in _TWO_PART:
+        return f"Try {_TWO_PART[baseline]}, or compare them all with select_model."
     other = (_WIDER if z > 0 else _NARROWER).get(baseline)
     shaped = check.kind == "dispersion" and family.baseline.shapes
     if check.kind == "distribution" or shaped or other is None:

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._estimation.covariance.information import free_directions
-from .._estimation.model.parts import DISPERSION
+from .._estimation.model.parts import DISPERSION, ONES
 from .._fitting.integration_error import integration_cautions
 from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
@@ -139,11 +139,28 @@ def _notes(fit: Fit) -> list[str]:
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"
         out.append(f"The {family.zeros.term}* coefficients model the probability of {kind}.")
+    if part := family.part(ONES):
+        out.append(f"The {part.prefix}* coefficients model the odds that a non-zero share is 1.")
     if part := family.part(DISPERSION):
-        shape = family.baseline.shapes[-1]
+        shape = family.baseline.dispersion
         out.append(
             f"The {part.prefix}* coefficients model "
             f"{part.link}({'1 + ' * bool(shape.lower)}{shape.name})."
+        )
+    if fit.spec.is_censored:
+        cap = "their caps" if fit.layout.cap is None else f"{fit.layout.cap:g}"
+        out.append(
+            f"{fit.layout.n_censored} values are censored at {cap}. Predictions are of the outcome "
+            "before censoring."
+        )
+    if "var_weights" in fit.layout.given:
+        out.append(
+            f"With var_weights, {family.baseline.dispersion.name} is that of a single value."
+        )
+    if family.baseline.name == "Tobit" and fit.layout.regression:
+        out.append(
+            "The main coefficients are effects on the normal before its negative values become 0. "
+            "get_margeff() gives those on the outcome."
         )
     if fit.spec.is_weighted:
         out.append("Sampling weights, scaled to average 1. No. Zeros is not weighted.")

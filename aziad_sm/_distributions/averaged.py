@@ -27,11 +27,11 @@ class Averaged(Mixture):
 
     @classmethod
     def of(cls, parts: Iterable[Mixture], shares: Iterable[Array]) -> Averaged:
-        found = cls(
-            (own := tuple(parts))[0].baseline, np.zeros(()), np.zeros(()), (), own, tuple(shares)
-        )
+        own = tuple(parts)
+        found = cls(own[0].baseline, np.zeros(()), np.zeros(()), (), own, tuple(shares))
         return replace(
             found,
+            caps=own[0].caps,
             log_zero=found._log_mean(lambda x: x.log_zero),
             log_nonzero=found._log_mean(lambda x: x.log_nonzero),
         )
@@ -52,6 +52,7 @@ class Averaged(Mixture):
             parts=tuple(x.map(change) for x in self.parts),
             shares=tuple(map(change, self.shares)),
             rows=None if self.rows is None else change(self.rows),
+            caps=None if self.caps is None else change(self.caps),
         )
 
     @property
@@ -61,10 +62,10 @@ class Averaged(Mixture):
     @cached_property
     def _side_by_side(self) -> tuple[Mixture, Array]:
         columns = zip(*((share, *part.arrays) for part, share in zip(self.parts, self.shares)))
-        shares, zero, nonzero, *params = (
+        shares, *arrays = (
             np.hstack([np.broadcast_to(x, self.shape) for x in own]) for own in columns
         )
-        return Mixture(self.baseline, zero, nonzero, tuple(params)), shares[0]
+        return self.parts[0].with_arrays(arrays), shares[0]
 
     def pooled(self, shares: Array) -> tuple[Mixture, Array]:
         mixture, own = self._side_by_side

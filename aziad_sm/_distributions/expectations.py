@@ -12,15 +12,9 @@ from .._numerics.summation import summation_rule
 from .._numerics.types import Array
 from .averaged import Averaged
 from .baselines import LARGEST_DRAW, ContinuousBaseline, CountBaseline
-from .mixture import Mixture
+from .mixture import Mixture, just_below
 
-_SCORES = np.arange(-37, 37.01, 0.05)  # normal scores, in which continuous integrands are smooth
 _SUMMED = 100_000
-
-
-def _at_score(baseline: ContinuousBaseline, z: Array, params: tuple[Array, ...]) -> Array:
-    tail = special.ndtr(-np.abs(z))
-    return np.where(z < 0, baseline.ppf(tail, *params), baseline.isf(tail, *params))
 
 
 def _rule(mixture: Mixture) -> tuple[Array, Array]:
@@ -31,12 +25,7 @@ def _rule(mixture: Mixture) -> tuple[Array, Array]:
         return np.hstack([x for x, _ in rules]), np.hstack(
             [w * x for (_, w), x in zip(rules, mixture.shares)]
         )
-    if isinstance(baseline, CountBaseline):
-        nodes, weights = (x[0] for x in baseline.nonzero_rule(*mixture.params))
-    else:
-        assert isinstance(baseline, ContinuousBaseline)
-        nodes, weights = _at_score(baseline, _SCORES, mixture.params), np.exp(-(_SCORES**2) / 2)
-        weights = weights * (nodes != 0) / weights.sum()
+    nodes, weights = (x[0] for x in baseline.nonzero_rule(*mixture.params))
     nodes = np.append(nodes, 0)
     weights = np.append(weights * np.exp(mixture.log_nonzero), np.exp(mixture.log_zero))
     return nodes[weights > 0], weights[weights > 0]
@@ -115,13 +104,15 @@ def expect(mixture: Mixture, function: Callable[[Any], Any], low: float, high: f
         if baseline.allows_negative
         else np.maximum([low, high], 0.0)
     )
+    if baseline.mass_at_one and ends[0] == 1:
+        ends[0] = just_below(ends[0])
     below, above = baseline.cdf(ends, *mixture.params), baseline.sf(ends, *mixture.params)
     first, last = np.clip(
         np.where(below < 0.5, special.ndtri(below), -special.ndtri(above)), -37, 37
     )
 
     def integrand(z: float) -> float:
-        y = _at_score(baseline, np.array([z]), mixture.params)
+        y = baseline.at_score(np.array([z]), *mixture.params)
         return float(_applied(function, y)[0] * np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
 
     breaks = [x for x in (-8, -3, 0, 3, 8) if first < x < last]
@@ -135,7 +126,7 @@ def expect(mixture: Mixture, function: Callable[[Any], Any], low: float, high: f
         epsrel=1e-9,
         full_output=1,
     )
-    return total + inner[0] * np.exp(mixture.log_nonzero).item() * (last > first)
+    return total + inner[0] * np.exp(mixture.log_weight).item() * (last > first)
 
 
 def _sum(
@@ -149,7 +140,7 @@ def _sum(
     share = np.minimum(np.exp(mixture.log_zero) * (1 + 1e-15) + 1e-30, 0.5)
     onset = float(mixture.quantile(share, False).item())
     begin = 1.0 if onset < _SUMMED else min(onset, high - _SUMMED)
-    first = max(np.ceil(low), np.floor(begin), 1)
+    first = max(np.ceil(low), np.floor(begin), baseline.truncation + 1)
     last = min(np.floor(high), np.min(baseline.top(*mixture.params)), LARGEST_DRAW)
     y: Array = first + np.arange(float(min(last - first + 1, _SUMMED)), dtype=float)
     weights = np.ones(len(y))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._checks import NotValid, check_keywords, flag, generator, strict, warn, whole_number
 from .._numerics.jets import Jet, constants, log_complement, values
@@ -16,7 +17,7 @@ from .._numerics.types import Array, Mask
 from .._saving import Saved
 from . import expectations
 from .averaged import Averaged
-from .baselines import BASELINES, Baseline, CountBaseline, Params
+from .baselines import BASELINES, Baseline, Params, variant_of
 from .mixture import Mixture
 from .zeros import HURDLE, INFLATED, TREATMENTS, ZeroPart, Zeros
 
@@ -33,7 +34,8 @@ class Distribution(Saved, public=True):
     name : str
         The name of the model class.
     params : dict
-        ``phi``, if there is a zero part, and the baseline's natural parameters.
+        ``phi``, if there is a zero part, and the baseline's natural parameters. ``one_phi`` is the
+        probability of a 1 among the non-zero shares, and ``truncation`` the highest unseen count.
     """
 
     def __init__(
@@ -46,7 +48,10 @@ class Distribution(Saved, public=True):
         mean_caveat: str = "",
         shares: Array | None = None,
     ) -> None:
-        self._baseline, self._zeros = BASELINES[baseline.name], zeros
+        self._zeros = zeros
+        self._baseline = variant_of(
+            BASELINES[baseline.name], baseline.truncation, baseline.mass_at_one
+        )
         self._log_phi = log_phi
         self._log_rest = log_rest
         self._canonical = canonical
@@ -67,6 +72,8 @@ class Distribution(Saved, public=True):
     def _state(self) -> dict[str, Any]:
         return {
             "baseline": self._baseline.name,
+            "truncation": self._baseline.truncation,
+            "ones": self._baseline.mass_at_one,
             "zeros": self._zeros.prefix,
             "log_phi": self._log_phi,
             "log_one_minus_phi": self._log_rest,
@@ -76,10 +83,10 @@ class Distribution(Saved, public=True):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        kind = BASELINES[state["baseline"]], TREATMENTS[state["zeros"]]
         Distribution.__init__(
             self,
-            *kind,
+            variant_of(BASELINES[state["baseline"]], state["truncation"], state["ones"]),
+            TREATMENTS[state["zeros"]],
             state["log_phi"],
             state["log_one_minus_phi"],
             state["canonical"],
@@ -99,6 +106,10 @@ class Distribution(Saved, public=True):
         names = [parameter.name for parameter in self._baseline.natural]
         natural = dict(zip(names, self._baseline.to_natural(*self._canonical)))
         natural.update({"n": self._canonical[-1]} if self._baseline.known_trials else {})
+        if self._baseline.truncation:
+            natural["truncation"] = np.array(self._baseline.truncation)
+        if self._baseline.mass_at_one:
+            natural["one_phi"] = special.expit(self._canonical[-1])
         phi = {"phi": np.exp(self._log_phi)} if self._zeros.has_part else {}
         return {name: np.array(value)[()] for name, value in {**phi, **natural}.items()}
 
@@ -197,7 +208,8 @@ class Distribution(Saved, public=True):
     def support(self) -> tuple[Any, Any]:
         """The least and the greatest possible value."""
         mixture = self._mixture
-        low = np.where(mixture.log_zero > -np.inf, 0.0, float(self._baseline.discrete))
+        lowest_nonzero = self._baseline.truncation + float(self._baseline.discrete)
+        low = np.where(mixture.log_zero > -np.inf, 0.0, lowest_nonzero)
         with np.errstate(all="ignore"):
             low = np.minimum(self.ppf(0), 0) if self._baseline.allows_negative else low
         return self._apply(lambda _: low, 0.0), self.ppf(1)
@@ -337,7 +349,6 @@ class Distribution(Saved, public=True):
             return self._as(INFLATED, self._log_phi, self._log_rest)
         log_rest = self._mixture.log_weight
         if np.any(log_rest > 1e-12):
-            assert isinstance(self._baseline, CountBaseline)
             own = np.exp(self._baseline.log_zero(*constants(self._canonical)).value)
             phi, own = (
                 np.broadcast_to(x, np.shape(log_rest))[log_rest > 1e-12][0]

@@ -94,9 +94,10 @@ class Zeros:
     truncates = False  # the zeros say nothing about the baseline
 
     def log_likelihood(
-        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
+        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None, caps: Array | None
     ) -> Jet:
-        return baseline.log_density(y, params)
+        """Each row's term. A value at its cap is censored."""
+        return baseline.log_density(y, params, caps)
 
     def log_weight(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
         """The log of the factor on the baseline's density at every non-zero value."""
@@ -116,11 +117,12 @@ class Hurdle(Zeros):
     has_part = truncates = True
 
     def log_likelihood(
-        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
+        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None, caps: Array | None
     ) -> Jet:
         assert zero is not None
         is_zero = y == 0
-        density = baseline.log_density(np.where(is_zero, 1.0, y), params)
+        caps = None if caps is None else np.where(is_zero, np.inf, caps)
+        density = baseline.log_density(np.where(is_zero, 1.0, y), params, caps)
         return zero.side(is_zero) + (density - baseline.log_nonzero(*params)).where(~is_zero)
 
     def log_weight(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
@@ -136,15 +138,15 @@ class Hurdle(Zeros):
 
 
 class Truncated(Zeros):
-    """The baseline given that it is not zero: ``truncation=0``, and a hurdle's main part."""
+    """The baseline given that it is not zero: ``truncation=``, and a hurdle's main part."""
 
     label = "zero-truncated {}"
     truncates = True
 
     def log_likelihood(
-        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
+        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None, caps: Array | None
     ) -> Jet:
-        return baseline.log_density(y, params) - baseline.log_nonzero(*params)
+        return baseline.log_density(y, params, caps) - baseline.log_nonzero(*params)
 
     def log_weight(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
         return -baseline.log_nonzero(*params)
@@ -165,11 +167,11 @@ class Inflated(Zeros):
     has_part = True
 
     def log_likelihood(
-        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
+        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None, caps: Array | None
     ) -> Jet:
         if not baseline.mass_at_zero:
-            return HURDLE.log_likelihood(baseline, y, params, zero)
-        return _mix(y == 0, baseline.log_density(y, params), zero)
+            return HURDLE.log_likelihood(baseline, y, params, zero, caps)
+        return _mix(y == 0, baseline.log_density(y, params, caps), zero)
 
     def log_weight(self, baseline: Baseline, params: Jets, zero: ZeroPart | None) -> Jet:
         assert zero is not None
@@ -191,12 +193,12 @@ class Tilted(Zeros):
     has_part = True
 
     def log_likelihood(
-        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None
+        self, baseline: Baseline, y: Array, params: Jets, zero: ZeroPart | None, caps: Array | None
     ) -> Jet:
         assert zero is not None
         log_zero = baseline.log_zero(*params)
         odds = zero.predictor + log_zero - log_zero.log_complement()
-        return HURDLE.log_likelihood(baseline, y, params, LINKS["logit"](odds))
+        return HURDLE.log_likelihood(baseline, y, params, LINKS["logit"](odds), caps)
 
 
 def _mix(is_zero: Mask | bool, density: Jet, zero: ZeroPart | None) -> Jet:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._distributions.baselines import Parameter
+from .._distributions.baselines import CountBaseline, Parameter
 from .._numerics.jets import constants, values
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array
@@ -79,7 +79,7 @@ class Problem:
                 matrix = basis.columns(design[predictor.name].matrix[0].T)
                 parts[predictor.name] = PartDesign(matrix, predictor.offset, basis.has_constant)
             return replace(design, parts=parts)
-        if self.rows.features <= _COVERED_BY_TABLES:
+        if self.rows.features <= _COVERED_BY_TABLES and self.family.baseline.fits_tables:
             return None
         constant = PartDesign(np.ones((1, *self.rows.y.shape)), None, True)
         return replace(design, parts={ZERO: constant, MAIN: constant})
@@ -116,7 +116,10 @@ class Problem:
             return x @ self.transform.T
         family, first = self.family, self.rows.main.params.start
         canonical = values(family.baseline.from_regression(*constants(x.T[first:])))
-        columns = list(family.baseline.to_natural(*canonical))
+        if isinstance(baseline := family.baseline, CountBaseline) and baseline.interchangeable:
+            usual = baseline.orders(*baseline.to_search(0, *canonical))[0]
+            canonical = values(baseline.from_search(0, *constants(usual)))
+        columns = list(baseline.to_natural(*canonical))
         if family.zeros.has_part:
             phi = np.exp(family.link.logs(x[:, 0])[0])
             columns.insert(0, np.where(phi * self.tables.nobs < 1e-6, 0, phi))
@@ -200,4 +203,4 @@ def usable(params: Array, ranges: Sequence[Parameter]) -> Array:
     """``params`` with a stand-in for the baseline's, which are NaN when ``phi`` is 1."""
     if not params.size or params[0] != 1:
         return params
-    return np.where(np.isnan(params), [0.5 if p.upper == 1 else 3.0 for p in ranges], params)
+    return np.where(np.isnan(params), [min(p.upper - 0.5, 3.0) for p in ranges], params)

@@ -61,7 +61,11 @@ KINDS = {
         of_estimates=_two_way_or_serial,
     ),
     "truncation": Kind(
-        "with truncation=0 no zero can be seen", lambda spec: spec.family.zeros == TRUNCATED
+        "with truncation= no zero can be seen", lambda spec: spec.family.zeros == TRUNCATED
+    ),
+    "censoring": Kind(
+        "it compares the values with their predictions, which are those before censoring",
+        lambda spec: spec.is_censored,
     ),
     "continuous": Kind(
         "it is for count models, and this baseline is continuous",
@@ -127,17 +131,18 @@ REFUSALS: dict[str, dict[str, str]] = {
         **_NO_LIKELIHOOD,
         **_RESTRICTED,
         "truncation": "Use check_fit.",
-        "continuous": "It gives zero no probability, so a single exact zero refutes it.",
+        "continuous": "Use lr_test against the model with a zero part, or check_fit.",
     },
     "get_diagnostic": {
         "continuous": "Use quantile_residuals, plot_qq or ks_test.",
         **_NO_LIKELIHOOD,
-        "random effects": "Use check_fit.",
+        **dict.fromkeys(("random effects", "censoring"), "Use check_fit."),
     },
     "get_diagnostic's Poisson tests": {**_NO_LIKELIHOOD, **_RESTRICTED},
     "get_influence": {"random effects": "See random_effects and quantile_residuals."},
     "results_zero and results_count": {"random effects": "Read the estimates from the whole fit."},
     "a hurdle part's aic": _NO_LIKELIHOOD,
+    "a hurdle part's residuals": {"censoring": "Use the whole fit's resid."},
     "get_distribution": {"quasi": _FULL_MODEL},
     "simulate": {"quasi": _FULL_MODEL},
     "variance_explained": {"quasi": "Use prsquared, the share of the deviance that is explained."},

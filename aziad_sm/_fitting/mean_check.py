@@ -14,7 +14,7 @@ _FACTOR = 1.5
 def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> str:
     """A warning with the way out, or nothing."""
     family, y, shares = spec.family, spec.data.arrays["endog"], spec.weights / spec.layout.nobs
-    if family.baseline.allows_negative:
+    if family.baseline.allows_negative or spec.layout.n_censored:
         return ""
     with np.errstate(all="ignore"):
         fitted = float(np.broadcast_to(mixture.moments()[0], (1, len(y)))[0] @ shares)

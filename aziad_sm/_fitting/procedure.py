@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import BoundaryWarning, warn
+from .._distributions.baselines import BASELINES
 from .._estimation.covariance.sandwich import Robustness
 from .._estimation.estimates import examine, with_covariance
 from .._estimation.optimize.from_start import refine
@@ -42,7 +43,10 @@ def fit_model(spec: Specification, settings: Settings, shared: Searches | None =
 def conclude(spec: Specification, maximum: Maximum, settings: Settings) -> Fit:
     problem, robustness = spec.problem, settings.robustness
     observed = (
-        problem.regression or maximum.constraints is not None or robustness.kind != "nonrobust"
+        problem.regression
+        or spec.is_censored
+        or maximum.constraints is not None
+        or robustness.kind != "nonrobust"
     )
     information = settings.information or ("observed" if observed else "expected")
     estimates = examine(problem, maximum, spec.names, information if settings.errors else None)
@@ -111,11 +115,21 @@ def _search(spec: Specification, settings: Settings, shared: Searches | None) ->
         )
     best = spec.problem.fit(limit if newton else MAXITER, shared)
     if np.isnan(best.llf):
-        values = "non-zero values" if family.truncated else "values"
+        values = "non-zero values" if family.truncated or family.baseline.mass_at_zero else "values"
+        values = "uncensored " * bool(layout.n_censored) + values
         cause = f"the covariates fit the {values} exactly" if layout.regression else None
         cause = (
             f"the covariates fit all or some of the {values} exactly" if family.dispersed else cause
         )
+        if (
+            family.baseline == BASELINES["Tweedie"]
+            and len(np.unique(spec.data.arrays["endog"])) > 2
+        ):
+            raise ValueError(
+                f"{family.name} has no maximum likelihood estimate: its density grows without "
+                "bound, as it does toward the power 1 for values that are multiples of one number. "
+                "Use a count model, or fix var_power."
+            )
         raise ValueError(
             f"{family.name} has no maximum likelihood estimate: "
             f"{cause or f'all {values} are equal'}, so the spread is zero. It needs more distinct "

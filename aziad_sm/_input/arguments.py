@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import choose
-from .._distributions.zeros import TRUNCATED
 from .._estimation.model.family import Family
-from .._estimation.model.parts import DISPERSION, MAIN, ZERO
+from .._estimation.model.parts import DISPERSION, MAIN, ONES, ZERO
 from .._estimation.tables.frequencies import all_whole
 from .._numerics.rounding import snap_to_whole
 from .._numerics.types import Array, Mask
@@ -42,9 +41,11 @@ class PartArguments:
 # By the argument that holds the design.
 PARTS = {
     "exog_infl": PartArguments(ZERO, "offset_infl"),
+    "exog_ones": PartArguments(ONES, None),
     "exog": PartArguments(MAIN, "offset"),
     "exog_disp": PartArguments(DISPERSION, None),
 }
+SIDES = {"dispersion": "exog_disp", "ones": "exog_ones"}  # the parts with a formula of their own
 DESIGN_ARGUMENTS = {part.name: argument for argument, part in PARTS.items()}
 
 
@@ -57,6 +58,7 @@ class Rule:
     way_out: str = "Drop or correct that row."
     whole: bool = False
     for_new_rows: bool = True
+    may_be_infinite: bool = False
 
 
 def _is_count(x: Array) -> Mask:
@@ -79,6 +81,17 @@ RULES = {
         lambda x: x >= 0, "must not be negative", "Correct that row's weight.", for_new_rows=False
     ),
     "trials": Rule(_is_count, _WHOLE, whole=True),
+    "var_weights": Rule(
+        lambda x: x > 0,
+        "must be positive",
+        "They say how many values each outcome is the mean of. Give a hurdle's zeros the weight 1.",
+    ),
+    "censor_above": Rule(
+        lambda x: x > -np.inf,
+        "must be a number, or np.inf in a row without a cap",
+        for_new_rows=False,
+        may_be_infinite=True,
+    ),
 }
 MATRICES = (*PARTS, "exog_re")  # the last has the columns of the random effects
 FOR_NEW_ROWS = (*MATRICES, *(name for name, rule in RULES.items() if rule.for_new_rows))
@@ -136,14 +149,19 @@ def check_rows(arguments: Arguments) -> None:
     """The checks that hold for any family, and for new rows too. Missing values pass."""
     for name, item in arguments.items():
         x = item.values
-        require(name, item, ~np.isinf(x), Rule.wanted, Rule.way_out)
-        if rule := RULES.get(name):
+        rule = RULES.get(name)
+        if not (rule and rule.may_be_infinite):
+            require(name, item, ~np.isinf(x), Rule.wanted, Rule.way_out)
+        if rule:
             require(name, item, rule.valid(x) | np.isnan(x), rule.wanted, rule.way_out)
 
 
 def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
-    """``endog``, if the family allows its values."""
+    """``endog``, if the family allows its values. One above its cap is recorded as the cap."""
     baseline, endog, name = family.baseline, arguments["endog"], family.name
+    if caps := arguments.get("censor_above"):
+        check_caps(family, caps)
+        endog = replace(endog, values=np.minimum(endog.values, caps.values))
     whole = baseline.discrete and all_whole(endog.values)
     if baseline.discrete and not (whole or family.quasi):
         endog = as_counts(endog)
@@ -167,16 +185,18 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
         demand(y <= LARGEST_COUNT, "must not exceed 2**53", way_out)
     if baseline.upper == 1:
         way_out = (
-            "If the shares are counts out of a total, model those with BetaBinomial and trials=. "
-            "If there are no zeros, model 1 - y with HurdleBeta. Otherwise move the ones inward, "
-            "to (n - 0.5) / n for n rows."
+            "Give the ones a part of their own, with ones='~ 1' or exog_ones=. If the shares are "
+            "counts out of a total, model those with BetaBinomial and trials=."
         )
         demand(y <= 1, f"must be a share for {name}", "Divide percentages by 100.")
-        demand(y < 1, f"must be below 1 for {name}", way_out)
-    if family.zeros == TRUNCATED:
+        demand((y < 1) | baseline.mass_at_one, f"must be below 1 for {name}", way_out)
+    if family.truncation == 0:
         demand(
             y > 0, "must be positive with truncation=0", f"For data with zeros use Hurdle{name}."
         )
+    elif (unseen := family.truncation) is not None:
+        way_out = f"The model says that counts up to {unseen} cannot be seen. Drop those rows."
+        demand(y > unseen, f"must be above {unseen} with truncation={unseen}", way_out)
     if not (baseline.allows_zero or family.zeros.has_part):
         way_out = f"For data with zeros use Hurdle{name} or ZeroInflated{name}."
         demand(y > 0, f"must be positive for {name}", way_out)
@@ -190,6 +210,17 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
         trials = arguments["trials"].values if family.trials is None else family.trials
         demand(y <= trials, "must not exceed trials", "Check the number of trials.")
     return endog
+
+
+def check_caps(family: Family, caps: Labelled) -> None:
+    """A cap must leave some possible value uncensored."""
+    x, baseline = caps.values, family.baseline
+    if baseline.discrete:
+        require("censor_above", caps, ~(x > np.floor(x)), "must be whole numbers for counts")
+    if family.zeros.has_part or not baseline.allows_negative:
+        lowest = 0 if family.truncation is None else family.truncation + 1
+        way_out = "Every value would be censored there, and say nothing. Drop that row."
+        require("censor_above", caps, ~(x <= lowest), f"must be above {lowest}", way_out)
 
 
 def row_copies(arrays: dict[str, Array]) -> Array | None:

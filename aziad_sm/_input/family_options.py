@@ -12,13 +12,15 @@ from .._distributions.baselines import (
     QUASI_POISSON,
     Baseline,
     CountBaseline,
+    FixedPowerTweedie,
+    variant_of,
 )
 from .._distributions.zeros import LINKS, TRUNCATED, Zeros
 from .._estimation.model.family import Family
 from .._estimation.tables.frequencies import all_whole
 from .._numerics.types import Array
 from .arguments import as_counts
-from .arrays import require
+from .arrays import is_number, require
 from .reading import Reading
 
 _POWER_OF_METHOD = {"nb2": 2, "nb1": 1, "geometric": None}
@@ -55,15 +57,17 @@ def family_for(
             f"right. Those of {name} need its whole distribution."
         )
     if truncation is not None:
-        zeros = _truncated(baseline, zeros, truncation, quasi)
+        baseline, zeros = _truncated(baseline, zeros, truncation, quasi, bool(integer))
     whole = baseline.bounded if integer is None else bool(integer)
     return Family(QUASI_POISSON if quasi else baseline, zeros, link, whole, reading.trials)
 
 
-def _truncated(baseline: Baseline, zeros: Zeros, truncation: int, quasi: bool) -> Zeros:
+def _truncated(
+    baseline: Baseline, zeros: Zeros, truncation: int, quasi: bool, integer: bool
+) -> tuple[Baseline, Zeros]:
     """As in statsmodels, counts up to ``truncation`` cannot be seen, so -1 is no truncation."""
-    if whole_number("truncation", truncation, -1) == -1:
-        return zeros
+    if (truncation := whole_number("truncation", truncation, -1)) == -1:
+        return baseline, zeros
     if zeros.has_part or not baseline.discrete:
         raise TypeError(
             f"truncation is for the plain count models, not for {zeros.prefix}{baseline.name}."
@@ -71,11 +75,18 @@ def _truncated(baseline: Baseline, zeros: Zeros, truncation: int, quasi: bool) -
     if quasi:
         raise TypeError("A truncated model needs its whole distribution: drop quasi=True.")
     if truncation:
+        refuse_whole_parameter(f"truncation={truncation}", baseline, integer)
+    return variant_of(baseline, truncation, False), TRUNCATED
+
+
+def refuse_whole_parameter(option: str, baseline: Baseline, integer: bool) -> None:
+    """Only the search on frequency tables can move a whole number, or the end of the support."""
+    if baseline.bounded:
         raise ValueError(
-            f"truncation={truncation} is not supported. Only the zeros can be cut off, with "
-            "truncation=0."
+            f"With {option} the beta-binomial needs its number of trials: pass trials=."
         )
-    return TRUNCATED
+    if integer:
+        raise ValueError(f"integer=True does not go with {option}. Leave it out.")
 
 
 def _refuse_shares(name: str, zeros: Zeros, reading: Reading) -> None:
@@ -134,3 +145,19 @@ def read_loglike_method(
     if p is not None and p != power:
         raise ValueError(f"p={p!r} contradicts loglike_method={method!r}. Give one of them.")
     return (BASELINES["Geometric"] if method == "geometric" else baseline), power
+
+
+def with_var_power(baseline: Baseline, zeros: Zeros, var_power: float | None) -> Baseline:
+    """The Tweedie with this power fixed."""
+    if var_power is None:
+        return baseline
+    if baseline.name != "Tweedie":
+        raise TypeError(
+            f"var_power is for the Tweedie models, not for {zeros.prefix}{baseline.name}."
+        )
+    if not (is_number(var_power) and 1 < var_power < 2):
+        raise ValueError(
+            f"var_power must lie strictly between 1 and 2, not {var_power!r}. For 1 use Poisson, "
+            "with quasi=True unless the values are counts, and for 2 use Gamma."
+        )
+    return FixedPowerTweedie(float(var_power))

@@ -13,7 +13,7 @@ import patsy
 
 from .._checks import warn
 from .._numerics.types import Array, Ints, Mask
-from .arguments import MATRICES
+from .arguments import MATRICES, SIDES
 from .arrays import Labelled
 from .factors import Factor, State, Values, coded, depends_on_other_rows, evaluate
 from .formula_state import describe_name, design_info, rebuild_name, rebuild_state
@@ -120,7 +120,7 @@ class Formula:
     frame: pd.DataFrame | None
     names: dict[str, dict[str, Any]] | None = None
     labels: dict[str, str] = field(default_factory=dict)  # the variables', as Stata's files have
-    dispersion: str | None = None
+    sides: dict[str, str] = field(default_factory=dict)  # such as that of ``dispersion=``
 
     @property
     def removed(self) -> dict[str, list[str]]:
@@ -151,7 +151,7 @@ class Formula:
         parts, whole = split_formula(self.text), "exog_infl" in arguments
         return self._with(
             text=self.text if whole else f"{parts['endog']} ~ {parts['exog']}",
-            dispersion=self.dispersion if "exog_disp" in arguments else None,
+            sides={name: x for name, x in self.sides.items() if SIDES[name] in arguments},
             designs=designs,
             factors={code: factor for code, factor in self.factors.items() if code in used},
             variables={name: known for name, known in self.variables.items() if name in names},
@@ -177,7 +177,7 @@ class Formula:
             "columns": self.columns,
             "names": names,
             "labels": self.labels,
-            "dispersion": self.dispersion,
+            "sides": self.sides,
         }
 
     @classmethod

@@ -17,7 +17,7 @@ from .._estimation.model.design import (
     Collinear,
 )
 from .._numerics.types import Array
-from .arguments import PARTS, Arguments, check_rows, convert, incomplete_rows
+from .arguments import PARTS, SIDES, Arguments, check_rows, convert, incomplete_rows
 from .arrays import Labelled, as_column, common_rows, from_polars, is_polars
 from .factors import Learner, coded, evaluate, guess_caveat
 from .formula import Coding, Formula, labelled
@@ -35,7 +35,7 @@ from .formula_text import (
 from .frames import Source, describe_column, tidy
 from .random_design import block_terms, read_groupings
 from .random_terms import take_random_terms
-from .reading import Reading, fixed_trials, used_rows
+from .reading import Reading, fixed_trials, repeat_cap, used_rows
 
 
 def caller_names(eval_env: Any, depth: int) -> Any:
@@ -57,19 +57,21 @@ def read_formula(
     missing: str,
     names: Any,
     removed: dict[str, list[str]] | None = None,
-    dispersion: str | None = None,
+    sides: Mapping[str, str | None] | None = None,
 ) -> Reading:
     """``extras`` are further arguments by row, each None, an array or the name of a column.
 
-    ``removed`` names, by part, the design's columns that the user wants dropped.
+    ``removed`` names, by part, the design's columns that the user wants dropped. ``sides`` has the
+    formulas that are arguments of their own, such as ``dispersion``.
     """
     parts, source, extras = split_formula(text), Source(data), dict(extras)
     if "exog_infl" in parts and extras.get("exog_infl") is not None:
         raise ValueError("Give the zero part after '|' in the formula or as exog_infl, not both.")
-    if dispersion is not None:
-        if extras.get("exog_disp") is not None:
-            raise ValueError("Give the dispersion as dispersion= or as exog_disp, not both.")
-        parts["exog_disp"] = right_side("dispersion", dispersion)
+    sides = {name: side for name, side in (sides or {}).items() if side is not None}
+    for name, side in sides.items():
+        if extras.get(part := SIDES[name]) is not None:
+            raise ValueError(f"Give the {name} as {name}= or as {part}, not both.")
+        parts[part] = right_side(name, side)
     outcome = outcome_code(parts.pop("endog"))
     random = take_random_terms(parts)
     for code in (outcome, *parts.values()):
@@ -84,6 +86,7 @@ def read_formula(
     codes += [code for x in random for code in x.variables.values()]
     variables, namespace = _gather(codes, source, names)
     trials = fixed_trials(extras)
+    repeat_cap(extras, len(source))
     others = convert({name: source.column_or(name, item) for name, item in extras.items()})
     common_rows({"data": Labelled(np.empty(len(source)), source.index), **others})
 
@@ -117,7 +120,7 @@ def read_formula(
     arguments.update({name: item.take(kept) for name, item in others.items()})
     check_rows(arguments)
     formula.columns = {name: item for name, item in extras.items() if isinstance(item, str)}
-    formula.labels, formula.dispersion = source.labels, dispersion
+    formula.labels, formula.sides = source.labels, sides
     for part, unwanted in (removed or {}).items():
         _remove(formula, part, arguments, unwanted)
     bases = {part: _drop_collinear(formula, part, arguments, notes[part]) for part in parts}

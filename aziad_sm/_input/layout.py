@@ -31,6 +31,8 @@ class Layout:
     notes: list[str]
     groupings: tuple[Grouping, ...] = ()
     outermost: int | None = None  # the position of the grouping in which all others are nested
+    n_censored: int = 0
+    cap: float | None = None  # ``censor_above``, if all rows have the same
 
     @property
     def regression(self) -> bool:
@@ -54,8 +56,9 @@ class Layout:
         # A row without trials has no weight, and its predictions are set apart.
         trials = np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None
         copies = row_copies(arrays) if self.groupings else None
+        others = (copies, arrays.get("censor_above"), arrays.get("var_weights"))
         return Design(
-            parts, trials, self._terms(arrays, rows), None if copies is None else copies[None]
+            parts, trials, self._terms(arrays, rows), *(x if x is None else x[None] for x in others)
         )
 
     def _terms(self, arrays: dict[str, Array], rows: int) -> tuple[GroupedColumns, ...]:

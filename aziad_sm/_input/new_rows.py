@@ -16,6 +16,8 @@ from .arrays import Labelled, as_floats, common_rows, from_polars, is_polars, is
 from .frames import Source
 from .specification import Specification
 
+_WITHOUT_COVARIATES = {"trials", "var_weights", "censor_above"}
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -51,10 +53,10 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
         data = spec.data
         complete = np.zeros(len(data), dtype=bool)
         return Rows(spec.problem.rows, complete, data.index, _no_trials(data.arrays), spec.weights)
-    if not layout.regression and set(given) != {"trials"}:
-        raise ValueError(
-            f"This model has no covariates, so it cannot use {min(set(given) - {'trials'})}."
-        )
+    if not layout.regression and (unused := given.keys() - _WITHOUT_COVARIATES):
+        raise ValueError(f"This model has no covariates, so it cannot use {min(unused)}.")
+    if unused := (given.keys() & {"exog_ones", "var_weights", "censor_above"}) - set(layout.given):
+        raise ValueError(f"This model was not fitted with {min(unused)}, so it cannot use it.")
     if (unused := given.keys() & {"exog_infl", "offset_infl"}) and not family.zeros.has_part:
         raise ValueError(f"{family.name} has no zero part, so it cannot use {min(unused)}.")
     if "exog_disp" in given and not family.dispersed:
@@ -72,7 +74,9 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
         groups = [x.fitted_groups(source) if x.is_in(source) else None for x in layout.groupings]
         blank = tuple(x.name for x in layout.groupings if x.is_blank_in(source))
         named = {x: name for x, name in spec.formula.columns.items() if name in source}
-        if listed := {x: source[name] for x, name in named.items() if x.endswith("_weights")}:
+        if listed := {
+            x: source[name] for x, name in named.items() if x in ("freq_weights", "sample_weights")
+        }:
             weights = _weights(listed)
         named = {x: name for x, name in named.items() if x in FOR_NEW_ROWS}
         columns = {x: source.column_or(x, item) for x, item in {**named, **given}.items()}
@@ -93,7 +97,9 @@ def rows_for(spec: Specification, transform: bool = False, **given: Any) -> Rows
             raise ValueError(f"The model was fitted with {name}, so new rows need {name} too.")
     check_rows(arguments)
     incomplete = incomplete_rows(arguments, "drop", rows)
-    arrays = {name: np.nan_to_num(item.values, nan=1.0) for name, item in arguments.items()}
+    arrays = {
+        name: np.nan_to_num(item.values, nan=1.0, posinf=np.inf) for name, item in arguments.items()
+    }
     design = layout.design(arrays, rows)
     if groups is not None:
         terms = (
@@ -116,7 +122,9 @@ def _no_trials(arrays: dict[str, Array]) -> Mask | None:
 
 
 def _is_ones(spec: Specification, name: str) -> bool:
-    """Whether this is a part, besides the main one, that is all ones and may be left out."""
+    """Whether this argument may be left out, and is then all ones."""
+    if name == "var_weights":
+        return True
     if name == "exog_re":
         if any(name != "Intercept" for x in spec.layout.groupings for name in x.effects):
             raise ValueError(

@@ -12,7 +12,7 @@ import pandas as pd
 from .._estimation.model.design import Basis, Collinear
 from .._numerics.types import Array, Ints
 from .arguments import Arguments, check_rows, convert, incomplete_rows, row_copies
-from .arrays import Labelled, as_floats, common_rows, is_scalar
+from .arrays import Labelled, as_column, as_floats, common_rows, is_scalar
 from .formula import Formula
 from .frames import Source
 from .grouping import Grouping
@@ -90,10 +90,20 @@ def fixed_trials(given: dict[str, Any]) -> float | None:
     return float(trials)
 
 
+def repeat_cap(given: dict[str, Any], rows: int) -> None:
+    """Give every row ``censor_above``, if that is one number."""
+    if is_scalar(cap := given.get("censor_above")):
+        if np.isnan(cap := as_floats("censor_above", cap)):
+            raise ValueError("censor_above must be a number, not NaN.")
+        given["censor_above"] = np.full(rows, cap)
+
+
 def read_arrays(given: dict[str, Any], missing: str) -> Reading:
     """``given`` has ``endog`` and the other arguments by row, each perhaps None."""
     given = dict(given)
     trials = fixed_trials(given)
+    given["endog"] = as_column("endog", given["endog"])
+    repeat_cap(given, len(given["endog"].values))
     arguments = convert(given)
     index, rows = common_rows(arguments), len(arguments["endog"].values)
     incomplete, kept = incomplete_rows(arguments, missing, rows), None

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import DataRemoved, NotValid
-from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline
+from .._distributions.baselines import KNOWN_TRIALS, QUASI_POISSON, Baseline, variant_of
 from .._distributions.zeros import LINKS, TRUNCATED, Zeros
 from .._estimation.integrators import integrator_of
 from .._estimation.model.design import Basis
@@ -30,7 +30,7 @@ from .arguments import (
     zero_offset_caveat,
 )
 from .arrays import Labelled
-from .family_options import with_power
+from .family_options import refuse_whole_parameter, with_power, with_var_power
 from .formula import Formula
 from .formula_reading import read_formula
 from .frames import Source
@@ -83,6 +83,10 @@ class Specification:
     @property
     def is_weighted(self) -> bool:
         return "sample_weights" in self.layout.given
+
+    @property
+    def is_censored(self) -> bool:
+        return "censor_above" in self.layout.given
 
     @cached_property
     def names(self) -> list[str]:
@@ -190,6 +194,8 @@ class Specification:
             for name, x in data.arrays.items()
             if name not in without
         }
+        if self.family.baseline.mass_at_one:  # only its design says that there is such a part
+            given.setdefault("exog_ones", Labelled(np.ones((len(data), 1)), data.index))
         reading = Reading(
             given,
             data.index,
@@ -222,7 +228,7 @@ class Specification:
                 "drop",
                 formula.namespace,
                 formula.removed,
-                formula.dispersion,
+                formula.sides,
             )
             assert reading.formula is not None
             reading.formula.columns, reading.formula.labels = formula.columns, formula.labels
@@ -251,8 +257,9 @@ class Specification:
             "trials": family.trials,
             "quasi": family.quasi,
             "p": family.p,
+            "var_power": family.baseline.var_power,
             "nodes": family.nodes,
-            "truncation": 0 if family.zeros == TRUNCATED else None,
+            "truncation": family.truncation,
         }
         return {
             "options": options,
@@ -270,6 +277,8 @@ class Specification:
             baseline = KNOWN_TRIALS
         baseline = QUASI_POISSON if options["quasi"] else baseline
         baseline = baseline if options["p"] is None else with_power(baseline, "", options["p"])
+        baseline = with_var_power(baseline, zeros, options["var_power"])
+        baseline = variant_of(baseline, options["truncation"], "exog_ones" in layout.columns)
         link, dispersed = LINKS[options["inflation"]], "exog_disp" in layout.columns
         return cls(
             Family(
@@ -298,6 +307,46 @@ def is_regression(reading: Reading) -> bool:
     return bool(reading.arguments.keys() & {*PARTS, "offset", "offset_infl", "exposure", "groups"})
 
 
+def _check_options(family: Family, given: Container[str]) -> None:
+    baseline = family.baseline
+    if "exog_ones" in given and baseline.name != "Beta":
+        raise ValueError(
+            f"ones= and exog_ones are for shares, in the beta models, and not for {family.name}."
+        )
+    if "var_weights" in given and not baseline.takes_var_weights:
+        raise ValueError(
+            f"var_weights is for the normal, gamma and Tweedie models, in which a mean of several "
+            f"values has the same kind of distribution. In {family.name} it has not. "
+            + ("Model the totals, with exposure=." if baseline.discrete else "Use dispersion=.")
+        )
+    if "censor_above" not in given:
+        return
+    if "exog_ones" in given:
+        raise ValueError("With censor_above no share of 1 can be seen: leave ones= out.")
+    if family.quasi:
+        raise ValueError("A censored model needs its whole distribution: drop quasi=True.")
+    refuse_whole_parameter("censor_above", baseline, family.integer)
+
+
+def _censoring(family: Family, arrays: dict[str, Array]) -> tuple[int, float | None]:
+    """The number of censored observations, and the cap if all rows have the same."""
+    if "censor_above" not in arrays:
+        return 0, None
+    y, caps, copies = arrays["endog"], arrays["censor_above"], row_copies(arrays)
+    copies = np.ones(len(y)) if copies is None else copies
+    censored, seen = copies @ (y >= caps), y < caps
+    # Zeros by themselves give a plain count model a probability to fit, and any other none.
+    if family.zeros.has_part or (family.baseline.mass_at_zero and not family.baseline.discrete):
+        seen &= y != 0
+    if censored and not copies @ seen:
+        which = "value" if censored == copies.sum() else "non-zero value"
+        raise ValueError(
+            f"Every {which} of endog is censored, at or above censor_above, so nothing shows "
+            "how large they are. Check the cap."
+        )
+    return int(censored), float(caps[0]) if np.all(caps == caps[0]) else None
+
+
 def specify(family: Family, reading: Reading) -> Specification:
     """Check that the family can take these data."""
     name, given = family.baseline.name, reading.arguments.keys()
@@ -306,6 +355,9 @@ def specify(family: Family, reading: Reading) -> Specification:
             f"{name} has no zero part to take exog_infl, offset_infl or a formula with '|'. Use "
             f"ZeroInflated{name} or Hurdle{name}."
         )
+    _check_options(family, given)
+    if "exog_ones" in given:
+        family = replace(family, baseline=variant_of(family.baseline, None, True))
     family = replace(family, dispersed="exog_disp" in given)
     reading = reading.with_effects_in([part.name for part in family.parts])
     arguments = reading.arguments
@@ -326,6 +378,7 @@ def specify(family: Family, reading: Reading) -> Specification:
     arrays = {name: item.values for name, item in arguments.items()}
     arrays["endog"] = y = checked_outcome(family, arguments).values
     used, weights = used_rows(arrays, "endog"), row_copies(arrays)
+    n_censored, cap = _censoring(family, arrays)
     parts = [DESIGN_ARGUMENTS[part.name] for part in family.parts if is_regression(reading)]
     if parts and family.baseline.bounded:
         raise ValueError("Beta-binomial regression needs the number of trials: pass trials=.")
@@ -355,6 +408,8 @@ def specify(family: Family, reading: Reading) -> Specification:
         notes=list(dict.fromkeys(notes)),
         groupings=groupings,
         outermost=outermost,
+        n_censored=n_censored,
+        cap=cap,
     )
     rows = Observations(arrays, reading.index, reading.kept, reading.n_source_rows)
     return Specification(family, layout, rows, reading.formula, reading.source, bases)

@@ -203,3 +203,39 @@ class ZeroInflatedTruncatedNormal(_Listed, baseline="TruncatedNormal", zeros=INF
 
 class HurdleTruncatedNormal(_Listed, baseline="TruncatedNormal", zeros=HURDLE):
     """The truncated normal hurdle model, with phi, mu and sigma."""
+
+
+class Tobit(_Listed, baseline="Tobit"):
+    """The Tobit: a normal with mu and sigma, whose negative values are recorded as 0."""
+
+
+class ZeroInflatedTobit(_Listed, baseline="Tobit", zeros=INFLATED):
+    """The double hurdle with independent errors: a Tobit with extra zeros, phi, mu and sigma."""
+
+
+class HurdleTobit(_Listed, baseline="TruncatedNormal", zeros=HURDLE):
+    """Cragg's model. A Tobit without its zeros is a truncated normal: see HurdleTruncatedNormal."""
+
+
+class Tweedie(_Listed, baseline="Tweedie"):
+    """The Tweedie or compound Poisson-gamma model, with mu, scale and var_power."""
+
+
+class ZeroInflatedTweedie(_Listed, baseline="Tweedie", zeros=INFLATED):
+    """The zero-inflated Tweedie model, with phi, mu, scale and var_power."""
+
+
+class HurdleTweedie(_Listed, baseline="Tweedie", zeros=HURDLE):
+    """The Tweedie hurdle model, with phi, mu, scale and var_power."""
+
+
+class ConwayMaxwellPoisson(_Listed, baseline="ConwayMaxwellPoisson"):
+    """The Conway-Maxwell-Poisson model, with mu and nu."""
+
+
+class ZeroInflatedConwayMaxwellPoisson(_Listed, baseline="ConwayMaxwellPoisson", zeros=INFLATED):
+    """The zero-inflated Conway-Maxwell-Poisson model, with phi, mu and nu."""
+
+
+class HurdleConwayMaxwellPoisson(_Listed, baseline="ConwayMaxwellPoisson", zeros=HURDLE):
+    """The Conway-Maxwell-Poisson hurdle model, with phi, mu and nu."""

@@ -23,9 +23,9 @@ from .._checks import (
     warn,
     whole_number,
 )
-from .._distributions.baselines import BASELINES, Baseline
+from .._distributions.baselines import BASELINES, Baseline, variant_of
 from .._distributions.frozen import Distribution, from_natural
-from .._distributions.zeros import TRUNCATED, Zeros
+from .._distributions.zeros import Zeros
 from .._estimation.model.family import Family
 from .._estimation.optimize import from_start
 from .._fitting import capabilities, procedure, restrictions
@@ -36,7 +36,7 @@ from .._inference.prediction.smearing import smeared_point
 from .._input.arguments import PARTS, RULES, by_part
 from .._input.arrays import as_floats, in_order_of, is_scalar
 from .._input.covariance_options import read_covariance
-from .._input.family_options import family_for, read_loglike_method
+from .._input.family_options import family_for, read_loglike_method, with_var_power
 from .._input.formula_reading import caller_names, read_formula
 from .._input.labels import variable_labels
 from .._input.new_rows import rows_for
@@ -109,22 +109,34 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         statsmodels' option to save a step. Here the search needs that step, so collinear arrays
         are refused either way.
     exog_disp : array_like, optional
-        The design of the dispersion: of the log of the last shape, or the logit of ``rho``.
+        The design of the dispersion: of the log of the last shape or of a Tweedie's ``scale``, or
+        of the logit of ``rho``.
     p : {2, 1}, optional
         For the negative binomials the variance is ``mu + alpha * mu**p``, and the default is 2.
         For the generalised Poissons it is ``mu * (1 + alpha * mu**(p - 1))**2``, and the default
         is 1.
     loglike_method : {"nb2", "nb1", "geometric"}, optional
         For the negative binomials: statsmodels' names for ``p=2``, ``p=1`` and the geometric model.
-    truncation : {0}, optional
-        For the plain count models: ``truncation=0`` says that zeros cannot be seen, as in a sample
-        of users only.
+    truncation : int, optional
+        For the plain count models: counts up to this one cannot be seen. In a sample of users only
+        it is 0.
+    censor_above : float or array_like, optional
+        A value at or above its cap is known only to be so. ``np.inf`` leaves a row without a cap.
+        Predictions are of the outcome before censoring; checks, residuals and ``simulate`` are of
+        the recorded one.
+    exog_ones : array_like, optional
+        For the beta models: the design of a logit for a share of exactly 1, given that it is not 0.
+    var_weights : array_like, optional
+        For the normal, gamma and Tweedie models: each outcome is the mean of so many values, so
+        its variance is divided by this.
+    var_power : float, optional
+        For the Tweedie models: fixes the power of the mean in the variance, between 1 and 2.
 
     Notes
     -----
     Without a design, offset or exposure the parameters are ``phi`` and the baseline's own.
-    Otherwise they are the zero part's coefficients, the main part's, the dispersion's, and the
-    other shapes.
+    Otherwise they are the zero part's coefficients, the ones' part's, the main part's, the
+    dispersion's, and the other shapes.
 
     `from_formula` also takes random effects, such as ``(1 + x | id)`` or ``(1 | site/plot)``, and
     ``y ~ 0`` for a main part that is the offset alone.
@@ -155,6 +167,10 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         p: int | None = None,
         loglike_method: str | None = None,
         truncation: int | None = None,
+        censor_above: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
+        var_power: float | None = None,
     ) -> None:
         if isinstance(endog, Specification):
             self._install(endog)
@@ -169,10 +185,13 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         given = {"endog": endog, "exog": exog, "exog_infl": exog_infl, "offset": offset}
         given.update(exposure=exposure, freq_weights=freq_weights, trials=trials)
         given.update(sample_weights=sample_weights, offset_infl=offset_infl, exog_disp=exog_disp)
+        given.update(censor_above=censor_above, exog_ones=exog_ones, var_weights=var_weights)
         flag("check_rank", check_rank)
         reading = read_arrays(given, missing)
         self._install(
-            self._specify(reading, inflation, integer, quasi, p, loglike_method, truncation)
+            self._specify(
+                reading, inflation, integer, quasi, p, loglike_method, truncation, var_power
+            )
         )
 
     @classmethod
@@ -202,6 +221,11 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         p: int | None = None,
         loglike_method: str | None = None,
         truncation: int | None = None,
+        censor_above: ArrayLike | str | None = None,
+        ones: str | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | str | None = None,
+        var_power: float | None = None,
     ) -> Self:
         """Create a model from a patsy formula and a data frame.
 
@@ -230,9 +254,14 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             The terms of the dispersion, such as ``"~ w"``. Their coefficients start with ``disp_``.
         exog_disp : array_like, optional
             A ready design in its place.
-        truncation : {0}, optional
-            For the plain count models: ``truncation=0`` says that zeros cannot be seen.
-        inflation, integer, quasi, check_rank, p, loglike_method : optional
+        ones : str, optional
+            For the beta models: the terms of the logit for a share of exactly 1, such as ``"~ 1"``
+            or ``"~ w"``. Their coefficients start with ``one_``.
+        exog_ones : array_like, optional
+            A ready design in its place.
+        censor_above, var_weights : optional
+            As for the class, or the name of a column.
+        inflation, integer, quasi, check_rank, p, loglike_method, truncation, var_power : optional
             As for the class.
         missing : {"drop", "none", "raise"}
             By default a row with a missing value in any variable that is used is dropped
@@ -247,13 +276,15 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         extras = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure}
         extras.update(freq_weights=freq_weights, trials=trials)
         extras.update(sample_weights=sample_weights, offset_infl=offset_infl, exog_disp=exog_disp)
+        extras.update(censor_above=censor_above, exog_ones=exog_ones, var_weights=var_weights)
         flag("check_rank", check_rank)
-        removed = by_part(
-            drop_cols, Family(cls._baseline, cls._zeros, dispersed=dispersion is not None)
+        baseline = variant_of(cls._baseline, None, ones is not None)
+        removed = by_part(drop_cols, Family(baseline, cls._zeros, dispersed=dispersion is not None))
+        names, sides = caller_names(eval_env, 2), {"dispersion": dispersion, "ones": ones}
+        reading = read_formula(formula, data, subset, extras, missing, names, removed, sides)
+        spec: Any = cls._specify(
+            reading, inflation, integer, quasi, p, loglike_method, truncation, var_power
         )
-        names = caller_names(eval_env, 2)
-        reading = read_formula(formula, data, subset, extras, missing, names, removed, dispersion)
-        spec: Any = cls._specify(reading, inflation, integer, quasi, p, loglike_method, truncation)
         return cls(spec, None)
 
     @classmethod
@@ -266,8 +297,10 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         p: int | None,
         loglike_method: str | None,
         truncation: int | None,
+        var_power: float | None,
     ) -> Specification:
         baseline, p = read_loglike_method(cls._baseline, cls._zeros, loglike_method, p)
+        baseline = with_var_power(baseline, cls._zeros, var_power)
         spec = specify(
             family_for(baseline, cls._zeros, reading, inflation, integer, quasi, p, truncation),
             reading,
@@ -315,7 +348,8 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         self.freq_weights: Any = arrays.get("freq_weights", ones[:, 0])
         self.trials = arrays.get("trials", family.trials)
         self.inflation, self.integer, self.quasi = family.link.name, family.integer, family.quasi
-        self.truncation = 0 if family.zeros == TRUNCATED else None
+        self.truncation, self.exog_ones = family.truncation, arrays.get("exog_ones")
+        self.var_power = family.baseline.var_power
         self.nobs, self.nparams = layout.nobs, len(spec.names)
         self.k_constant = self.data.k_constant = int(
             dict(zip(layout.columns, layout.constants)).get("exog", True)
@@ -377,7 +411,16 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
             names.append("loglike_method")
         return {
             name: getattr(self, name)
-            for name in ("inflation", "integer", "quasi", "p", "trials", "truncation", *names)
+            for name in (
+                "inflation",
+                "integer",
+                "quasi",
+                "p",
+                "trials",
+                "truncation",
+                "var_power",
+                *names,
+            )
         }
 
     @also_in_order(_STATSMODELS_FIT, lambda given: is_flag(given.get("disp")))
@@ -648,10 +691,13 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
     ) -> Array:
         """Predict at ``params`` from ready designs. See `FitResults.predict` for the arguments."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, exog_disp=exog_disp)
+        given.update(exog_ones=exog_ones, var_weights=var_weights)
         rows = rows_for(self._spec, exog=exog, trials=trials, **given)
         counts = predictions.counts_for(self._spec, rows, which, y_values)
         point = self._vector(params)
@@ -672,10 +718,13 @@ class Model(Saved, CountModelNames, GenericLikelihoodModel, public=True):
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
     ) -> Distribution:
         """The distribution at ``params``: one for each row if there are covariates."""
         given: dict[str, Any] = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, exog_disp=exog_disp)
+        given.update(exog_ones=exog_ones, var_weights=var_weights)
         rows = predictions.rows_of_distribution(
             self._spec, False, exog=exog, trials=trials, **given
         )

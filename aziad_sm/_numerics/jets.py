@@ -125,6 +125,10 @@ class Jet:
         value = np.exp(self.value)
         return self.through(value, value, value)
 
+    def expm1(self) -> Jet:
+        slope = np.exp(self.value)
+        return self.through(np.expm1(self.value), slope, slope)
+
     def log(self) -> Jet:
         slope = 1 / self.value
         return self.through(np.log(self.value), slope, -slope * slope)
@@ -140,7 +144,7 @@ class Jet:
 
     def log_complement(self) -> Jet:
         """``log(1 - p)`` from ``log(p)``."""
-        odds = 1 / np.expm1(-self.value)
+        odds = 1 / np.expm1(np.minimum(-self.value, 700))
         return self.through(log_complement(self.value), -odds, -odds * (1 + odds))
 
 
@@ -177,6 +181,28 @@ def compose(outer: Jet, inputs: Sequence[Jet]) -> Jet:
                 if i <= j:
                     _add(second, (i, j), _times(by_i, by_j))
     return Jet(outer.value, first, second)
+
+
+def log_sum_of(logs: Jet) -> Jet:
+    """``log(sum(exp(logs)))`` over the last axis. A term of minus infinity may hold anything."""
+    used = logs.value > -np.inf
+    top = logs.value.max(axis=-1, keepdims=True, where=used, initial=-1e308)
+    shares = np.exp(logs.value - top, where=used, out=np.zeros(used.shape))
+    total = shares.sum(axis=-1, keepdims=True)
+    shares /= np.maximum(total, 1)
+
+    def mean(part: Array) -> Array:
+        return np.where(shares > 0, shares * part, 0).sum(axis=-1)
+
+    first = {i: mean(d) for i, d in logs.first.items()}
+    gaps = {i: d - first[i][..., None] for i, d in logs.first.items()}
+    second = {
+        (i, j): mean(logs.second.get((i, j), 0.0) + gaps[i] * gaps[j])
+        for i in gaps
+        for j in gaps
+        if i <= j
+    }
+    return Jet((top + np.log(total))[..., 0], first, second)
 
 
 def variables(arrays: Iterable[Real], derivatives: bool = True) -> tuple[Jet, ...]:

@@ -165,7 +165,10 @@ class PartResults(LikelihoodModelResults):
     @property
     def resid(self) -> Any:
         """This part's outcome less its fitted mean."""
-        y = fit_of(self._whole).spec.data.arrays["endog"]
+        fit = fit_of(self._whole)
+        if self._part == "count":
+            fit.require("a hurdle part's residuals")
+        y = fit.spec.data.arrays["endog"]
         return self._of_own_rows(1.0 * (y == 0) if self._part == "zero" else y) - self.fittedvalues
 
     resid_response = resid

@@ -213,7 +213,11 @@ class Influence(Saved, MLEInfluence, public=True):
         """The least-squares leverage of the columns of both parts together."""
         model = self.results.model
         columns = np.column_stack(
-            [x for x in (model.exog, model.exog_infl, model.exog_disp) if x is not None]
+            [
+                x
+                for x in (model.exog, model.exog_infl, model.exog_ones, model.exog_disp)
+                if x is not None
+            ]
         )
         columns = columns / np.linalg.norm(columns, axis=0)
         return (columns * np.linalg.pinv(columns, 1e-12).T).sum(axis=1)

@@ -18,7 +18,7 @@ from .._inference.goodness_of_fit import residuals
 from .._inference.prediction import predictions
 from .._inference.prediction.averages import Request
 from .._inference.prediction.conditional import with_effects
-from .._inference.prediction.simulation import simulate
+from .._inference.prediction.simulation import caps_of_new_rows, simulate
 from .._inference.prediction.variance_shares import variance_shares
 from .._input.new_rows import rows_for
 from .._numerics.types import Array
@@ -46,6 +46,8 @@ class PredictionMethods:
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
         effects: str = "average",
     ) -> Any:
         """Predict for the fitted rows, or for new ones.
@@ -56,16 +58,20 @@ class PredictionMethods:
             New rows: for a formula, the variables of both parts; otherwise the main design.
         transform : bool
             With False, ``exog`` is a ready design even if the model has a formula.
-        exog_infl, exog_disp, exposure, offset, offset_infl, trials : array_like, optional
+        exog_infl, exog_ones, exog_disp, exposure, offset, offset_infl, trials : optional
             New rows need whichever of these the model has. One that was given as a column's
             name is read from ``exog``. The last four may be single numbers.
+        var_weights : float or array_like, optional
+            Likewise, but a new row without them is a single value.
         which : str
             ``"mean"`` and ``"var"`` of the outcome; ``"linear"``, the main predictor;
             ``"mean-main"``, the baseline's mean; ``"mean-nonzero"``, the mean given a non-zero
-            value; ``"prob-main"``, ``1 - phi``; ``"prob-zero"``, P(Y = 0); ``"prob-trunc"``, the
-            baseline's own P(0); ``"prob"``, the probability of each of ``y_values``;
-            ``"dispersion"``, the shape that ``dispersion=`` models, as a regression reports it;
-            ``"mean-smeared"``, a log-normal model's mean by Duan's retransformation.
+            value; ``"prob-main"``, ``1 - phi``; ``"prob-zero"``, P(Y = 0); ``"prob-nonzero"``, the
+            rest; ``"prob-one"``, that of a share of 1; ``"prob-trunc"``, the baseline's own P(0),
+            or that of all counts that ``truncation`` hides; ``"prob"``, the probability of each of
+            ``y_values``; ``"dispersion"``, the shape that ``dispersion=`` models, as a regression
+            reports it; ``"mean-smeared"``, a log-normal model's mean by Duan's retransformation.
+            With ``censor_above``, all are of the outcome before it is censored.
         y_values : array_like, optional
             The counts for ``"prob"``; by default 0 to the largest that was observed.
         effects : {"average", "conditional", "zero"}
@@ -81,6 +87,7 @@ class PredictionMethods:
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
+        given.update(exog_ones=exog_ones, var_weights=var_weights)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
         rows = with_effects(self._fit, rows, effects)
         return prediction.labelled(self._fit, rows, which, y_values)
@@ -104,6 +111,8 @@ class PredictionMethods:
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
         effects: str = "average",
         linear: bool | None = None,
     ) -> prediction.Prediction:
@@ -122,7 +131,9 @@ class PredictionMethods:
             new rows by the named column of weights if they have it.
         agg_weights : array_like, optional
             Other weights for the average. Only their proportions matter.
-        exog_infl, exog_disp, exposure, offset, offset_infl, y_values, trials, effects : optional
+        exog_infl, exog_ones, exog_disp, exposure, offset, offset_infl, trials : optional
+            As for ``predict``.
+        var_weights, y_values, effects : optional
             As for ``predict``. Conditional errors include those of the groups' modes.
         linear : bool, optional
             statsmodels' other way to say ``which="linear"``.
@@ -133,6 +144,7 @@ class PredictionMethods:
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
+        given.update(exog_ones=exog_ones, var_weights=var_weights)
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
         rows = with_effects(self._fit, rows, effects)
         shares = predictions.average_shares(
@@ -153,6 +165,8 @@ class PredictionMethods:
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
         effects: str = "average",
     ) -> Distribution:
         """The fitted distribution: one for each row if there are covariates.
@@ -165,6 +179,7 @@ class PredictionMethods:
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
+        given.update(exog_ones=exog_ones, var_weights=var_weights)
         fit, transform = self._fit, flag("transform", transform)
         rows = predictions.rows_of_distribution(fit.spec, transform, exog=exog, **given)
         if effects != "average":
@@ -289,6 +304,9 @@ class PredictionMethods:
         trials: ArrayLike | None = None,
         offset_infl: ArrayLike | None = None,
         exog_disp: ArrayLike | None = None,
+        exog_ones: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
+        censor_above: ArrayLike | None = None,
     ) -> Any:
         """Draw outcomes from the fitted model, with the parameters at their estimates.
 
@@ -303,8 +321,12 @@ class PredictionMethods:
             or set them to 0. A group that the fit has not seen has no modes, and gets new effects.
         rng : optional
             Anything that ``numpy.random.default_rng`` takes.
-        transform, exog_infl, exog_disp, exposure, offset, offset_infl, trials : optional
+        transform, exog_infl, exog_ones, exog_disp, exposure, offset, offset_infl : optional
             As for ``predict``.
+        trials, var_weights : optional
+            As for ``predict``.
+        censor_above : float or array_like, optional
+            A censored model's draws are censored too, at its own caps unless these are given.
 
         Returns
         -------
@@ -314,6 +336,8 @@ class PredictionMethods:
         """
         given = {"exog_infl": exog_infl, "exposure": exposure, "offset": offset}
         given.update(offset_infl=offset_infl, trials=trials, exog_disp=exog_disp)
+        given.update(exog_ones=exog_ones, var_weights=var_weights)
+        given.update(censor_above=caps_of_new_rows(self._fit, exog, censor_above))
         self._fit.require("simulate")
         rows = rows_for(self._fit.spec, flag("transform", transform), exog=exog, **given)
         size = whole_number("n_samples", n_samples)
@@ -346,8 +370,10 @@ class PredictionMethods:
 
     @property
     def resid(self) -> Array:
-        """The outcome less its fitted mean."""
-        return self._fit.spec.data.arrays["endog"] - self.fittedvalues
+        """The outcome less its fitted mean; with ``censor_above``, that of the recorded one."""
+        fit = self._fit
+        mean = residuals.censored_moments(fit)[0] if fit.spec.is_censored else self.fittedvalues
+        return fit.spec.data.arrays["endog"] - mean
 
     resid_response = resid
 

@@ -12,7 +12,7 @@ from typing import Any
 from .migrations import upgrade
 from .plain_data import plain, revive
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Saved:

@@ -111,6 +111,14 @@ def _results_2(state: State) -> State:
     return state
 
 
+def _model_3(state: State) -> State:
+    state["options"]["var_power"] = None
+    if formula := state["formula"]:
+        dispersion = formula.pop("dispersion", None)
+        formula["sides"] = {} if dispersion is None else {"dispersion": dispersion}
+    return state
+
+
 _STEPS = [
     {
         "Model": _model_1,
@@ -123,4 +131,5 @@ _STEPS = [
         "Screening": _choice_1,
     },
     {"Model": _model_2, "FitResults": _results_2},
+    {"Model": _model_3, "Distribution": lambda state: {**state, "truncation": 0, "ones": False}},
 ]

@@ -52,6 +52,10 @@ def figures(saved, new):
         for name in ("nested", "crossed"):
             found[name] = saved[name].get_prediction(new, effects="conditional").summary_frame()
             found[f"{name} errors"] = saved[name].bse
+    if "capped" in saved:
+        for name in ("capped", "truncated", "shares", "Tweedie", "Tobit", "Conway"):
+            found[name] = saved[name].get_margeff().summary_frame()
+            found[f"{name} refitted"] = saved[name].model.fit().llf
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 
 
@@ -68,7 +72,15 @@ def make(rows):
     counts, options = rows[["visits", "hospital"]], {"n_resamples": 99, "rng": 0}
     nested = az.NegativeBinomial.from_formula(f"{short} + (1 | school/health)", rows)
     crossed = f"{short} + (1 | school) + (1 | age) | (1 || school)"
+    shares = "I(np.minimum(visits / 10, 1)) ~ age"
+    averages = {"var_power": 1.4, "var_weights": "age"}
     return {
+        "capped": az.HurdlePoisson.from_formula(short, rows, censor_above="age").fit(),
+        "truncated": az.Poisson.from_formula(short, rows[rows.visits > 1], truncation=1).fit(),
+        "shares": az.HurdleBeta.from_formula(shares, rows, ones="~ chronic").fit(),
+        "Tweedie": az.Tweedie.from_formula("I(visits / age) ~ chronic", rows, **averages).fit(),
+        "Tobit": az.Tobit.from_formula(short, rows).fit(),
+        "Conway": az.ConwayMaxwellPoisson.from_formula("chronic ~ age", rows).fit(),
         "nested": nested.fit(n_nodes=5),
         "crossed": az.HurdlePoisson.from_formula(crossed, rows).fit(),
         "contrasts": fit.get_margins(over="health").contrast(scale="ratio"),

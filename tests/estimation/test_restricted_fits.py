@@ -105,7 +105,9 @@ def test_every_count_baseline_can_be_truncated(case):
         (az.HurdlePoisson, [1, 2], {}, "plain count models"),
         (az.Gamma, [1, 2], {}, "plain count models"),
         (az.Poisson, [1, 2], {"quasi": True}, "drop quasi=True"),
-        (az.Poisson, [2, 3], {"truncation": 1}, "Only the zeros"),
+        (az.Poisson, [2, 3], {"truncation": 2}, "must be above 2 with truncation=2"),
+        (az.BetaBinomial, [2, 3], {"truncation": 1}, "pass trials="),
+        (az.NegativeBinomial, [2, 3], {"truncation": 1, "integer": True}, "Leave it out"),
     ],
 )
 def test_truncation_that_is_refused(model, y, options, message):

@@ -50,7 +50,8 @@ def likelihood(analysis, results):
     rows = analysis.original[analysis.used(analysis.original)]
     weights = rows.fw if analysis.has("freq_weights") else pd.Series(1.0, rows.index)
     weights = weights * rows.sw if analysis.has("sample_weights") else weights
-    jacobian = results.nobs * np.average(rows.y != 0, weights=weights) * np.log(analysis.y_unit)
+    densities = (rows.y != 0) & ~((rows.y >= rows.cap) & analysis.has("censoring"))
+    jacobian = results.nobs * np.average(densities, weights=weights) * np.log(analysis.y_unit)
     return [
         results.nobs,
         results.df_resid,

@@ -30,6 +30,8 @@ COLUMNS = {
     "offset": "o",
     "offset_infl": "oz",
     "trials": "n",
+    "var_weights": "vw",
+    "censoring": "cap",
 }
 # ``cov_type``, and the columns that ``cov_kwds`` names.
 COVARIANCES = {
@@ -55,6 +57,7 @@ OPTIONS = (
     "subset",
     "missing",
     "truncation",
+    "ones",
     *SEVERAL_GROUPINGS,
 )
 # The power in the variance that is not the default.
@@ -69,6 +72,7 @@ KIND_OF = {
     "constraints": "constraints",
     "penalty": "penalty",
     "truncation": "truncation",
+    "censoring": "censoring",
     "HAC": "HAC or two-way",
     "two-way cluster": "HAC or two-way",
 }
@@ -84,6 +88,15 @@ REFUSED = {
     ("random slope", "quasi"): "need a likelihood",
     ("quasi", "truncation"): "needs its whole distribution",
     **{(x, "truncation"): "for the plain count" for x in ("offset_infl", "link", "random zero")},
+    ("censoring", "quasi"): "needs its whole distribution",
+    ("censoring", "ones"): "no share of 1 can be seen",
+    ("trials", "var_weights"): "var_weights is for the normal",
+    **{
+        ("var_weights", x): "var_weights is for the normal"
+        for x in ("quasi", "other p", "truncation")
+    },
+    ("var_weights", "ones"): "are for shares",
+    **{(x, "ones"): "are for shares" for x in ("trials", "quasi", "other p", "truncation")},
     ("constraints", "penalty"): "unexpected keyword 'constraints'",
     **{(option, "HAC"): "only a whole id has a score" for option in ONE_GROUPING},
     ("HAC", "nested"): "only a whole id has a score",
@@ -100,6 +113,8 @@ TAKEN_BY = {
     "link": lambda case: bool(case.prefix),
     "random zero": lambda case: bool(case.prefix),
     "truncation": lambda case: case.discrete and not case.prefix,
+    "var_weights": lambda case: case.baseline in ("Normal", "Gamma", "Tweedie"),
+    "ones": lambda case: case.baseline == "Beta",
 }
 CHANGES = (
     "outcome's units",
@@ -114,7 +129,7 @@ CHANGES = (
     "pickled model",
     "pickled results",
 )
-IDENTITY_LINK = ("Normal", "TruncatedNormal")
+IDENTITY_LINK = ("Normal", "TruncatedNormal", "Tobit")
 LOG_LINK = ("LogNormal", "HalfNormal", "Exponential", "Gamma")
 
 
@@ -150,10 +165,12 @@ def true_params(case, options):
     params.update(zip(case.shape_names, case.shapes))
     if case.prefix:
         params.update({case.zero_prefix + "Intercept": -0.9, case.zero_prefix + "x": 0.4})
+    if "ones" in options:
+        params.update({"one_Intercept": -1.2, "one_w": 0.5})
     if "other p" in options:
         params["alpha"] = 1.5 if case.baseline == "NegativeBinomial" else 0.15
     if "dispersion" in options and case.shapes:
-        params["disp_Intercept"] = np.log(params[case.shape_names[-1]])
+        params["disp_Intercept"] = np.log(params[case.shape_names[case.dispersed]])
         params["disp_w"] = 0.2
     if case.baseline == "GeneralizedPoisson":
         params["disp_Intercept"] = 0.25 if "other p" in options else 0.7
@@ -168,13 +185,15 @@ def true_params(case, options):
 
 
 def draw(case, options, base, phi, rng, size):
-    """Outcomes by inversion of the cdf. Counts are cut at 60."""
+    """Counts are drawn by inversion of the cdf, and cut at 60."""
     if case.discrete:
         with np.errstate(all="ignore"):
             terms = slow_likelihood.log_density(case, options, base, phi, np.arange(60.0)[:, None])
         cdf = np.exp(terms).cumsum(axis=0)
         return (cdf < rng.random(size) * cdf[-1]).sum(axis=0).astype(float)
-    y = base.ppf(rng.random(size))
+    y = base.ppf(rng.random(size)) if hasattr(base, "ppf") else base.rvs(size, random_state=rng)
+    while case.prefix == "Hurdle" and not y.all():
+        y = np.where(y == 0, base.rvs(size, random_state=rng), y)
     return np.where(rng.random(size) < phi, 0, y) if case.prefix else y
 
 
@@ -208,6 +227,7 @@ def sample(case, options, link, seed):
         },
         index=np.arange(size) * 2 + 7,  # so that no label is a position
     )
+    frame["vw"] = np.arange(size) % 7 / 2 + 0.5
     params = true_params(case, options)
     names = slow_likelihood.effect_names(case, options)
     variates = rng.normal(size=(len(names), N_GROUPS))[:, ids]
@@ -218,6 +238,9 @@ def sample(case, options, link, seed):
     taken = [x for x in options if x not in TAKEN_BY or TAKEN_BY[x](case)]
     base, phi = slow_likelihood.row_models(case, taken, link, params, frame, effects)
     frame["y"] = draw(case, taken, base, phi, rng, size)
+    caps = np.quantile(frame.y[frame.y != 0], [0.7, 0.9])
+    caps = np.maximum(np.ceil(caps), 3) if case.discrete else caps
+    frame["cap"] = np.append(caps, np.inf)[np.arange(size) % 3]
     if "quasi" in options:
         frame["y"] *= rng.uniform(0.5, 1.5, size)
     if "missing" in options:
@@ -311,7 +334,7 @@ class Analysis:
         sds += ["sd_Intercept", "sd_x", "sd_id_x"]
         scale[np.isin(names, [*main, "sigma", *sds])] /= self.predictor_unit
         scale[np.isin(names, ["x", "sd_x", "sd_id_x", self.case.zero_prefix + "x"])] *= self.x_unit
-        scale[np.isin(names, ["w", "disp_w"])] /= self.x_unit
+        scale[np.isin(names, ["w", "disp_w", "one_w"])] /= self.x_unit
         matrix = np.diag(scale)
         if "reference level" in self.changes:
             places = [names.index(name) for name in ("Intercept", "f[T.a]", "f[T.b]")]
@@ -348,6 +371,7 @@ class Analysis:
             "extra": self.x_unit,
             "sw": self.x_unit,
             "o": self.predictor_unit,
+            "cap": self.y_unit,
         }
         columns.update({name: columns[name] * unit for name, unit in units.items()})
         if self.has("exposure"):
@@ -399,7 +423,8 @@ class Analysis:
             left_out.add("freq_weights")
         if "offset()" in self.changes and not self.from_arrays:
             left_out.update(["exposure", "offset", "offset_infl"])
-        return {x: COLUMNS[x] for x in self.options if x in COLUMNS.keys() - left_out}
+        taken = [x for x in self.options if x in COLUMNS.keys() - left_out]
+        return {"censor_above" if x == "censoring" else x: COLUMNS[x] for x in taken}
 
     def designs(self, frame):
         levels = {f"f[T.{x}]": (frame.f == x).where(frame.f.notna()) for x in self.levels[1:]}
@@ -409,6 +434,8 @@ class Analysis:
             designs["exog_infl"] = main[["Intercept", "x"]]
         if self.has("dispersion"):
             designs["exog_disp"] = main[["Intercept", "w"]]
+        if self.has("ones"):
+            designs["exog_ones"] = main[["Intercept", "w"]]
         return designs
 
     def model(self):
@@ -424,12 +451,14 @@ class Analysis:
         if self.has("other p"):
             arguments["p"] = OTHER_P.get(self.case.baseline, 1)
         if self.has("truncation"):
-            arguments["truncation"] = 0
+            arguments["truncation"] = slow_likelihood.truncation(self.options)
         if self.from_arrays:
             y = data.y.where(data.chosen) if self.has("subset") else data.y
             return self.case.model(y, **self.designs(data), **arguments, missing="drop")
         if self.has("dispersion"):
             arguments["dispersion"] = "~ w"
+        if self.has("ones"):
+            arguments["ones"] = "~ w"
         if self.has("subset"):
             arguments["subset"] = data.index[data.chosen] if by_value else data.chosen
         return self.case.model.from_formula(self.formula(), data, **arguments)
@@ -482,7 +511,7 @@ class Analysis:
         arguments = self.designs(frame) if self.from_arrays else {"exog": frame}
         if self.from_arrays or "arrays for names" in self.changes:
             for argument, column in self.columns().items():
-                if not argument.endswith("weights"):
+                if argument not in ("freq_weights", "sample_weights", "censor_above"):
                     arguments[argument] = frame[column].to_numpy()
         return arguments
 

@@ -5,6 +5,7 @@ of several groupings by Laplace's approximation with dense matrices.
 """
 
 import itertools
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,31 @@ class GeneralizedPoisson:
     def logpmf(self, y):
         rate = self.mu + self.alpha * y
         return np.log(self.mu / rate) + stats.poisson.logpmf(y, rate / (1 + self.alpha))
+
+
+class WithOnes:
+    def __init__(self, beta, one):
+        self.beta = beta
+        self.one = one
+
+    def logpdf(self, y):
+        return np.where(y == 1, np.log(self.one), np.log1p(-self.one) + self.beta.logpdf(y))
+
+    def rvs(self, size, random_state):
+        inside = self.beta.rvs(size, random_state=random_state)
+        return np.where(random_state.random(size) < self.one, 1, inside)
+
+
+def truncation(options):
+    """0 or 1."""
+    return zlib.crc32(" ".join(options).encode()) % 2
+
+
+def at_least(case, base, y):
+    """P(Y >= y)."""
+    if not case.discrete:
+        return base.sf(y)
+    return 1 - sum(np.exp(base.logpmf(k)) * (k < y) for k in range(int(np.max(y))))
 
 
 def predictor(params, prefix, rows):
@@ -50,7 +76,14 @@ def baseline(case, options, params, rows, effect):
     shapes = [params.get(name) for name in case.shape_names]
     if "dispersion" in options:
         inverse_link = {"BetaBinomial": special.expit, "GeneralizedPoisson": np.expm1}
-        shapes[-1] = inverse_link.get(case.baseline, np.exp)(predictor(params, "disp_", rows))
+        place = case.dispersed
+        shapes[place] = inverse_link.get(case.baseline, np.exp)(predictor(params, "disp_", rows))
+    if "var_weights" in options:
+        power = {"Normal": -0.5, "Gamma": 1, "Tweedie": -1}[case.baseline]
+        shapes[0] = shapes[0] * rows.vw.to_numpy() ** power
+    if "ones" in options:
+        one = special.expit(predictor(params, "one_", rows))
+        return WithOnes(BASELINES["Beta"][-1](linear, *shapes), one)
 
     trials = rows.n.to_numpy() if "trials" in options else TRIALS
     if case.baseline == "Binomial":
@@ -74,18 +107,22 @@ def zero_probability(case, options, link, params, rows, effect):
     return LINKS[link](linear)
 
 
-def log_density(case, options, base, phi, y):
+def log_density(case, options, base, phi, y, caps=None):
     """The log mass or density of ``y``, by the table at the top of the manual's page of models."""
     own = base.logpmf(y) if case.discrete else base.logpdf(y)
+    if "censoring" in options and caps is not None:
+        own = np.where(y >= caps, np.log(at_least(case, base, np.minimum(y, caps))), own)
     if "truncation" in options:
-        return np.where(y == 0, -np.inf, own - np.log(-np.expm1(base.logpmf(0))))
+        lowest = truncation(options) + 1
+        return np.where(y < lowest, -np.inf, own - np.log(at_least(case, base, lowest)))
     if not case.prefix:
         return own
-    if not case.discrete:
+    if not case.own_zeros:
         return np.where(y == 0, np.log(phi), np.log1p(-phi) + own)
     if case.prefix == "ZeroInflated":
         return np.where(y == 0, np.log(phi + (1 - phi) * np.exp(own)), np.log1p(-phi) + own)
-    return np.where(y == 0, np.log(phi), np.log1p(-phi) + own - np.log(-np.expm1(base.logpmf(0))))
+    nonzero = -np.expm1(base.logpmf(0)) if case.discrete else base.sf(0)
+    return np.where(y == 0, np.log(phi), np.log1p(-phi) + own - np.log(nonzero))
 
 
 def second_groupings(options):
@@ -139,7 +176,7 @@ def loglike(case, options, link, params, rows):
     if second_groupings(options):
         return laplace(case, options, link, params, rows)
     names = effect_names(case, options)
-    step = 0.25 if len(names) > 1 else 0.1
+    step = 0.2 if len(names) > 1 else 0.1
     grid = np.array(list(itertools.product(np.arange(-7, 7, step), repeat=len(names))))
     grid = grid[(grid**2).sum(axis=1) < 49]
     log_shares = special.log_softmax(stats.norm.logpdf(grid).sum(axis=1))
@@ -152,7 +189,7 @@ def loglike(case, options, link, params, rows):
             # The Poisson's formula at any y from 0 on, which is a gamma density of the mean.
             terms = stats.gamma.logpdf(base.mean(), y + 1)
         else:
-            terms = log_density(case, options, base, phi, y)
+            terms = log_density(case, options, base, phi, y, rows.cap.to_numpy())
     terms = np.broadcast_to(terms, (len(grid), len(rows)))
 
     copies, weights = weights_of(options, rows)
@@ -191,7 +228,7 @@ def laplace(case, options, link, params, rows):
         with np.errstate(all="ignore"):
             base = baseline(case, options, params, rows, main + shifts[:, None, None])
             phi = zero_probability(case, options, link, params, rows, zero + shifts[:, None])
-            terms = log_density(case, options, base, phi, rows.y.to_numpy())
+            terms = log_density(case, options, base, phi, *rows[["y", "cap"]].to_numpy().T)
         return copies * np.broadcast_to(terms, (3, 3, len(rows)))
 
     def objective(u):

@@ -22,6 +22,7 @@ from recipes import (
     Analysis,
     families_for,
 )
+from slow_likelihood import truncation
 
 import aziad_sm as az
 from aziad_sm._fitting.capabilities import KINDS, REFUSALS
@@ -43,9 +44,12 @@ def rival(analysis):
     rows = analysis.original[analysis.used(analysis.original)]
     formula = "y ~ extra + (1 | id)" if analysis.has(*RANDOM) else "y ~ extra"
     weights = "fw" if analysis.has("freq_weights") else None
+    caps = "cap" if analysis.has("censoring") else None
+    options = {"freq_weights": weights, "censor_above": caps}
     if analysis.has("truncation"):
-        return az.Geometric.from_formula(formula, rows, freq_weights=weights, truncation=0).fit()
-    return case.model.from_formula(formula, rows, freq_weights=weights).fit()
+        options["truncation"] = truncation(analysis.options)
+        return az.Geometric.from_formula(formula, rows, **options).fit()
+    return case.model.from_formula(formula, rows, **options).fit()
 
 
 def wider(analysis):
@@ -87,6 +91,7 @@ OPERATIONS = {
     "get_influence": lambda fit, _: fit.get_influence().hat_matrix_diag,
     "results_zero and results_count": lambda fit, _: [fit.results_zero.llf, fit.results_count.llf],
     "a hurdle part's aic": lambda fit, _: fit.results_count.aic,
+    "a hurdle part's residuals": lambda fit, _: fit.results_count.resid,
     "get_distribution": lambda fit, _: fit.get_distribution().cdf(1),
     "simulate": lambda fit, _: fit.simulate(2, rng=0),
     "variance_explained": lambda fit, _: fit.variance_explained(),
@@ -99,8 +104,9 @@ OPERATIONS = {
 THROUGH = {
     "get_diagnostic's Poisson tests": "get_diagnostic",
     "a hurdle part's aic": "results_zero and results_count",
+    "a hurdle part's residuals": "results_zero and results_count",
 }
-OF_HURDLES = ("results_zero and results_count", "a hurdle part's aic")
+OF_HURDLES = ("results_zero and results_count", "a hurdle part's aic", "a hurdle part's residuals")
 OF_POISSONS = ("get_diagnostic's Poisson tests",)
 
 

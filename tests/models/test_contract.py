@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CASES, LINKS, derivative, every_model
+from cases import LINKS, MODELS, derivative, every_model
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 from statsmodels.base.model import GenericLikelihoodModel
@@ -28,12 +28,14 @@ def quadrature(case):
     else:
         y, w = np.exp(17 * t - 10), 17 * w * np.exp(17 * t - 10)
     mass = w * case.distribution.pdf(y)
-    return (np.append(y, 0), np.append(mass, 0.3)) if case.prefix else (y, mass)
+    if case.prefix or case.own_zeros:
+        return np.append(y, 0), np.append(mass, np.exp(case.logpdf(0)))
+    return y, mass
 
 
-def test_there_are_42_statsmodels_models():
-    assert len(CASES) == 42
-    assert all(issubclass(case.model, GenericLikelihoodModel) for case in CASES)
+def test_there_are_51_statsmodels_models():
+    assert len(MODELS) == 51
+    assert all(issubclass(model, GenericLikelihoodModel) for model in MODELS.values())
 
 
 @every_model
@@ -56,8 +58,12 @@ def test_cdf_accumulates_the_density(case):
         expected = np.exp(case.logpdf(y)).cumsum()
     else:
         start, phi = max(case.base.support()[0], -40), case.named.get("phi", 0)
+        weight, zero = (
+            case.weight(case.base, phi),
+            np.exp(case.logpdf(0)) if case.own_zeros else phi,
+        )
         expected = [
-            (1 - phi) * integrate.quad(case.base.pdf, start, max(x, start))[0] + phi * (x >= 0)
+            weight * integrate.quad(case.base.pdf, start, max(x, start))[0] + zero * (x >= 0)
             for x in y
         ]
     assert_allclose(frozen.cdf(y), expected, atol=1e-9)
@@ -175,6 +181,8 @@ def test_regression_reaches_the_maximum_of_an_independent_likelihood(case):
     bounds = [(None, None)] * (len(fit.params) - len(case.shapes)) + [
         (0.05, 0.95 if case.options else 100)
     ] * len(case.shapes)
+    if case.baseline == "Tweedie":
+        bounds[-2:] = (0.5, 100), (1.1, 1.9)
     other = optimize.minimize(
         lambda p: -loglike(p), case.coefficients, method="L-BFGS-B", bounds=bounds
     )

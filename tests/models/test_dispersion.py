@@ -24,11 +24,13 @@ def link_and_inverse(case):
 def test_likelihood_and_derivatives(case):
     frame = case.frame(60).assign(w=np.linspace(-1, 1, 60))
     model, (link, inverse) = case.regression(frame, dispersion="~ w"), link_and_inverse(case)
-    k, (*others, shape) = len(case.coefficients) - len(case.shapes), case.shapes
+    k, others = len(case.coefficients) - len(case.shapes), list(case.shapes)
+    shape = others.pop(case.dispersed)
     params = np.array([*case.coefficients[:k], link(shape), 0.3, *others])
     assert model.exog_names[k : k + 2] == ["disp_Intercept", "disp_w"]
     x, by_row = model.exog, inverse(link(shape) + 0.3 * frame.w.to_numpy())
-    base = case.scipy_by_row(x @ params[k - 3 : k], *others, by_row)
+    others.insert(case.dispersed, by_row)
+    base = case.scipy_by_row(x @ params[k - 3 : k], *others)
     phi = special.expit(x[:, :2] @ params[:2]) if case.prefix else 0
     assert_allclose(model.loglikeobs(params), case.logpdf(model.endog, base, phi), 1e-9)
     assert_allclose(model.score(params), derivative(model.loglike, params), 1e-6, 1e-6)

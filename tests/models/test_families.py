@@ -212,6 +212,7 @@ def test_all_candidates():
     rows = NMES.head(600)
     usual, everything = (tried("visits ~ chronic", rows, candidates=x)[0] for x in (None, "all"))
     newer = ("GeneralizedPoisson", "NegativeBinomial(p=1)", "GeneralizedPoisson(p=2)")
+    newer += ("ConwayMaxwellPoisson",)
     assert everything - usual == {a + b for a in ("", "ZeroInflated", "Hurdle") for b in newer}
     assert "HurdleBinomial" in tried("R ~ hb", LITTERS, candidates="all", trials="N")[0]
     assert {"HurdleBeta", "HurdleTruncatedNormal"} < tried("share ~ age", CREDIT, candidates="all")[
@@ -221,7 +222,7 @@ def test_all_candidates():
     assert az.select_model("y ~ 1", narrow, candidates="all", rng=0).best_name.endswith(
         "GeneralizedPoisson"
     )
-    assert az.screen(narrow, candidates="all", n_resamples=0).table["model"].nunique() == 18
+    assert az.screen(narrow, candidates="all", n_resamples=0).table["model"].nunique() == 21
 
 
 def test_the_two_powers_are_not_nested():

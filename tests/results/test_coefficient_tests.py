@@ -44,7 +44,9 @@ def named_quantity(fit, subject, rows):
     return mean
 
 
-@pytest.mark.parametrize("name", [x for x in BASELINES if x not in ("Normal", "TruncatedNormal")])
+@pytest.mark.parametrize(
+    "name", [x for x in BASELINES if x not in ("Normal", "TruncatedNormal", "Tobit")]
+)
 def test_each_ratio_is_that_of_the_quantity_it_names(name):
     case = Case("Hurdle" + name)
     frame, rows = case.frame(400), pd.DataFrame({"x": 0.0, "d": [0, 1]})

@@ -27,7 +27,7 @@ def test_every_quantity_with_its_error(case):
 
     def expected(params):
         base, phi = case.by_row(np.asarray(params), x, x[:, :2])
-        weight, own = case.weight(base, phi), base.pmf(0) if case.discrete else 0 * x[:, 0]
+        weight, own = case.weight(base, phi), base.cdf(0) if case.own_zeros else 0 * x[:, 0]
         out = {
             "mean": weight * base.mean(),
             "var": weight * (base.var() + base.mean() ** 2) - (weight * base.mean()) ** 2,
@@ -36,6 +36,7 @@ def test_every_quantity_with_its_error(case):
             "mean-nonzero": base.mean() / (1 - own),
             "prob-main": 1 - phi + 0 * own,
             "prob-zero": 1 - weight * (1 - own),
+            "prob-nonzero": weight * (1 - own),
             "prob-trunc": own,
         }
         if case.discrete:
@@ -265,7 +266,8 @@ def test_a_column_in_two_roles_moves_in_both(case):
     fit = fitted(exposure="t")
     slope = derivative(lambda h: fit.predict(frame.assign(t=frame.t + h[0])).mean(), [0])[0]
     for same in (fit, fitted(exposure=frame.t), fitted(offset=np.log(frame.t))):
-        assert same.get_margeff().margeff[1] == pytest.approx(slope, rel=1e-5)
+        # The two roles add about 1 each, and may nearly cancel.
+        assert same.get_margeff().margeff[1] == pytest.approx(slope, rel=1e-5, abs=1e-6)
     held = derivative(lambda h: fit.predict(frame.assign(x=frame.x + h[0], t=3)).mean(), [0])[0]
     assert fit.get_margeff(atexog={"t": 3}).margeff[0] == pytest.approx(held, rel=1e-5)
 

@@ -16,18 +16,20 @@ may be wanted.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from ..._numerics.jets import Jet, compose, constants, values
-from ..._numerics.types import Array, Mask, Real, Selection
+from ..._numerics.types import Array, Ints, Mask, Real, Selection
 
 Params = tuple[Array, ...]
 Jets = tuple[Jet, ...]
 Start = tuple[Real, ...]  # parameters of which some may be the same for a whole batch
+
+Rule = tuple[Ints, Array, Array]  # some elements, and their nodes and probabilities by row
 
 INTERCEPT = "intercept"  # in a Limit, the constant of the main part under whatever name
 COEFFICIENTS = "coefficients"  # and all of that part
@@ -106,6 +108,7 @@ class Baseline(ABC):
     shapes: tuple[Parameter, ...] = ()
     ratio_of: str | None = "mean"  # what the exponential of a slope is a ratio of
     variance_power: int | None = None  # statsmodels' p, for the baselines that take it
+    var_power: float | None = None  # a Tweedie's, if it is fixed
     discrete = False
     mass_at_zero = False  # zero has a probability of its own, and not a density
     allows_zero = True
@@ -116,11 +119,29 @@ class Baseline(ABC):
     predictor_bound = 150.0  # keeps the square of its exponential within floating point
     contains: tuple[Baseline, ...] = ()  # special cases and limits with the same predictor
     also_contains: tuple[Baseline, ...] = ()  # those that the search reaches without their fits
+    dispersion_place = -1  # which of the shapes can have covariates
+    fits_tables = True  # without covariates, ``tables/`` can fit it
+    takes_var_weights = False
+    mass_at_one = False  # a last canonical parameter is the logit of that mass
+    truncation = 0  # the counts from 1 to here are merged with zero
     grows_with_variance = False  # toward a limit the coefficients grow as the squared shape
 
     @property
     def takes_trials(self) -> bool:
         return self.known_trials or self.bounded
+
+    @property
+    def dispersion(self) -> Parameter:
+        """The shape that can have covariates."""
+        return self.shapes[self.dispersion_place]
+
+    @property
+    def untruncated(self) -> Baseline:
+        return self
+
+    def of_average(self, size: Array, *params: Jet) -> Jets:
+        """The parameters of the mean of ``size`` values, if it ``takes_var_weights``."""
+        raise NotImplementedError
 
     def from_natural(self, *natural: Jet) -> Jets:
         return natural
@@ -142,10 +163,22 @@ class Baseline(ABC):
         ``params[i]``.
         """
 
-    def log_density(self, y: Array, params: Jets) -> Jet:
-        """The log-density, with derivatives by whatever ``params`` depend on."""
-        derivatives = any(jet.first for jet in params)
-        return compose(self.partials(y, values(params), derivatives), params)
+    @abstractmethod
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        """As ``partials``, for ``log P(Y >= y)``. The arrays are flat and of one length."""
+
+    def log_density(self, y: Array, params: Jets, caps: Array | None = None) -> Jet:
+        """The log-density, with derivatives by whatever ``params`` depend on.
+
+        A value at or above its cap is censored, and gets the log-probability of that.
+        """
+        derivatives, at = any(jet.first for jet in params), values(params)
+        found = self.partials(y, at, derivatives)
+        if caps is not None and (censored := y >= caps).any():
+            censored, cap, *own = np.broadcast_arrays(censored, caps, *at)
+            tails = self.tail_partials(cap[censored], tuple(x[censored] for x in own), derivatives)
+            found = found.replaced(censored, tails)
+        return compose(found, params)
 
     def log_pdf(self, y: Array, *params: Array) -> Array:
         """The log of the mass or density at values within the support."""
@@ -163,9 +196,17 @@ class Baseline(ABC):
     def log_nonzero(self, *params: Jet) -> Jet:
         """The log of the probability of a value other than zero."""
 
+    def nonzero(self, *params: Array) -> Array:
+        """The probability of a value other than zero."""
+        return np.exp(self.log_nonzero(*constants(params)).value)
+
     @abstractmethod
     def mean(self, *params: Jet) -> Jet:
         """The mean, infinite where it does not exist."""
+
+    def mean_nonzero(self, *params: Jet) -> Jet:
+        """The mean given a value other than zero."""
+        return self.mean(*params) * (-self.log_nonzero(*params)).exp()
 
     @abstractmethod
     def var(self, *params: Jet) -> Jet:
@@ -200,6 +241,20 @@ class Baseline(ABC):
         """The covariance of the canonical score given a non-zero value, as an upper triangle."""
 
     @abstractmethod
+    def nonzero_rule(self, *params: Array) -> tuple[Array, Array]:
+        """Nodes and weights for expectations given Y != 0, both as ``(parameter sets, nodes)``.
+
+        The parameters are flat, and each row of weights sums to one.
+        """
+
+    @abstractmethod
+    def rules_below(self, cap: Array, *params: Array) -> Iterator[Rule]:
+        """The non-zero values below a finite ``cap``, block by block, for flat arrays.
+
+        The probabilities are those given Y != 0.
+        """
+
+    @abstractmethod
     def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
         """The outcome on the scale of the predictor, for a least-squares start."""
 
@@ -222,13 +277,17 @@ class Baseline(ABC):
         """This family's boundaries, each with the fits among ``params`` that have reached it."""
         return []
 
+    def has_no_maximum(self, shapes: Array) -> Mask:
+        """Which searches, with these shapes as (searches, shapes), ran to an infinite density."""
+        return np.zeros(len(shapes), dtype=bool)
+
     def predictor_unit(self, predictor: float, *shapes: float) -> float:
         """A sizeable change in the predictor, or in the first natural parameter."""
         return 1.0
 
-    # Baselines hold no state, and a copy sent to a worker must equal the original.
+    # A copy sent to a worker must equal the original.
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other)
+        return type(self) is type(other) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
         return hash(type(self))

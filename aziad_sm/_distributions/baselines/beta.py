@@ -12,13 +12,17 @@ from scipy import special, stats
 
 from ..._numerics.gamma import stirling_each, unit_deviance
 from ..._numerics.incomplete import beta_tail, log_beta_tail
-from ..._numerics.jets import Jet, dense, variables
+from ..._numerics.jets import Jet, dense, log_sum_of, variables
 from ..._numerics.newton import maximize
 from ..._numerics.types import Array, Ints
 from .base import Jets, Parameter, Params
 from .continuous import ContinuousBaseline, average
 
 _WEIGHT = 1e4  # scales the mean log-likelihood, since the solver's tolerance is absolute
+# A double-exponential rule for a tail, in units of the length over which it first falls.
+_STEPS = np.arange(-3.4, 7, 0.1)
+_DISTANCES = np.exp(_STEPS - np.exp(-_STEPS))
+_LOG_WEIGHTS = np.log(0.1 * _DISTANCES * (1 + np.exp(-_STEPS)))
 
 
 class Beta(ContinuousBaseline):
@@ -52,6 +56,19 @@ class Beta(ContinuousBaseline):
             for key, x in _hessian(a, b, of_a[2], of_b[2], of_total[2]).items()
         }
         return Jet(value, first, second)
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        """The tail away from the mode is integrated in ``logit(y)``, where it is log-concave."""
+        a, b = variables((x[:, None] for x in params), derivatives)
+        total, y = a + b, y[:, None]
+        slope = a.value - total.value * y
+        length = np.copysign(1 / (np.abs(slope) + np.sqrt(total.value * y * (1 - y))), -slope)
+        t = special.logit(y) + length * _DISTANCES
+        rises = a * (special.log_expit(t) - np.log(y)) + b * (special.log_expit(-t) - np.log1p(-y))
+        at_cap = self.log_density(y, (a, b)) + np.log(y * (1 - y) * np.abs(length))
+        away = log_sum_of(at_cap + rises + _LOG_WEIGHTS)
+        upper = length[:, 0] > 0
+        return away.where(upper) + away.log_complement().where(~upper)
 
     def mean(self, *params: Jet) -> Jet:
         return params[0] / (params[0] + params[1])

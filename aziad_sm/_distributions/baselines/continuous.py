@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, constants
 from ..._numerics.types import Array
-from .base import Baseline, Params
+from .base import Baseline, Params, Rule
+
+_SCORES = np.arange(-37, 37.01, 0.05)  # normal scores, in which integrands are smooth
+# The tanh-sinh rule on (0, 1), which allows a score to be infinite at an end.
+_STEPS = np.arange(-3.1, 3.11, 0.1)
+_LOGITS = np.pi * np.sinh(_STEPS)
+_WEIGHTS = special.softmax(
+    np.log(np.cosh(_STEPS) * special.expit(_LOGITS) * special.expit(-_LOGITS))
+)
+_BLOCK = 500
 
 
 class ContinuousBaseline(Baseline):
@@ -17,19 +28,43 @@ class ContinuousBaseline(Baseline):
     def log_nonzero(self, *params: Jet) -> Jet:
         return Jet(0.0)
 
-    @abstractmethod
     def estimate(self, y: Array, shares: Array) -> Params:
         """The maximum-likelihood estimates without covariates, as canonical parameters.
 
         ``y`` and ``shares`` are ``(samples, values)``. The shares are the values' relative
-        frequencies, and sum to one in each row.
+        frequencies, and sum to one in each row. Only a baseline that ``fits_tables`` has them.
         """
+        raise NotImplementedError
 
     @abstractmethod
     def ppf(self, q: Array, *params: Array) -> Array: ...
 
     @abstractmethod
     def isf(self, q: Array, *params: Array) -> Array: ...
+
+    def at_score(self, z: Array, *params: Array) -> Array:
+        """The quantiles at these normal scores."""
+        tail = special.ndtr(-np.abs(z))
+        return np.where(z < 0, self.ppf(tail, *params), self.isf(tail, *params))
+
+    def nonzero_rule(self, *params: Array) -> tuple[Array, Array]:
+        nodes = self.at_score(_SCORES, *(x[:, None] for x in params))
+        return nodes, special.softmax(-(_SCORES**2) / 2) * (nodes != 0)
+
+    def rules_below(self, cap: Array, *params: Array) -> Iterator[Rule]:
+        for cells in np.array_split(np.arange(len(cap)), len(cap) // _BLOCK + 1):
+            top, *own = (x[cells, None] for x in (cap, *params))
+            zero, nonzero = np.exp(self.log_zero(*constants(own)).value), self.nonzero(*own)
+            above = self.sf(top, *own)
+            share = np.where(zero < 0.5, self.cdf(top, *own) - zero, nonzero - above).clip(0)
+            tail, head, *own = np.broadcast_arrays(
+                above + share * special.expit(-_LOGITS), zero + share * special.expit(_LOGITS), *own
+            )
+            nodes, upper = np.empty(tail.shape), tail < 0.5
+            nodes[upper] = self.isf(tail[upper], *(x[upper] for x in own))
+            nodes[~upper] = self.ppf(head[~upper], *(x[~upper] for x in own))
+            used = np.isfinite(nodes) & (self.allows_negative | (nodes > 0))
+            yield cells, np.where(used, nodes, top / 2), used * _WEIGHTS * share / nonzero
 
     def entropy(self, *params: Array) -> Array | None:
         """The entropy in closed form, or None to have it found by quadrature."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from ..._numerics.jets import Jet, constants
 from ..._numerics.summation import summation_rule
 from ..._numerics.types import Array, Ints, Mask
-from .base import Baseline, Extent, Jets, Limit, Params, Start
+from .base import Baseline, Extent, Jets, Limit, Params, Rule, Start
+from .count_sums import log_sum_from, rules_between
 
 LARGEST_DRAW = 1e100  # heavier tails are cut here, so that products of counts stay finite
 _REJECTION_FLOOR = 0.04  # below this chance of success, inversion is quicker than rejection
@@ -87,6 +88,16 @@ class CountBaseline(Baseline):
     def nonzero(self, *params: Array) -> Array:
         """P(Y > 0), as ``sf`` has it."""
         return -np.expm1(self.log_zero(*constants(params)).value)
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        return log_sum_from(self, y, params, derivatives)
+
+    def rules_below(self, cap: Array, *params: Array) -> Iterator[Rule]:
+        first = np.full(len(cap), self.truncation + 1.0)
+        log_nonzero = self.log_nonzero(*constants(params)).value[:, None]
+        for cells, nodes, weights in rules_between(self, first, cap - 1, params):
+            logs = self.log_pdf(nodes, *(x[cells, None] for x in params)) - log_nonzero[cells]
+            yield cells, nodes, np.where(weights > 0, weights * np.exp(logs), 0)
 
     @abstractmethod
     def ratio(self, y: Array, *params: Array) -> Array:
@@ -165,12 +176,10 @@ class CountBaseline(Baseline):
         return log_zero + np.log(self.ratio(np.zeros(()), *params) / -np.expm1(log_zero))
 
     def nonzero_rule(self, *params: Array) -> tuple[Array, Array]:
-        """Nodes and weights for expectations given Y > 0, both as ``(parameter sets, nodes)``.
-
-        The parameters are flat, and each row of weights sums to one.
-        """
         top = np.minimum(self.top(*params), LARGEST_DRAW)
-        nodes, weights = summation_rule(*self.bulk(*params), top)
+        centre, width = self.bulk(*params)
+        nodes, weights = summation_rule(centre - self.truncation, width, top - self.truncation)
+        nodes = nodes + self.truncation
         log_mass = self.log_pdf(nodes, *(x[:, None] for x in params))
         weights = weights * np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
         return nodes, weights / weights.sum(axis=1, keepdims=True)
@@ -189,6 +198,10 @@ class CountBaseline(Baseline):
             out[:k, :k, start : start + 64] = np.einsum("imq,jmq->ijm", scores * weights, scores)
         size = len(params)
         return {(i, j): out[i, j].reshape(shape) for i in range(size) for j in range(i, size)}
+
+    def sample_nonzero(self, rng: np.random.Generator, owner: Ints, *params: Array) -> Array:
+        """Draws given Y > 0. Draw ``i`` has the parameters at ``owner[i]``."""
+        return self.sample_above(rng, self.truncation, owner, *params)
 
     def sample_above(
         self,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, variables
 from ..._numerics.types import Array
 from .base import Jets, Parameter, Params
 from .continuous import ContinuousBaseline, average
@@ -27,6 +27,9 @@ class Exponential(ContinuousBaseline):
         if not derivatives:
             return Jet(value)
         return Jet(value, {0: (z - 1) / mean}, {(0, 0): (1 - 2 * z) / mean**2})
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        return -y / variables(params, derivatives)[0]
 
     def mean(self, *params: Jet) -> Jet:
         return params[0]

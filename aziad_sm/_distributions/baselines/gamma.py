@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._numerics.gamma import stirling, unit_deviance
+from ..._numerics.gamma_tail_derivatives import log_gamma_tail_partials
 from ..._numerics.incomplete import gamma_quantile, gamma_tail, log_gamma_tail
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, compose, variables
 from ..._numerics.types import Array
 from .base import Baseline, Jets, Parameter, Params, Start
 from .continuous import ContinuousBaseline, average
@@ -21,6 +22,10 @@ class Gamma(ContinuousBaseline):
     shapes = natural[:1]
     contains = (EXPONENTIAL,)
     allows_zero = False
+    takes_var_weights = True
+
+    def of_average(self, size: Array, *params: Jet) -> Jets:
+        return params[0], params[1] * size
 
     def from_natural(self, *natural: Jet) -> Jets:
         shape, rate = natural
@@ -43,6 +48,11 @@ class Gamma(ContinuousBaseline):
             (1, 1): np.broadcast_to(-remainder[2], value.shape),
         }
         return Jet(value, {0: shape / mean * excess, 1: -deviance - remainder[1]}, second)
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        mean, shape = variables(params, derivatives)
+        x = shape * y / mean
+        return compose(log_gamma_tail_partials(shape.value, x.value, derivatives), (shape, x))
 
     def mean(self, *params: Jet) -> Jet:
         return params[0]

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._numerics.jets import Jet
+from ..._numerics.jets import Jet, variables
 from ..._numerics.types import Array
 from .base import Parameter, Params
 from .continuous import ContinuousBaseline, average
+from .normal import log_ndtr_derivatives
 
 _ROOT_2 = np.sqrt(2)
 
@@ -24,6 +25,10 @@ class HalfNormal(ContinuousBaseline):
         if not derivatives:
             return Jet(value)
         return Jet(value, {0: (square - 1) / sigma}, {(0, 0): (1 - 3 * square) / sigma**2})
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        u = -y / variables(params, derivatives)[0]
+        return u.through(np.log(2) + special.log_ndtr(u.value), *log_ndtr_derivatives(u.value))
 
     def mean(self, *params: Jet) -> Jet:
         return params[0] * np.sqrt(2 / np.pi)

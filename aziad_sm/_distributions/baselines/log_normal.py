@@ -13,11 +13,14 @@ from .normal import Normal
 class LogNormal(Normal):
     name, label = "LogNormal", "log-normal"
     ratio_of = "mean"
-    allows_zero = allows_negative = False
+    allows_zero = allows_negative = takes_var_weights = False
 
     def partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
         log_y = np.log(y)
         return super().partials(log_y, params, derivatives) - log_y
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        return super().tail_partials(np.log(y), params, derivatives)
 
     def mean(self, *params: Jet) -> Jet:
         mu, sigma = params
@@ -25,8 +28,7 @@ class LogNormal(Normal):
 
     def var(self, *params: Jet) -> Jet:
         mean, square = self.mean(*params), params[1] * params[1]
-        grown = np.exp(square.value)
-        return mean * mean * square.through(np.expm1(square.value), grown, grown)
+        return mean * mean * square.expm1()
 
     def cdf(self, y: Array, *params: Array) -> Array:
         return super().cdf(np.log(y), *params)

@@ -8,9 +8,32 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.jets import Jet
-from ..._numerics.types import Array
+from ..._numerics.types import Array, Mask
 from .base import Jets, Parameter, Params
 from .continuous import ContinuousBaseline, average
+
+
+def log_ndtr_derivatives(u: Array) -> tuple[Array, Array]:
+    """The slope and the curvature of the log of the normal cdf."""
+    slope = np.sqrt(2 / np.pi) / special.erfcx(-u / np.sqrt(2))
+    # Far below zero the sum of the slope and u has lost its digits.
+    return slope, np.where(u < -1e3, 1 / np.minimum(u, -1e3) ** 2 - 1, -slope * (slope + u))
+
+
+def by_location_and_scale(
+    value: Array, slope: Array, curvature: Array, u: Array, sigma: Array, densities: Mask | bool
+) -> Jet:
+    """Derivatives by ``mu`` and ``sigma``, from those by ``u = (y - mu) / sigma``.
+
+    The terms that are ``densities`` also have a factor ``1 / sigma``.
+    """
+    precision, mixed = sigma**-2.0, curvature * u + slope
+    second = {
+        (0, 0): curvature * precision,
+        (0, 1): mixed * precision,
+        (1, 1): ((mixed + slope) * u + densities) * precision,
+    }
+    return Jet(value, {0: -slope / sigma, 1: -(slope * u + densities) / sigma}, second)
 
 
 class Normal(ContinuousBaseline):
@@ -20,6 +43,10 @@ class Normal(ContinuousBaseline):
     allows_negative = True
     ratio_of: str | None = None
     predictor_bound = np.inf
+    takes_var_weights = True
+
+    def of_average(self, size: Array, *params: Jet) -> Jets:
+        return params[0], params[1] / np.sqrt(size)
 
     def from_regression(self, predictor: Jet, *shapes: Jet) -> Jets:
         return (predictor, *shapes)
@@ -41,6 +68,13 @@ class Normal(ContinuousBaseline):
             (1, 1): precision * (1 - 3 * square),
         }
         return Jet(value, {0: z / sigma, 1: (square - 1) / sigma}, second)
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        u = (y - params[0]) / params[1]
+        if not derivatives:
+            return Jet(special.log_ndtr(-u))
+        slope, curvature = log_ndtr_derivatives(-u)
+        return by_location_and_scale(special.log_ndtr(-u), -slope, curvature, u, params[1], False)
 
     def mean(self, *params: Jet) -> Jet:
         return params[0]

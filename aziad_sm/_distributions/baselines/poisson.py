@@ -23,6 +23,16 @@ class Poisson(CountBaseline):
         value = (y - rate) - y * log_ratio(excess) - factorial_remainder(y)
         return Jet(value, {0: excess}, {(0, 0): -y / rate / rate}) if derivatives else Jet(value)
 
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        (rate,) = params
+        value = np.log(tail := self.sf(y - 1, rate))
+        if (far := tail < 1e-290).any():
+            value[far] = self.log_far_tail(y[far] - 1, True, rate[far])
+        if not derivatives:
+            return Jet(value)
+        slope = np.exp(self.log_pdf(y - 1, rate) - value)
+        return Jet(value, {0: slope}, {(0, 0): slope * ((y - 1) / rate - 1 - slope)})
+
     def log_zero(self, *params: Jet) -> Jet:
         return -params[0]
 

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..._numerics.jets import Jet, compose, values
+from ..._numerics.jets import Jet, compose, values, variables
 from ..._numerics.types import Array
 from .base import COEFFICIENTS, Extent, Jets, Limit, Parameter, Params
 from .continuous import ContinuousBaseline, average
@@ -22,7 +22,7 @@ _FAR_CUT = 5.0  # from this many sigmas above mu on, the recurrence of the momen
 _LAST_CUT = 1e6
 
 
-def _standard_moments(cut: Array) -> tuple[Array, Array, Array, Array]:
+def standard_moments(cut: Array) -> tuple[Array, Array, Array, Array]:
     """The mean and three central moments of ``Z - cut``, for a standard normal Z above ``cut``."""
     hazard = np.sqrt(2 / np.pi) / special.erfcx(cut / np.sqrt(2))
     mean = hazard - cut
@@ -48,7 +48,7 @@ def _standard_moments(cut: Array) -> tuple[Array, Array, Array, Array]:
 def _moments(slope: Array, precision: Array) -> Params:
     """The mean, and the second, third and fourth central moments."""
     sigma = precision**-0.5
-    standard = _standard_moments(np.asarray(-slope * sigma))
+    standard = standard_moments(np.asarray(-slope * sigma))
     return tuple(x * sigma**power for power, x in enumerate(standard, 1))
 
 
@@ -99,6 +99,13 @@ class TruncatedNormal(ContinuousBaseline):
         first = {0: gap, 1: (moments[1] - gap * (y + moments[0])) / 2}
         second = {key: np.broadcast_to(-x, value.shape) for key, x in _covariance(*moments).items()}
         return Jet(value, first, second)
+
+    def tail_partials(self, y: Array, params: Params, derivatives: bool) -> Jet:
+        """Beyond ``y`` the excess is a truncated normal too, and its density at 0 is the hazard."""
+        slope, precision = jets = variables(params, derivatives)
+        hazard = self.log_density(0 * y, (slope - precision * y, precision))
+        found = self.log_density(y, jets) - hazard
+        return Jet(_log_sf(y, *params), found.first, found.second)
 
     def mean(self, *params: Jet) -> Jet:
         mean, variance, third, fourth = moments = _moments(*values(params))
@@ -187,7 +194,7 @@ class TruncatedNormal(ContinuousBaseline):
         low, high = np.arcsinh(-2 / np.sqrt(relative)), np.full(len(y), np.arcsinh(_LAST_CUT))
         for _ in range(56):
             middle = (low + high) / 2
-            standard, variance = _standard_moments(np.sinh(middle))[:2]
+            standard, variance = standard_moments(np.sinh(middle))[:2]
             wider = variance > relative * standard**2
             low, high = np.where(wider, low, middle), np.where(wider, middle, high)
         root = standard / mean

@@ -85,7 +85,7 @@ def _constants(likelihood: Likelihood) -> dict[str, int]:
         found[INTERCEPT] = likelihood.main.params.start
     # The limits of a count's dispersion are reached row by row, and found as separation is.
     if family.dispersed and likelihood[DISPERSION].has_constant and not family.baseline.discrete:
-        found[family.baseline.shapes[-1].name] = likelihood[DISPERSION].params.start
+        found[family.baseline.dispersion.name] = likelihood[DISPERSION].params.start
     return found
 
 
@@ -131,12 +131,12 @@ def _no_extra_zeros(likelihood: Likelihood) -> dict[str, str]:
     name = family.baseline.name
     if family.truncated:
         size = likelihood[ZERO].params.stop - likelihood[ZERO].params.start
-        other = f"{name} with truncation=0" if family.baseline.mass_at_zero else name
+        other = f"{name} with truncation=0" if family.baseline.discrete else name
         return {
             "phi = 0": f"There are no zeros, so the zero part adds nothing to the fit, and the "
             f"AIC that counts it is {2 * size} too high. Use {other}."
         }
-    if family.baseline.mass_at_zero and likelihood.y.all():
+    if family.baseline.discrete and likelihood.y.all():
         return {
             "phi = 0": f"There are no zeros at all: use {name}, with truncation=0 if zeros could "
             "not have been seen."

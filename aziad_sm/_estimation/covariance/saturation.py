@@ -57,6 +57,7 @@ def informative_rows(likelihood: Likelihood, params: Array) -> tuple[list[Mask],
     units = [1.0] * len(likelihood.parts) + list(
         Unconstrained(family.shapes).slope(params[likelihood.n_coefficients :])
     )
+    units[main] = likelihood.predictor_unit(params)
     found, ridges = [], []
     for _, piece in likelihood.pieces(1):
         terms = piece.terms(params[None], True)
@@ -66,8 +67,13 @@ def informative_rows(likelihood: Likelihood, params: Array) -> tuple[list[Mask],
         )
         floors = np.full((len(units), 1), _SATURATED * likelihood.unit)
         # A density never saturates, and its derivatives have the units of the data.
-        floors[main:] *= family.baseline.discrete
+        floors = floors * ((np.arange(len(units)) < main)[:, None] | ~piece.is_density[:1])
         found.append(sizes > floors)
+        # A tail is so steep that its derivatives stay large after a step has nothing left to gain.
+        in_tail = (~piece.is_density if not family.baseline.discrete else piece.is_censored)[:1]
+        found[-1][main:] &= ~(
+            in_tail & (first[main] ** 2 < _SATURATED * np.abs(second[main, main]))
+        )
         ridges.append(np.zeros(sizes.shape[1]))
         for sign in (1, -1) if family.dispersed and family.baseline.discrete else ():
             dispersion = likelihood[DISPERSION].position

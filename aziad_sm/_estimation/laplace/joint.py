@@ -272,9 +272,9 @@ def _other_modes(here: Expansion) -> Array | None:
         loaded, u = at.loaded[:, joint.local[number]][..., rows], here.u.copy()
         own = u[joint.pattern.slices[number]].reshape(loaded.shape[1], -1)
         heights = np.add.reduceat(here.values[rows], starts) - (own[:, groups] ** 2).sum(axis=0) / 2
-        for target, columns in zip(joint.targets, loaded):
+        for target, columns, unit in zip(joint.targets, loaded, at.target_units):
             reach = np.bincount(codes, (columns**2).sum(axis=0) * joint.copies[rows])
-            if not (tried := np.flatnonzero(reach > _LEAST_REACH)).size:
+            if not (tried := np.flatnonzero(reach > _LEAST_REACH * unit**2)).size:
                 continue
             lines = sums_by(codes, columns, len(groups))[:, tried]
             lines /= (np.linalg.norm(lines, axis=0) + 1e-300) * (

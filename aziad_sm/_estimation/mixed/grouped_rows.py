@@ -45,9 +45,10 @@ class GroupedRows:
     @property
     def spread_can_vanish(self) -> bool:
         """Whether an effect for each row could explain all of a continuous outcome's spread."""
-        if self.family.baseline.discrete or not self.family.shapes:
+        baseline = self.family.baseline
+        if baseline.discrete or baseline.dispersion_place != -1 or not self.family.shapes:
             return False
-        informs = self.copies * ~((self.rows.y[0] == 0) & self.family.truncated)
+        informs = self.copies * self.family.informs(MAIN, self.rows.y[0])
         return any(
             np.bincount(codes, informs).max() <= term.in_main
             for term, codes in zip(self.terms, self.groupings)

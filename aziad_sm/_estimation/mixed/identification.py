@@ -42,7 +42,7 @@ def confounded(grouped: GroupedRows) -> tuple[Ints, int]:
 
 def _confounded_in(grouped: GroupedRows, part: str) -> tuple[Ints, int]:
     family, rows = grouped.family, grouped.rows
-    informs = ~((rows.y[0] == 0) & (part == MAIN) & family.truncated)
+    informs = family.informs(part, rows.y[0])
     weights = grouped.copies * ((grouped.row_weights > 0) & informs)
     terms = [_in_part(grouped, i, part) for i, x in enumerate(grouped.terms) if part in x.parts]
     if not (terms and weights.any()):
@@ -50,7 +50,8 @@ def _confounded_in(grouped: GroupedRows, part: str) -> tuple[Ints, int]:
     gram = np.block([[_products(a, b, weights) for b in terms] for a in terms])
     places = [place for term in terms for place in term.places]
     back = linalg.block_diag(*(term.back for term in terms))
-    normal = family.baseline.name in ("Normal", "LogNormal") and not family.dispersed
+    normal = family.baseline.name in ("Normal", "LogNormal", "Tobit") and not family.dispersed
+    normal &= rows.design.var_weights is None
     binary = part != MAIN or (family.baseline.known_trials and bool(np.all(rows.trials == 1)))
     if binary or normal:
         edge = np.concatenate(

@@ -175,11 +175,10 @@ def _add_second_modes(panel: Panel, point: Array, found: Modes, tolerance: float
         :main
     ]
     reach = np.linalg.norm(pull, axis=1) + 1e-300
-    way = np.minimum(
-        (np.maximum.reduceat(linear[panel.rows.main.position][0], block.starts) + 1) / reach, 8
-    )
+    above, unit = _above_zeros(panel, block, linear, point)
+    way = np.minimum(np.maximum.reduceat(above, block.starts) / reach, 8)
     # With a gentle slope, or a near cliff, the two explanations merge.
-    doubtful = (way > 1.5) & (reach > 0.4)
+    doubtful = (way > 1.5) & (reach > 0.4 * unit)
     if not doubtful.any():
         return
     groups, start = groups[doubtful], np.zeros((len(panel), size))
@@ -194,6 +193,19 @@ def _add_second_modes(panel: Panel, point: Array, found: Modes, tolerance: float
     rows = groups[higher]
     found.other[rows], found.mode[rows] = found.mode[rows], second.mode[higher]
     found.height[rows], found.curvature[rows] = second.height[higher], second.curvature[higher]
+
+
+def _above_zeros(
+    panel: Panel, block: Block, linear: list[Array], point: Array
+) -> tuple[Array, float]:
+    """How far each row's predictor must fall for a zero to be likely, and a sizeable change."""
+    rows, main = block.rows, panel.rows.main.position
+    if rows.family.baseline.discrete:
+        return linear[main][0] + 1, 1.0
+    # The log of minus the log of P(0) is about linear in the predictor, as for the Poisson.
+    rate = (-rows.family.baseline.log_zero(*rows.at_linear(linear, True)[0])).log()
+    above = np.nan_to_num((rate.value + 1) / rate.first[main])
+    return above[0], panel.rows.predictor_unit(point[: panel.n_fixed])
 
 
 def modal_effects(panel: Panel, params: Array, modes: Modes | None = None) -> Array:

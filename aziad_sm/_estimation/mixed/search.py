@@ -27,7 +27,7 @@ from ..model.family import Family
 from ..model.likelihood import Likelihood
 from ..model.parts import MAIN, ZERO
 from ..regression.fit import RegressionFitter
-from ..transforms.unconstrained import Unconstrained
+from ..transforms.unconstrained import Unconstrained, lower_bounds
 from .grouped_rows import GroupedRows
 
 _SMALL_SD = 0.02  # of a standardised effect, below which its absence is tried
@@ -89,7 +89,7 @@ class Search(ABC):
             )
         )
         endless = np.full(self.free.sum(), np.inf)
-        self.lower = np.append(self.space.lower, -endless)
+        self.lower = np.append(lower_bounds(rows, self.space), -endless)
         self.upper = np.append(self.space.upper, endless)
         if grouped.spread_can_vanish:
             # Nearer to that limit the rows' curvatures are so large that only rounding is left.
@@ -257,7 +257,7 @@ class GroupedFitter(RegressionFitter, ABC):
         plain, ends = family.without_terms(), []
         without, fresh = self.fit(plain), self.starts(plain)[0][0]
         starts = [without.x, fresh]
-        if family.zeros == INFLATED and family.baseline.discrete:
+        if family.zeros == INFLATED and family.baseline.mass_at_zero:
             little = self._starts.constant(plain, 0.03)
             starts.append(np.hstack([little, without.x[:, little.shape[1] :]]))
 

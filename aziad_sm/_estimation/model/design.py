@@ -63,14 +63,22 @@ class Design:
     trials: Array | None = None
     terms: tuple[GroupedColumns, ...] = ()  # in the order of ``Family.terms``
     copies: Array | None = None  # how often each row occurs within its group
+    caps: Array | None = None  # an outcome that reaches its cap is censored there
+    var_weights: Array | None = None  # how many values each outcome is the mean of
 
     def __getitem__(self, name: str) -> PartDesign:
         return self.parts[name]
 
     @property
+    def columns(self) -> dict[str, Array]:
+        """Those of ``trials``, ``caps`` and ``var_weights`` that are in use."""
+        found = {"trials": self.trials, "caps": self.caps, "var_weights": self.var_weights}
+        return {name: x for name, x in found.items() if x is not None}
+
+    @property
     def kind(self) -> tuple[object, ...]:
         """Among the designs of one choice, those of a kind differ in their zero part alone."""
-        return self.trials is None, frozenset(self.parts.keys() - {ZERO}), len(self.terms)
+        return *self.columns, frozenset(self.parts.keys() - {ZERO}), len(self.terms)
 
     def map(self, change: Callable[[Array], Array]) -> Design:
         """The design with ``change`` applied to each of its arrays."""
@@ -83,7 +91,8 @@ class Design:
             for name, part in self.parts.items()
         }
         terms = tuple(GroupedColumns(change(x.columns), optional(x.groups)) for x in self.terms)
-        return Design(parts, optional(self.trials), terms, optional(self.copies))
+        columns = {name: change(x) for name, x in self.columns.items()}
+        return Design(parts, terms=terms, copies=optional(self.copies), **columns)
 
     def with_part(self, name: str, part: PartDesign) -> Design:
         return replace(self, parts={**self.parts, name: part})

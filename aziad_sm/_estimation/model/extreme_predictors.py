@@ -11,22 +11,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._distributions.baselines import Baseline, Jets
+from ..._distributions.baselines import Baseline, Jets, Tweedie
 from ..._distributions.zeros import LINKS, PLAIN, TILTED, ZeroPart
 from ..._numerics.jets import Jet, compose, variables
 from ..._numerics.types import Array, Mask
-from .family import Family
 from .parts import MAIN, ZERO
+from .predictors import Predictors
 
 _SPAN = 20.0  # between the two points that fix a line
 _EXTREME_SHAPES = 100.0
 _EXPLODED = 1e40  # no straight log-density is this steep
 
 
-def extreme_terms(
-    family: Family, y: Array, linear: dict[str, Array], trials: Array | None, derivatives: bool
-) -> Jet:
+def extreme_terms(rows: Predictors, y: Array, linear: dict[str, Array], derivatives: bool) -> Jet:
     """Each row's log-likelihood, with derivatives by predictor. All arrays are flat."""
+    family, caps = rows.family, rows.design.caps
     baseline, zeros = family.baseline, family.zeros
     # The slope tells a line from an exponential, so derivatives are always needed.
     jets = dict(zip(linear, variables(linear.values(), True)))
@@ -34,28 +33,39 @@ def extreme_terms(
     predictor, index, is_zero = linear[MAIN], list(linear).index(MAIN), y == 0
 
     def canonical(at: Array) -> Jets:
-        params = baseline.from_regression(Jet(at, main.first), *shapes)
-        return params if trials is None else (*params, Jet(trials))
+        return rows.completed(baseline.from_regression(Jet(at, main.first), *shapes), jets)
 
     def continued(function: Callable[[Jets], Jet], to: Array = predictor) -> Jet:
         return _continue(lambda at: function(canonical(at)), to, index, baseline)
 
-    if baseline.discrete or baseline.upper < np.inf:
-        density = continued(lambda params: baseline.log_density(y, params))
+    if isinstance(baseline, Tweedie):  # its powers of the mean are neither
+        at_one = rows.completed(baseline.from_regression(Jet(0 * predictor), *shapes), jets)
+        density, log_rate = baseline.beyond_bound(y, main, at_one)
+        if caps is not None:
+            density = _either(
+                y < caps, density, continued(lambda x: baseline.log_density(y, x, caps))
+            )
+    elif baseline.discrete or baseline.upper < np.inf:
+        density = continued(lambda params: baseline.log_density(y, params, caps))
     else:
         # Only the ratio of the outcome to its scale counts, and both may be extreme.
         log_y, unit = np.log(np.where(is_zero, 1.0, y)), 1.0 * (~is_zero | zeros.has_part)
-        density = continued(lambda params: baseline.log_density(unit, params), predictor - log_y)
-        density = density - log_y
+        censored = np.zeros(len(y), dtype=bool) if caps is None else y >= caps
+        at_unit = np.where(censored, 1.0, np.inf)
+        density = continued(lambda x: baseline.log_density(unit, x, at_unit), predictor - log_y)
+        density = density - np.where(censored, 0, log_y)
 
     if zeros == PLAIN:
         terms = density
     elif not baseline.mass_at_zero:
         terms = family.link(jets[ZERO]).side(is_zero) + density.where(~is_zero)
     elif zeros.truncates or zeros == TILTED:
-        log_zero = continued(lambda params: baseline.log_density(0 * y, params))
-        rare = continued(lambda params: baseline.log_nonzero(*params))
-        log_nonzero = _either(predictor < 0, rare, log_zero.log_complement())
+        if isinstance(baseline, Tweedie):
+            log_zero, rare, is_rare = -log_rate.exp(), log_rate, log_rate.value < -36
+        else:
+            log_zero = continued(lambda params: baseline.log_density(0 * y, params))
+            rare, is_rare = continued(lambda x: baseline.log_nonzero(*x)), predictor < 0
+        log_nonzero = _either(is_rare, rare, log_zero.log_complement())
         terms = (density - log_nonzero).where(~is_zero)
         if zeros == TILTED:
             terms = terms + LINKS["logit"](jets[ZERO] + log_zero - log_nonzero).side(is_zero)

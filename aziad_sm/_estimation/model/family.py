@@ -18,10 +18,11 @@ from ..._distributions.baselines import (
     Jets,
     Parameter,
 )
-from ..._distributions.zeros import LINKS, Link, Zeros
+from ..._distributions.zeros import LINKS, TRUNCATED, Link, Zeros
 from ..._numerics.jets import Jet
+from ..._numerics.types import Array, Mask
 from .gaussian_terms import GaussianTerm
-from .parts import DISPERSION, MAIN, ZERO, Part
+from .parts import DISPERSION, MAIN, ONES, ZERO, Part
 
 PHI = Parameter("phi", upper=1.0)
 _MAIN_LINKS = {"odds": "logit", None: "identity"}  # by what a slope is the log of a ratio of
@@ -51,7 +52,7 @@ class Family:
     link: Link = LINKS["logit"]
     integer: bool = False
     trials: float | None = None
-    dispersed: bool = False  # the last shape has covariates
+    dispersed: bool = False  # the baseline's dispersion has covariates
     terms: tuple[GaussianTerm, ...] = ()
     nodes: int | None = None  # of the quadrature, if the user has fixed them
 
@@ -61,9 +62,11 @@ class Family:
         parts = []
         if self.zeros.has_part:
             parts.append(Part(ZERO, self.zeros.term, self.link.name))
+        if self.baseline.mass_at_one:
+            parts.append(Part(ONES, "one_", "logit"))
         parts.append(Part(MAIN, "", _MAIN_LINKS.get(self.baseline.ratio_of, "log")))
         if self.dispersed:
-            link = "logit" if any(x.upper == 1 for x in self.baseline.shapes[-1:]) else "log"
+            link = "logit" if any(x.upper == 1 for x in self.baseline.shapes) else "log"
             parts.append(Part(DISPERSION, "disp_", link))
         return tuple(parts)
 
@@ -89,7 +92,14 @@ class Family:
 
     @property
     def label(self) -> str:
+        if self.truncation:
+            return f"{self.baseline.label}, truncated at {self.truncation}"
         return self.zeros.label.format(self.baseline.label)
+
+    @property
+    def truncation(self) -> int | None:
+        """The highest count that cannot be seen, if there is one."""
+        return self.baseline.truncation if self.zeros == TRUNCATED else None
 
     @property
     def group(self) -> str:
@@ -107,7 +117,8 @@ class Family:
     @property
     def shapes(self) -> tuple[Parameter, ...]:
         """Those of a regression's shapes that have no predictor."""
-        return self.baseline.shapes[: -1 if self.dispersed else None]
+        baseline = self.baseline
+        return tuple(x for x in baseline.shapes if not self.dispersed or x != baseline.dispersion)
 
     @property
     def scales(self) -> tuple[Parameter, ...]:
@@ -132,15 +143,21 @@ class Family:
         constant = tuple(_off_zero(shape, predictors[shape.name]) for shape in self.shapes)
         if not self.dispersed:
             return constant
-        linear, shape = predictors[DISPERSION], self.baseline.shapes[-1]
+        linear, shape = predictors[DISPERSION], self.baseline.dispersion
         # Beyond these a row is at its limit, and the formulas would lose their last digits.
         reach = 69.0 if self.baseline.discrete else 150.0
         held = np.clip(
             linear.value, -12 if shape.lower else -reach, 30 if shape.upper == 1 else reach
         )
-        return (*constant, shape.from_link(Jet(held, linear.first)))
+        place = self.baseline.shapes.index(shape)
+        return (*constant[:place], shape.from_link(Jet(held, linear.first)), *constant[place:])
 
     @property
     def truncated(self) -> bool:
         """Whether only the non-zero values inform the baseline."""
         return self.zeros.truncates or (self.zeros.has_part and not self.baseline.mass_at_zero)
+
+    def informs(self, part: str, y: Array) -> Mask:
+        """Which of these values have a log-likelihood that depends on this part."""
+        skipped = (y == 0) & (self.truncated and part != ZERO)
+        return ~(skipped | ((y == 1) & (self.baseline.mass_at_one and part not in (ZERO, ONES))))

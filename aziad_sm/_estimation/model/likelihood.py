@@ -11,14 +11,15 @@ Hessians, as (samples, parameters, parameters).
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..._distributions.censoring import nonzero_information
 from ..._numerics.jets import Jet, compose, values
-from ..._numerics.types import Array, Selection
-from .design import of_samples
+from ..._numerics.types import Array, Mask, Selection
+from .design import Design, of_samples
 from .extreme_predictors import extreme_terms
 from .outcome import Outcome
 from .predictors import Predictors
@@ -47,8 +48,7 @@ class Likelihood(Predictors):
         """What this model has besides a baseline and values. A fast path lists those it covers."""
         found = self.outcome.features | {part.name for part in self.parts}
         found |= {f"{part.name} offset" for part in self.parts if part.offset is not None}
-        if self.design.trials is not None:
-            found.add("trials")
+        found |= self.design.columns.keys()
         if self.family.terms:
             found.add("Gaussian terms")
         return found
@@ -57,6 +57,16 @@ class Likelihood(Predictors):
     def unit(self) -> float:
         """What a row's information is proportional to. A quasi-likelihood has the data's units."""
         return float(self.y.mean()) if self.family.quasi else 1.0
+
+    @property
+    def is_censored(self) -> Mask:
+        return self.y >= (np.inf if self.design.caps is None else self.design.caps)
+
+    @property
+    def is_density(self) -> Mask:
+        """The rows whose main part's term is the log of a density, and not of a probability."""
+        baseline = self.family.baseline
+        return ~(((self.y == 0) & baseline.mass_at_zero) | baseline.discrete | self.is_censored)
 
     def of_samples(self, samples: Selection) -> Likelihood:
         if self.outcome.batch == 1:
@@ -100,14 +110,16 @@ class Likelihood(Predictors):
     def terms_at(self, linear: list[Array], derivatives: bool) -> Jet:
         family = self.family
         canonical, zero = self.at_linear(linear, derivatives)
-        terms = self.outcome.log_likelihood(family, canonical, zero)
+        caps = self.design.caps
+        terms = family.zeros.log_likelihood(family.baseline, self.y, canonical, zero, caps)
         if (far := self.extreme_rows(linear)) is not None:
             far, y, *linear = np.broadcast_arrays(far, self.y, *linear)
-            known = family.baseline.known_trials
-            trials = np.broadcast_to(self.trials, far.shape)[far] if known else None
+            columns = {**self.design.columns, "trials": self.trials}
+            flat = {name: np.broadcast_to(x, far.shape)[far] for name, x in columns.items()}
+            rows = Predictors(family, replace(Design(), **flat))  # type: ignore[arg-type]
             with np.errstate(all="ignore"):
                 exact = extreme_terms(
-                    family, y[far], self.by_name(x[far] for x in linear), trials, derivatives
+                    rows, y[far], self.by_name(x[far] for x in linear), derivatives
                 )
             terms = terms.replaced(far, exact)
         if self.weights is not None and not self.weights.all():
@@ -163,7 +175,7 @@ class Likelihood(Predictors):
         canonical, zero = self.at_linear(self.linear(params), True)
         log_zero = zeros.log_zero(baseline, canonical, zero)
         log_nonzero = zeros.log_nonzero(baseline, canonical, zero)
-        given = Jet(0.0, None, baseline.nonzero_information(*values(canonical)))
+        given = Jet(0.0, None, nonzero_information(baseline, self.design.caps, values(canonical)))
         out = (compose(given, canonical) * np.exp(log_nonzero.value)).second
         for i, by_i in log_zero.first.items():
             for j, by_j in log_nonzero.first.items():

@@ -7,12 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._distributions.baselines import Jets
-from ..._distributions.zeros import ZeroPart
-from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Selection
 from .design import of_samples
-from .family import Family
 
 
 @dataclass(frozen=True)
@@ -20,9 +16,8 @@ class Outcome:
     """The ``values`` of the outcome, and the ``weights`` with which the rows count.
 
     Every field is None or has the shape (samples, rows), with one sample if all share it. The
-    searches pass the record along whole. So another way of observing a row, such as censoring,
-    is one more field and its term in ``log_likelihood``. The fast paths step aside for a field
-    that they do not list.
+    searches pass the record along whole, and the fast paths step aside for a field that they do
+    not list. What holds for a simulated outcome too, such as its cap, belongs to the ``Design``.
     """
 
     values: Array
@@ -49,7 +44,3 @@ class Outcome:
 
     def of_samples(self, samples: Selection) -> Outcome:
         return self.map(lambda x: of_samples(x, samples))
-
-    def log_likelihood(self, family: Family, canonical: Jets, zero: ZeroPart | None) -> Jet:
-        """Each row's unweighted term, given its baseline's parameters and its zero part."""
-        return family.zeros.log_likelihood(family.baseline, self.values, canonical, zero)

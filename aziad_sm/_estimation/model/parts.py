@@ -7,8 +7,9 @@ those that a family has, in the order of the parameters.
 from typing import NamedTuple
 
 ZERO = "zero"  # the probability of a zero, or of an extra zero
+ONES = "ones"  # the probability that a non-zero share is 1
 MAIN = "main"  # the baseline's mean or location
-DISPERSION = "dispersion"  # the baseline's last shape
+DISPERSION = "dispersion"  # one of the baseline's shapes
 
 
 class Part(NamedTuple):

@@ -8,7 +8,7 @@ Parameters have the shape (samples, parameters), and predictors (samples, rows) 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -22,7 +22,7 @@ from ..._numerics.jets import Jet, constants, values, variables
 from ..._numerics.types import Array, Mask
 from .design import Design, PartDesign
 from .family import Family
-from .parts import MAIN, ZERO
+from .parts import MAIN, ONES, ZERO
 
 _OVERFLOW = 700.0  # the exponential of a predictor beyond this leaves floating point
 COEFFICIENT = Parameter("", lower=-np.inf)
@@ -203,10 +203,17 @@ class Predictors:
             canonical = baseline.from_regression(main, *family.baseline_shapes(jets))
         else:
             canonical = baseline.from_natural(main, *(jets[x.name] for x in baseline.natural[1:]))
-        if baseline.known_trials:
-            canonical = (*canonical, Jet(self.trials))
         link = family.link if self.regression else IDENTITY
-        return canonical, link(jets[ZERO]) if ZERO in jets else None
+        return self.completed(canonical, jets), link(jets[ZERO]) if ZERO in jets else None
+
+    def completed(self, canonical: Jets, predictors: Mapping[str, Jet]) -> Jets:
+        """The baseline's parameters, with what the rows' trials, weights or ones' part add."""
+        baseline = self.family.baseline
+        if baseline.known_trials:
+            return (*canonical, Jet(self.trials))
+        if self.design.var_weights is not None:
+            return baseline.of_average(self.design.var_weights, *canonical)
+        return (*canonical, predictors[ONES]) if baseline.mass_at_one else canonical
 
     def mixture(self, params: Array) -> Mixture:
         return self.mixture_of(*self.for_prediction(self.linear(params), False, finite=True))
@@ -217,7 +224,10 @@ class Predictors:
             zeros.log_zero(baseline, canonical, zero),
             zeros.log_nonzero(baseline, canonical, zero),
         )
-        return Mixture(baseline, logs[0].value, logs[1].value, values(canonical)).map(np.atleast_2d)
+        found = Mixture(
+            baseline, logs[0].value, logs[1].value, values(canonical), caps=self.design.caps
+        )
+        return found.map(np.atleast_2d)
 
     def predictor_unit(self, params: Array) -> float:
         """A sizeable change in the baseline's first predictor, which may have the data's units."""

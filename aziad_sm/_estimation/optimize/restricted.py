@@ -59,10 +59,8 @@ def _starts(problem: Problem, start: Array | None) -> Array:
         inside = problem.integrator.interior_starts(standard, problem.point(found[0][0]))
         found.append(problem.publish(inside))
     if not problem.regression:
-        unit = np.array([x.upper == 1 for x in rows.ranges])
-        positive = np.array([x.lower == 0 for x in rows.ranges])
-        tame = np.where(positive, np.clip(found[0], 0.1, 100), found[0])
-        found.append(np.where(unit, np.clip(found[0], 0.1, 0.9), tame))
+        lower, upper = np.array([(x.lower, x.upper) for x in rows.ranges]).T
+        found.append(np.clip(found[0], lower + 0.1, np.minimum(upper - 0.1, np.abs(lower) + 100)))
     return np.vstack(found + ([] if start is None else [start]))
 
 

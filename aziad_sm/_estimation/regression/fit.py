@@ -17,7 +17,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._distributions.zeros import INFLATED, PLAIN, TILTED, TRUNCATED, Link
+from ..._distributions.baselines import BASELINES, SemicontinuousBaseline, Tweedie
+from ..._distributions.zeros import INFLATED, LINKS, PLAIN, TILTED, TRUNCATED, Link
 from ..._numerics.jets import constants, values
 from ..._numerics.newton import (
     MAXITER,
@@ -30,15 +31,15 @@ from ..model.design import Design
 from ..model.family import Family
 from ..model.likelihood import Likelihood
 from ..model.outcome import Outcome
-from ..model.parts import MAIN, ZERO
+from ..model.parts import MAIN, ONES, ZERO
 from ..transforms.inflation_levels import NO_INFLATION
 from ..transforms.unconstrained import Unconstrained
-from .hurdle import fit_binary, nonzero_rows
+from .hurdle import VALUE_OF, fit_binary, other_rows
 from .local_search import LocalSearch
 from .multistart import Multistart
 from .restarts import add_start_off_plateau, add_swapped_starts, spread_vanishes, zero_part_ran_off
 from .separating_planes import separating_planes
-from .starts import Starts
+from .starts import Starts, gamma_limit_starts
 
 _MARGIN = 30.0  # a simpler model this far below in log-likelihood has no higher peak nearby
 _WEAK = 6.0  # inflation that gains less than this may be explained in another way
@@ -61,13 +62,14 @@ class RegressionFitter:
         self._starts = Starts(design, outcome)
         self._found: dict[Family, Optimum] = {}
         self._reported: dict[Family, Optimum] = {}
-        self._binary: dict[Link, Optimum] = {}
+        self._binary: dict[tuple[str, Link], Optimum] = {}
+        self._others: dict[str, RegressionFitter] = {}
 
     def fit(self, family: Family) -> Optimum:
         if family not in self._reported:
             with np.errstate(all="ignore"):
-                if family.truncated and family.zeros.has_part:
-                    best = self._joined(family, self._nonzero.fit(_main_part(family)))
+                if part := _separate_part(family):
+                    best = self._joined(family, self._without(part).fit(_rest(family)))
                 elif family.quasi:
                     best = self._without_units(family)
                 else:
@@ -90,9 +92,9 @@ class RegressionFitter:
         """
         start = np.atleast_2d(start) + np.zeros((self.batch, 1))
         with np.errstate(all="ignore"):
-            if family.truncated and family.zeros.has_part:
-                main = start[:, self._likelihood(family)[ZERO].params.stop :]
-                return self._joined(family, self._nonzero.refit(_main_part(family), main))
+            if part := _separate_part(family):
+                main = start[:, self._likelihood(family)[part].params.stop :]
+                return self._joined(family, self._without(part).refit(_rest(family), main))
             multistart = Multistart(
                 self._likelihood(family), self.batch, self.maxiter, 0.0, ROUGH_TOLERANCE
             )
@@ -114,8 +116,8 @@ class RegressionFitter:
         A test may use this in place of ``fit`` if it treats its data and its resamples alike.
         """
         with np.errstate(all="ignore"):
-            if family.truncated and family.zeros.has_part:
-                return self._joined(family, self._nonzero.local_fit(_main_part(family)))
+            if part := _separate_part(family):
+                return self._joined(family, self._without(part).local_fit(_rest(family)))
             likelihood = self._likelihood(family)
             multistart = Multistart(likelihood, self.batch, _LOCAL_STEPS, 0.0, ROUGH_TOLERANCE)
             for start in self.starts(family)[0]:
@@ -135,9 +137,9 @@ class RegressionFitter:
     def local_maxima(self, family: Family) -> tuple[Array, Array]:
         """For a single sample: the local maxima that the search meets, with their values."""
         with np.errstate(all="ignore"):
-            if family.truncated and family.zeros.has_part:
-                x, value = self._nonzero.local_maxima(_main_part(family))
-                zero = self._zero_part(family)
+            if part := _separate_part(family):
+                x, value = self._without(part).local_maxima(_rest(family))
+                zero = self._binary_part(family)
                 return np.hstack([np.tile(zero.x, (len(x), 1)), x]), value + zero.value
             multistart = self._search(family, _MARGIN / 3)
         ends = [multistart.best, *(end.take(end.converged) for end in multistart.ends)]
@@ -146,14 +148,22 @@ class RegressionFitter:
     def starts(self, family: Family) -> tuple[list[Array], Mask]:
         """Parameter vectors to start from, and which samples lie exactly on a regression line."""
         starts, exact = self._starts.main(family, family.truncated)
+        if family.zeros == INFLATED and isinstance(family.baseline, SemicontinuousBaseline):
+            exact = self._starts.main(family, True)[1]  # inflation can take all the zeros
+        if family.baseline.mass_at_one:
+            ones = self._without(ZERO)._binary_part(replace(family, zeros=PLAIN)).x  # noqa: SLF001
+            starts = [np.hstack([ones, start]) for start in starts]
         if family.zeros.has_part:
             zero = self._starts.zero(family, 1.0 if family.truncated else 0.5)
             starts = [np.hstack([zero * (family.zeros != TILTED), start]) for start in starts]
         return starts, exact
 
-    @cached_property
-    def _nonzero(self) -> RegressionFitter:
-        return RegressionFitter(*nonzero_rows(self.design, self.outcome), self.maxiter)
+    def _without(self, part: str) -> RegressionFitter:
+        """The fitter of the rows whose value is not that of this binary part."""
+        if part not in self._others:
+            rows = other_rows(self.design, self.outcome, part)
+            self._others[part] = RegressionFitter(*rows, self.maxiter)
+        return self._others[part]
 
     @cached_property
     def _nonzeros(self) -> Array:
@@ -166,17 +176,22 @@ class RegressionFitter:
     def _likelihood(self, family: Family) -> Likelihood:
         return Likelihood(family, self.design, self.outcome)
 
-    def _zero_part(self, family: Family) -> Optimum:
-        if family.link not in self._binary:
-            start = self._starts.zero(family, 1.0)
-            self._binary[family.link] = fit_binary(
-                family.link, self.design[ZERO], self.outcome, start, self.maxiter
+    def _binary_part(self, family: Family) -> Optimum:
+        part = _separate_part(family)
+        link = family.link if part == ZERO else LINKS["logit"]
+        if (part, link) not in self._binary:
+            outcome = replace(self.outcome, values=self.outcome.values - VALUE_OF[part])
+            start = Starts(Design({ZERO: self.design[part]}), outcome).zero(
+                replace(family, link=link), 1.0
             )
-        return self._binary[family.link]
+            self._binary[part, link] = fit_binary(
+                link, self.design[part], outcome, start, self.maxiter
+            )
+        return self._binary[part, link]
 
     def _joined(self, family: Family, main: Optimum) -> Optimum:
         """A hurdle's optimum, from that of its ``main`` part and the binary regression."""
-        zero = self._zero_part(family)
+        zero = self._binary_part(family)
         return Optimum(
             np.hstack([zero.x, main.x]),
             zero.value + main.value,
@@ -210,6 +225,8 @@ class RegressionFitter:
                 start, self._small | (not family.dispersed) | np.zeros(self.batch, bool)
             )
         self._add_simpler_baselines(multistart, starts[0])
+        if isinstance(family.baseline, Tweedie) and family.zeros != PLAIN and not family.dispersed:
+            self._add_gamma_limits(multistart)
         inflated = family.zeros == INFLATED
         if inflated:
             self._add_inflations(multistart, self._small)
@@ -256,6 +273,14 @@ class RegressionFitter:
                 start = self._starts.joined(family, first[:, :k], family.baseline.embed(simpler))
                 multistart.add_start(start, self._small)
 
+    def _add_gamma_limits(self, multistart: Multistart) -> None:
+        """Start a Tweedie with a zero part from the gamma fit to its non-zero values."""
+        family = multistart.likelihood.family
+        gamma = replace(family, baseline=BASELINES["Gamma"])
+        found = self.fit(gamma) if family.zeros.has_part else self.fit(replace(gamma, zeros=PLAIN))
+        for start in gamma_limit_starts(multistart.likelihood, found.x):
+            multistart.add_start(start, np.isfinite(found.value))
+
     def _add_constant_dispersion(self, multistart: Multistart, k: int) -> None:
         """Start from the fit whose dispersion has no covariates.
 
@@ -298,7 +323,7 @@ class RegressionFitter:
         multistart.add_start(np.hstack([starts.zero(family, 1.0), main]), wanted)
         if any(shape.lower < 0 for shape in family.baseline.shapes):
             # Extra zeros can hide underdispersion, which the other counts show by themselves.
-            main = self._nonzero.fit(_main_part(family)).x
+            main = self._without(ZERO).fit(replace(family, zeros=TRUNCATED)).x
             multistart.add_start(np.hstack([starts.zero(family, 0.5), main]), wanted)
 
     def _add_separating_planes(self, multistart: Multistart, wanted: Mask) -> None:
@@ -365,5 +390,15 @@ class RegressionFitter:
             multistart.best.put(rows, limit.take(rows))
 
 
-def _main_part(family: Family) -> Family:
+def _separate_part(family: Family) -> str:
+    """The first part, if it is a binary regression that shares nothing with the rest."""
+    if family.truncated and family.zeros.has_part:
+        return ZERO
+    return ONES if family.baseline.mass_at_one else ""
+
+
+def _rest(family: Family) -> Family:
+    """The family without that part."""
+    if _separate_part(family) == ONES:
+        return replace(family, baseline=BASELINES["Beta"])
     return replace(family, zeros=TRUNCATED if family.baseline.mass_at_zero else PLAIN)

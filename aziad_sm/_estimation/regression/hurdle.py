@@ -1,8 +1,9 @@
 """The two halves of a hurdle, which share no parameter and so are fitted separately.
 
 One is a binary regression of whether the outcome is zero. The other is the zero-truncated baseline
-on the non-zero rows, which ``RegressionFitter`` fits like any other model. Outcomes are (samples,
-rows), and design matrices (samples, columns, rows).
+on the non-zero rows, which ``RegressionFitter`` fits like any other model. The ones' part of a
+share splits off in the same way. Outcomes are (samples, rows), and design matrices (samples,
+columns, rows).
 """
 
 from __future__ import annotations
@@ -22,28 +23,31 @@ from ..._numerics.newton import (
 from ..._numerics.types import Array, Ints
 from ..model.design import Design, PartDesign, of_samples
 from ..model.outcome import Outcome
-from ..model.parts import ZERO
+from ..model.parts import ONES, ZERO
 from ..model.predictors import cross_products, predictor_of, sum_against
 
 _CELLS = 50_000  # evaluated at once, which bounds the memory
 _WORTH_GATHERING = 0.75  # with more non-zero rows, a batch is quicker on its shared design
 
 
-def nonzero_rows(design: Design, outcome: Outcome) -> tuple[Design, Outcome]:
-    """The main part's data without the zeros. Rows that fill up a sample have no weight."""
-    design, nonzero = design.without_part(ZERO), outcome.values != 0
-    width = int(nonzero.sum(axis=1).max())
-    if len(nonzero) == 1 and width:
-        pick = partial(np.take, indices=np.flatnonzero(nonzero[0]), axis=-1)
+VALUE_OF = {ZERO: 0.0, ONES: 1.0}  # whose probability each binary part models
+
+
+def other_rows(design: Design, outcome: Outcome, part: str) -> tuple[Design, Outcome]:
+    """The data without a binary part and its value. Rows that fill up a sample have no weight."""
+    design, kept = design.without_part(part), outcome.values != VALUE_OF[part]
+    width = int(kept.sum(axis=1).max())
+    if len(kept) == 1 and width:
+        pick = partial(np.take, indices=np.flatnonzero(kept[0]), axis=-1)
         return design.map(pick), outcome.map(pick)
     outcome = replace(
         outcome,
-        values=np.where(nonzero, outcome.values, 1.0),
-        weights=nonzero * outcome.row_weights,
+        values=np.where(kept, outcome.values, 1.0),
+        weights=kept * outcome.row_weights,
     )
-    if not 0 < width < _WORTH_GATHERING * nonzero.shape[1]:
+    if not 0 < width < _WORTH_GATHERING * kept.shape[1]:
         return design, outcome
-    order = np.argsort(~nonzero, axis=1, kind="stable")[:, :width]
+    order = np.argsort(~kept, axis=1, kind="stable")[:, :width]
 
     def gather(x: Array) -> Array:
         return np.take_along_axis(x, order[:, None] if x.ndim == 3 else order, axis=-1)

@@ -47,6 +47,17 @@ class Multistart:
         if samples.size:
             self._waiting.append((samples, start[samples]))
 
+    def _bounded_ends(self, starts: Array, stopping: Stopping, steep: bool) -> Optimum:
+        """An end at an infinite density does not count. The starts that it overtook run again."""
+        likelihood, ends = self.likelihood, self.local_search.maximize_from(starts, stopping, steep)
+        unbounded = likelihood.family.baseline.has_no_maximum(
+            ends.x[:, likelihood.n_coefficients :]
+        )
+        ends.value[unbounded] = -np.inf
+        if unbounded.any() and (again := np.flatnonzero(~unbounded & ~ends.converged)).size:
+            ends.put(again, self._bounded_ends(starts[again], stopping.take(again), steep))
+        return ends
+
     def run(self, steep: bool = False) -> None:
         if not self._waiting:
             return
@@ -54,7 +65,7 @@ class Multistart:
         self._waiting = []
         sample = np.concatenate(samples)
         stopping = replace(self._stopping, sample=sample, to_beat=best.value)
-        ends = self.local_search.maximize_from(np.concatenate(starts), stopping, steep)
+        ends = self._bounded_ends(np.concatenate(starts), stopping, steep)
         self.ends.append(ends)
 
         winners = best_starts(ends.merit, sample)

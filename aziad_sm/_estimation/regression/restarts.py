@@ -45,20 +45,28 @@ def zero_part_ran_off(multistart: Multistart) -> Mask:
 
 
 def spread_vanishes(multistart: Multistart) -> Mask:
-    """A density has no maximum if the dispersion can single out rows that are fitted exactly."""
+    """A density has no maximum if its spread can shrink to rows that are fitted exactly.
+
+    A dispersion part can single out such rows, and censoring can leave no others.
+    """
     likelihood, best = multistart.likelihood, multistart.best
-    if likelihood.family.baseline.discrete or not likelihood.family.dispersed:
+    family, used = likelihood.family, likelihood.outcome.row_weights > 0
+    if family.baseline.discrete or not family.baseline.shapes:
         return np.zeros(len(best.x), dtype=bool)
+    densities = used & likelihood.is_density
+    vanishes = ~densities.any(axis=1) & used.any(axis=1) & np.ones(len(best.x), dtype=bool)
+    if not (family.dispersed or family.baseline.mass_at_zero) and np.all(densities == used):
+        return vanishes
+    mean, variance = family.baseline.moments(*likelihood.mixture(best.x).params)
+    point = densities & (variance < 1e-14 * mean**2 + 1e-24 * variance.max(axis=1, keepdims=True))
+    vanishes |= np.all(point == densities, axis=1) & point.any(axis=1)
+    if not family.dispersed:
+        return vanishes
     linear = likelihood.linear(best.x)[likelihood[DISPERSION].position]
-    used = True if likelihood.weights is None else likelihood.weights > 0
     span = linear.max(axis=1, where=used, initial=-np.inf) - linear.min(
         axis=1, where=used, initial=np.inf
     )
-    mean, variance = likelihood.mixture(best.x).moments()
-    point = (used & (variance < 1e-14 * mean**2 + 1e-24 * variance.max(axis=1, keepdims=True))).any(
-        axis=1
-    )
-    return point & (span > 12)
+    return vanishes | (point.any(axis=1) & (span > 12))
 
 
 def add_swapped_starts(multistart: Multistart) -> None:

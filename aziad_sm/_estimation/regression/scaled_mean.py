@@ -23,10 +23,11 @@ from ..transforms.unconstrained import Unconstrained
 
 
 def is_needed(likelihood: Likelihood) -> bool:
-    """Least squares gives a plain normal regression its maximum at once."""
-    family = likelihood.family
-    return np.isinf(family.baseline.predictor_bound) and (
-        family.dispersed or family.baseline.grows_with_variance
+    """Least squares gives an uncensored normal regression its maximum at once."""
+    family, baseline = likelihood.family, likelihood.family.baseline
+    censored = baseline.mass_at_zero or likelihood.design.caps is not None
+    return np.isinf(baseline.predictor_bound) and (
+        family.dispersed or baseline.grows_with_variance or censored
     )
 
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._distributions.baselines import SemicontinuousBaseline
 from ..._numerics.types import Array, Mask, Real
 from ..model.design import Design
 from ..model.family import Family
@@ -33,6 +34,10 @@ class Starts:
         baseline, design = family.baseline, self.design
         matrix, offset, _ = design[MAIN]
         weights = self.weights * (self.y != 0) if nonzero_only else self.weights
+        if baseline.mass_at_one:
+            weights = weights * (self.y != 1)
+        if design.var_weights is not None:
+            weights = weights * design.var_weights
         mean = _average(self.y, weights)
         if offset is not None and not design[MAIN].wide_offset:
             exposure = np.exp(offset - offset.max())
@@ -47,10 +52,31 @@ class Starts:
         exact = np.zeros(self.batch, dtype=bool)
         if baseline.shapes and not baseline.discrete:
             exact = spread <= 1e-11 * np.sqrt(_average(response**2, weights))[:, 0]
-        if design[MAIN].wide_offset and np.isfinite(baseline.predictor_bound):
+        wide = design[MAIN].wide_offset and np.isfinite(baseline.predictor_bound)
+        if isinstance(baseline, SemicontinuousBaseline) and not wide:
+            return self._near(family, baseline, fits[0], weights, nonzero_only), exact
+        if wide:
             fits += self._beside_the_rows(response, weights, fits[0], spread * baseline.discrete)
         shapes = baseline.shape_starts(np.where(spread > 0, spread, 1))
         return [self.joined(family, fit, shape) for fit in fits for shape in shapes], exact
+
+    def _near(
+        self,
+        family: Family,
+        baseline: SemicontinuousBaseline,
+        fit: Array,
+        weights: Array,
+        truncated: bool,
+    ) -> list[Array]:
+        """The least-squares ``fit``, corrected as the baseline directs."""
+        matrix, offset, _ = self.design[MAIN]
+        predictor = predictor_of(matrix, fit) + (0 if offset is None else offset)
+        y, weights = np.broadcast_arrays(self.y, weights + np.zeros((self.batch, 1)))
+        constant = least_squares(matrix, np.ones(y.shape), weights)
+        return [
+            self.joined(family, factor[:, None] * fit + shift[:, None] * constant, shapes)
+            for factor, shift, *shapes in baseline.starts_near(y, predictor, weights, truncated)
+        ]
 
     def joined(self, family: Family, coefficients: Array, shapes: Sequence[Real]) -> Array:
         """Parameters from the baseline's shapes, of which a dispersed one may be given by row."""
@@ -59,7 +85,8 @@ class Starts:
             for x in map(np.asarray, shapes)
         ]
         if family.dispersed:
-            linear = family.baseline.shapes[-1].link(columns.pop()) + np.zeros(self.y.shape[1])
+            linear = family.baseline.dispersion.link(columns.pop(family.baseline.dispersion_place))
+            linear = linear + np.zeros(self.y.shape[1])
             columns.insert(
                 0,
                 least_squares(
@@ -130,6 +157,27 @@ class Starts:
         if part.has_constant:
             return predictor * np.eye(1, part.matrix.shape[1])
         return least_squares(part.matrix, predictor, np.ones((1, self.y.shape[1])))
+
+
+def gamma_limit_starts(tweedie: Predictors, gamma: Array) -> list[Array]:
+    """A Tweedie's parameters near each limit at which it is the gamma with the parameters given.
+
+    One is the power 2. In the other, which takes truncation, jumps are so rare that a non-zero
+    value is a single one. A jump's size grows as the mean to the power less one.
+    """
+    family, main, shape, starts = tweedie.family, tweedie.main, gamma[:, -1], []
+    fixed = family.baseline.var_power
+    if fixed is None:
+        starts.append(np.column_stack([gamma[:, :-1], 1 / shape, np.full(len(gamma), 2 - 1e-3)]))
+    if family.truncated and main.has_constant:
+        power = (shape + 2) / (shape + 1) if fixed is None else np.full(len(gamma), fixed)
+        shift = 0.0 if main.offset is None else main.offset.mean(axis=1)
+        log_mean, log_rate = gamma[:, 0] + shift, -9.0
+        coefficients = gamma[:, :-1] / (power[:, None] - 1)
+        coefficients[:, 0] = gamma[:, 0] + log_rate
+        scale = np.exp((2 - power) * (log_mean + log_rate) - log_rate) / (2 - power)
+        starts.append(np.column_stack([coefficients, *(scale, power)[: len(family.shapes)]]))
+    return starts
 
 
 def least_squares(matrix: Array, response: Array, weights: Array, exactly: bool = False) -> Array:

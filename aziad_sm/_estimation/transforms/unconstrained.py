@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..._distributions.baselines import Parameter
+from ..._distributions.baselines import Parameter, Tweedie
 from ..._numerics.newton import (
     Optimum,
     Stopping,
@@ -20,6 +20,8 @@ from ..._numerics.newton import (
 )
 from ..._numerics.types import Array, Ints
 from ..model.likelihood import Likelihood
+
+_RIDGE = 19.0  # there a second jump has a chance of about 1e-8
 
 
 class Unconstrained:
@@ -71,6 +73,21 @@ class Unconstrained:
         return value, gradient, hessian
 
 
+def lower_bounds(likelihood: Likelihood, space: Unconstrained) -> Array:
+    """Those of the space, and for a truncated Tweedie an end to the ridge toward a single jump.
+
+    Along that ridge the mean falls and the scale grows, and it bends ever more with the power.
+    """
+    lower, family, main = space.lower.copy(), likelihood.family, likelihood.main
+    if isinstance(family.baseline, Tweedie) and family.truncated and main.has_constant:
+        used = (likelihood.y > 0) & (likelihood.outcome.row_weights > 0)
+        sizes = np.log(np.where(used, likelihood.y, 1)) - (
+            0 if main.offset is None else main.offset
+        )
+        lower[main.params.start] = (sizes * used).sum() / max(used.sum(), 1) - _RIDGE
+    return lower
+
+
 def maximize_from(
     likelihood: Likelihood, start: Array, sample: Ints, stopping: Stopping
 ) -> Optimum:
@@ -80,6 +97,8 @@ def maximize_from(
     def objective(x: Array, starts: Ints) -> tuple[Array, Array, Array]:
         return space.evaluate(likelihood.of_samples(sample[starts]), x)
 
-    optimum = maximize(objective, space.free(start), space.lower, space.upper, stopping)
+    optimum = maximize(
+        objective, space.free(start), lower_bounds(likelihood, space), space.upper, stopping
+    )
     optimum.x = space.params(optimum.x)
     return optimum

@@ -19,6 +19,7 @@ from scipy import linalg, stats
 
 from ..._checks import warn
 from ..._fitting.record import Fit
+from ..._input.arguments import PARTS
 from ..._numerics.types import Array, Ints, Mask
 from .joint_tests import JointTest, cluster_df, joint_test, usual_shrinkage
 
@@ -95,9 +96,7 @@ def _groupings(fit: Fit) -> Iterator[_Grouping]:
             used = np.bincount(codes, fit.spec.weights) > 0
             strata = np.column_stack([np.zeros(len(used), dtype=np.intp), used])
         for part in fit.layout.columns:
-            weights = fit.spec.weights
-            if part != "exog_infl" and fit.family.truncated:
-                weights = weights * (arrays["endog"] != 0)
+            weights = fit.spec.weights * fit.family.informs(PARTS[part].name, arrays["endog"])
             design = arrays[part] if part in arrays else np.ones((len(weights), 1))
             if width := design.shape[1]:
                 own = slice(start, start + width)

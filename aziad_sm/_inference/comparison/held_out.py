@@ -90,7 +90,7 @@ class HeldOut:
         curvatures = given.terms(fixed[None], True).second
         predicted = {}
         for name, position, own, *_ in narrow.rows.parts:
-            counted = weights * (train.y[0] != 0) if family.truncated and name != ZERO else weights
+            counted = weights * family.informs(name, train.y[0])
             part = _TrainedPart(
                 train.design[name],
                 combinations[name] @ fixed[own],

@@ -41,7 +41,7 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
         on_boundary = (
             null.family.baseline.name in ("Poisson", "Binomial")
             and rival.family.baseline.shapes
-            and rival.family.baseline.name != "GeneralizedPoisson"
+            and rival.family.baseline.name not in ("GeneralizedPoisson", "ConwayMaxwellPoisson")
         )
         return float(stats.chi2.sf(statistic, 1)) / (2 if on_boundary else 1)
     # One more for a parameter that means nothing under the null, and so can be searched over.

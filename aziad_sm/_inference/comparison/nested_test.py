@@ -104,6 +104,11 @@ def _require_nested(small: Problem, large: Problem, df: int) -> None:
         reason = f"the alternative has no more parameters than this fit. {_BOOTSTRAP}"
     elif is_nested(large, small):
         reason = "the alternative is the smaller model. Call lr_test on that one."
+    elif (small.family.name, large.family.baseline.name) == ("Tobit", "TruncatedNormal"):
+        reason = (
+            "Cragg's model contains the Tobit only with inflation='probit' and the Tobit's terms "
+            f"in both parts, and if the Tobit has no random effects or dispersion. {_BOOTSTRAP}"
+        )
     else:
         reason = (
             "this model is not nested in the alternative, as their families, columns, offsets and "

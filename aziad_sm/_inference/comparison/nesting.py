@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from ..._distributions.baselines import BASELINES, Baseline
 from ..._distributions.zeros import TRUNCATED
 from ..._estimation.model.design import spans
-from ..._estimation.model.parts import DISPERSION, MAIN, ZERO
+from ..._estimation.model.parts import DISPERSION, MAIN, ONES, ZERO
 from ..._estimation.problem import Problem
 from ..._numerics.types import Array, Ints
 
@@ -17,8 +19,16 @@ Block = tuple[Ints, Array]
 
 def is_nested(small: Problem, large: Problem) -> bool:
     """Whether every distribution of ``small`` is one of ``large``, or a limit of such."""
+    if is_craggs_test(small, large):
+        return True
+    if (small.family.baseline.name, large.family.baseline) == ("Gamma", BASELINES["Tweedie"]):
+        # At the power 2 a Tweedie has no zeros of its own, and its scale is one over the shape.
+        limit = replace(large.family, baseline=small.family.baseline)
+        large = Problem(limit, large.rows.design, large.rows.outcome, large.bases)
     return (
-        _baseline_within(small.family.baseline, large.family.baseline, _is_constant(small))
+        _same_rows(small, large)
+        and spans(_columns(large, ONES), _columns(small, ONES))
+        and _baseline_within(small.family.baseline, large.family.baseline, _is_constant(small))
         and spans(_columns(large, DISPERSION), _columns(small, DISPERSION))
         and _dispersion_carries_over(small, large)
         and _effects_within(small, large)
@@ -29,9 +39,47 @@ def is_nested(small: Problem, large: Problem) -> bool:
     )
 
 
+def is_craggs_test(small: Problem, large: Problem) -> bool:
+    """Whether this is a Tobit, and a truncated normal's hurdle that can follow its zeros.
+
+    The Tobit's probability of zero is a probit, whose coefficients are those of the main part over
+    minus sigma (Cragg 1971; Lin and Schmidt 1984).
+    """
+    inner, outer = small.family, large.family
+    if (
+        inner.name != "Tobit"
+        or outer.baseline.name != "TruncatedNormal"
+        or not outer.zeros.has_part
+    ):
+        return False
+    constant = np.ones(small.rows.y.shape)
+    moving = np.vstack([_columns(small), _offset(small), _offset(large, ZERO)])
+    follows = spans(constant, moving) or outer.link.name == "probit"
+    return (
+        follows
+        and not inner.terms
+        and spans(constant, _columns(small, DISPERSION))
+        and spans(_columns(large, DISPERSION), constant)
+        and spans(_columns(large, ZERO), moving)
+        and spans(_columns(large), np.vstack([_columns(small), _offset_gap(small, large, MAIN)]))
+    )
+
+
+def _same_rows(small: Problem, large: Problem) -> bool:
+    """Whether both leave the same counts unseen, and weigh the variances alike."""
+    inner, outer = small.family.baseline, large.family.baseline
+    if (inner.truncation, inner.mass_at_one) != (outer.truncation, outer.mass_at_one):
+        return False
+    first, second = (x.rows.design.var_weights for x in (small, large))
+    logs = [np.zeros(small.rows.y.shape) if x is None else np.log(x) for x in (first, second)]
+    return spans(_columns(large, DISPERSION), logs[0] - logs[1])
+
+
 def _baseline_within(small: Baseline, large: Baseline, constant: bool) -> bool:
     """With a ``constant`` mean, it does not matter how a baseline's variance follows it."""
-    if small.name == large.name and (constant or small.label == large.label):
+    if small.name == large.name and (small.label == large.label or (constant and large.discrete)):
+        return True
+    if small.var_power is not None and large == BASELINES["Tweedie"]:
         return True
     others = (*large.contains, *large.also_contains)
     others += (BASELINES["HalfNormal"], BASELINES["Exponential"]) * (

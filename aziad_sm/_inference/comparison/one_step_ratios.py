@@ -106,17 +106,19 @@ def _embedding(null: Fit, alternative: Fit) -> tuple[Array, Array] | None:
     if family != alternative.family or not null.layout.regression:
         return None
     small, large = null.problem.standard, alternative.problem.standard
+    if small.design.columns.keys() != large.design.columns.keys():
+        return None
     shared = zip(
-        (small.design.trials, *itertools.chain(*small.design.terms)),
-        (large.design.trials, *itertools.chain(*large.design.terms)),
+        (*small.design.columns.values(), *itertools.chain(*small.design.terms)),
+        (*large.design.columns.values(), *itertools.chain(*large.design.terms)),
     )
     if not all(np.array_equal(*pair) for pair in shared):  # type: ignore[arg-type]
         return None
     point, parts = null.problem.point(null.params), small.parts
     to_parts = np.eye(len(point))
     if family != null.family:
-        # The last shape, on the scale of its link, is a dispersion with a constant alone.
-        shape = null.family.shapes[-1]
+        # The shape, on the scale of its link, is a dispersion with a constant alone.
+        shape = null.family.baseline.dispersion
         own = small[shape.name]
         place, linear = own.params.start, shape.link(point[own.params])
         if not np.isfinite(linear).all():

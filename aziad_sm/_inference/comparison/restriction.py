@@ -26,10 +26,13 @@ _ON_EDGE = {
     ("NegativeBinomial", "BetaNegativeBinomial"): True,
     ("Geometric", "BetaNegativeBinomial"): True,
     ("Exponential", "TruncatedNormal"): True,
+    ("Geometric", "ConwayMaxwellPoisson"): True,
+    ("Poisson", "ConwayMaxwellPoisson"): False,
     ("Poisson", "GeneralizedPoisson"): False,
     ("Geometric", "NegativeBinomial"): False,
     ("Exponential", "Gamma"): False,
     ("HalfNormal", "TruncatedNormal"): False,
+    ("Tobit", "TruncatedNormal"): False,
 }
 _JUST_INSIDE = 1e-3  # a shape, a probability or a variance this near its edge still has a score
 _GROUPS = 2000  # simulated for the information of a model with random effects
@@ -95,7 +98,7 @@ def _no_inflation(null: Problem, wider: Problem) -> bool:
         return False
     if inner.zeros == TRUNCATED:
         raise Irregular("the data have no zeros, so the zero part has nothing to fit")
-    if outer.zeros != INFLATED:
+    if outer.zeros != INFLATED or outer.truncated:
         return False
     if _has_covariates(wider, ZERO) or any(ZERO in term.parts for term in outer.terms):
         raise Irregular(
@@ -130,7 +133,7 @@ def covariance_on_edges(wider: Problem, params: Array, edges: Edges) -> Array | 
     It is the inverse information of ``wider`` at its estimates, moved to just inside the edges.
     """
     family = replace(wider.family, nodes=None)
-    if edges.shape and not family.baseline.shapes[-1].may_be_zero:
+    if edges.shape and not family.baseline.dispersion.may_be_zero:
         return None
     if not wider.regression:
         constant = PartDesign(np.ones((1, *wider.rows.y.shape)))

@@ -30,6 +30,11 @@ def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> Non
             f"{argument} was fitted to different data (other rows were left out, although the "
             "outcomes agree; were missing values dropped?)."
         )
+    if not np.all(_ceilings(fit) == _ceilings(other)):
+        raise ValueError(
+            f"{argument} is not censored at the same values, so the likelihoods are not "
+            "comparable. Give both the same censor_above; a part for the ones counts as a cap at 1."
+        )
     first = fit.family
     second = other.family
     if first.group != second.group:
@@ -37,6 +42,13 @@ def require_comparable(fit: Fit, other: Fit, argument: str, by_row: bool) -> Non
             f"The likelihoods of {first.name} ({first.group}) and {second.name} ({second.group}) "
             "are not comparable: a density is not a probability. Use ks_test on each."
         )
+
+
+def _ceilings(fit: Fit) -> Array | float:
+    """The value that each row cannot exceed, and that has a probability of its own."""
+    return fit.spec.data.arrays.get(
+        "censor_above", 1 if fit.family.baseline.mass_at_one else np.inf
+    )
 
 
 def _other_rows_of_one_frame(fit: Fit, other: Fit) -> bool:

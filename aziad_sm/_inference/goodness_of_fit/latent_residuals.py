@@ -48,8 +48,14 @@ def latent_residuals(
         above[rest] = baseline.sf(at, *own) / (nonzero := baseline.nonzero(*own))
         jump[rest] = np.exp(baseline.log_pdf(at, *own)) / nonzero
     else:
-        above = baseline.sf(y[used], *params)
+        above = baseline.sf(y[used], *params) / baseline.nonzero(*params)
         jump = np.zeros(len(params[0]))
+    # At a cap, or at a share of 1, the jump takes all that is left.
+    last = baseline.mass_at_one & (y == 1) if mixture.caps is None else y >= mixture.caps
+    if (last := np.broadcast_to(last, y.shape)[used]).any():
+        own = [x[last] for x in params]
+        above[last] = 0
+        jump[last] = baseline.sf(mixture.before(y[used][last]), *own) / baseline.nonzero(*own)
     above, top = _ends(above, jump)
     out[TAIL, used] = _averaged(_squared_excess, _tail_integral, above, top) - 2 * _TAIL
     inside = (top - (1 - CUTS[:, None])) / np.maximum(top - above, 1e-300)
@@ -60,7 +66,7 @@ def latent_residuals(
     weight = used.astype(float)
     ends = np.full((2, *y.shape), 0.5)
     ends[:, used] = above, top
-    if isinstance(baseline, CountBaseline) and not truncated:
+    if baseline.mass_at_zero and not truncated:
         nonzero = baseline.nonzero(*mixture.params)
         ends[:] = _ends(
             np.where(used, ends[0], 1) * nonzero,

@@ -7,17 +7,36 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..._distributions.censoring import recorded_moments
 from ..._distributions.mixture import Mixture
 from ..._estimation.problem import usable
 from ..._fitting.record import Fit
 from ..._input.new_rows import rows_for
+from ..._numerics.jets import Jet
 from ..._numerics.types import Array, Selection
 from ..prediction.predictions import predict
 from ..resampling.parallel import Seed
 
 
+def censored_moments(fit: Fit) -> tuple[Array, Array]:
+    """The fitted mean and variance of what is recorded in each row."""
+    rows = fit.problem.rows
+
+    def moments(linear: list[Array]) -> tuple[Array, Array]:
+        return recorded_moments(rows.mixture_of(*rows.for_prediction(linear, False, finite=True)))
+
+    with np.errstate(all="ignore"):
+        params = usable(fit.params, rows.ranges)[None]
+        average = fit.problem.integrator.averager(rows, params, False)
+        mean, square = (average(lambda x: Jet(moments(x)[k]), False).value[0] for k in (0, 1))  # noqa: B023
+    return mean, np.maximum(square - mean * mean, 0)
+
+
 def pearson_residuals(fit: Fit, resid: Array) -> Array:
-    variance = predict(rows_for(fit.spec), fit.params, "var")
+    if fit.spec.is_censored:
+        variance = censored_moments(fit)[1]
+    else:
+        variance = predict(rows_for(fit.spec), fit.params, "var")
     with np.errstate(all="ignore"):
         return np.where(
             np.isinf(variance), np.nan, np.where(resid == 0, 0, resid / np.sqrt(variance))
@@ -42,10 +61,9 @@ def quantile_residuals(fit: Fit, rng: Any, rows: Selection = slice(None)) -> Arr
 def _normal_scores(y: Array, mixture: Mixture, rng: np.random.Generator) -> Array:
     """The normal quantile of a uniform draw from the jump of the cdf, in logs for the tails."""
     uniform = (rng.integers(2**52, size=y.shape) + 0.5) / 2**52
-    discrete = mixture.baseline.discrete
-    jumps = discrete | ((y == 0) & (mixture.log_zero > -np.inf))
+    jumps = mixture.is_atom(y)
     log_jump = np.where(jumps, mixture.log_pdf(y), -np.inf)
-    before = y - 1 if discrete else np.where(jumps, -1e-300, y)
+    before = np.where(jumps, mixture.before(y), y)
     lower = np.logaddexp(mixture.log_tail(before, False), np.log(uniform) + log_jump)
     upper = np.logaddexp(mixture.log_tail(y, True), np.log1p(-uniform) + log_jump)
     # A density on [0, inf) leaves nothing below an observed zero: stop at the smallest float.

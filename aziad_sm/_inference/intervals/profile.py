@@ -211,7 +211,8 @@ class _Profile:
         self.pair = list[int]()
         self._note_count_parameters()
         self.lower = np.maximum(
-            space.lower, np.where(self.floor > 0, np.log(self.floor) + 4e-15, -np.inf)
+            space.lower,
+            np.where((self.floor > 0) & ~space.unit, np.log(self.floor) + 4e-15, -np.inf),
         )
         centre = self.estimate[np.arange(size), self.pivot]
         self.lowest = np.maximum(self.lower, np.minimum(centre - 5, -_FAR / 2))
@@ -294,7 +295,9 @@ class _Profile:
     def public_ends(self, free: Array) -> Array:
         """Lower and upper ends as public parameters."""
         ends = np.where(
-            free == np.inf, np.where(self.space.unit, 1, np.inf), self.space.params(free)
+            free == np.inf,
+            np.where(self.space.unit, self.space.origin + self.space.width, np.inf),
+            self.space.params(free),
         )
         ends = np.maximum(ends, self.floor)
         inward = np.array([np.ceil(ends[0] - 1e-6), np.floor(ends[1] + 1e-6)])

@@ -25,8 +25,10 @@ def _subjects(fit: Fit, part: str) -> tuple[str | None, str | None]:
     if part == "exog_infl":
         subject = _OF_LINK.get(family.link.name)
         return subject, subject
+    if part == "exog_ones":
+        return "odds", "odds"
     if part == "exog_disp":
-        shape = baseline.shapes[-1]
+        shape = baseline.dispersion
         subject = "odds" if shape.upper == 1 else f"1 + {shape.name}" if shape.lower else shape.name
         return subject, subject
     level = _OF_INTERCEPT.get(baseline.name, baseline.ratio_of)
@@ -40,24 +42,27 @@ def _subjects(fit: Fit, part: str) -> tuple[str | None, str | None]:
 def _suffix(fit: Fit, part: str) -> str:
     if part == "exog_infl":
         return " of a zero" if fit.family.truncated else " of an extra zero"
-    if part == "exog_disp" and fit.family.baseline.shapes[-1].upper == 1:
+    if part == "exog_disp" and fit.family.baseline.dispersion.upper == 1:
         return " of rho"
-    return ""
+    return " of a one" if part == "exog_ones" else ""
 
 
 def _applies_to(fit: Fit, part: str) -> str:
     """With a zero part or random effects, a ratio is not one of the outcome's own means."""
     family = fit.family
+    values = "counts" if family.baseline.discrete else "values"
     if part == "exog_disp":
         return "dispersion"
     if part == "exog_infl":
         found = "zero part"
-    elif not family.baseline.discrete:
+    elif part == "exog" and family.baseline.mass_at_one:
+        found = "shares between 0 and 1"
+    elif not family.baseline.mass_at_zero:
         found = "non-zero values" if family.zeros.has_part else "outcome"
     elif family.truncated:
-        found = "counts before truncation"
+        found = f"{values} before truncation"
     else:
-        found = "counts without extra zeros" if family.zeros.has_part else "outcome"
+        found = f"{values} without extra zeros" if family.zeros.has_part else "outcome"
     return f"{found}, at random effects of 0" if family.terms else found
 
 

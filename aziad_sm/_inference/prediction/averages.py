@@ -162,7 +162,7 @@ def _jets(predictors: Predictors, params: Array, request: Request) -> Iterator[J
     predictors, params = predictors.with_values(predictors.linear(params[None]))
     design = predictors.design
     keys = [x.matrix[0] for x in design.parts.values()] + [x.columns[0] for x in design.terms]
-    keys += [] if design.trials is None else [design.trials]
+    keys += design.columns.values()
     _, first, back = np.unique(np.vstack(keys), axis=1, return_index=True, return_inverse=True)
     distinct = Predictors(predictors.family, design.at_rows(first[None]))
     for count in counts:

@@ -235,6 +235,9 @@ class Scenario:
         total += 0 if self._by_row else np.append(0, direct)
         if self.covariates.roles.get("trials", ("",))[0] == name:
             total += self._by_difference("trials", np.ones(1), 1e-4, factor)
+        if self.covariates.roles.get("var_weights", ("",))[0] == name:
+            weights = self._change({}).by_row["var_weights"]
+            total += self._by_difference("var_weights", weights, 1e-4, factor / x)
         if (of_effects := slopes[len(slopes) - len(offsets) + len(_OFFSETS) :]).any():
             total += self._by_difference(
                 "exog_re", of_effects, 1e-4 * (observed.std() or 1.0), factor
@@ -242,7 +245,7 @@ class Scenario:
         return total
 
     def _by_difference(self, field: str, rate: Array, step: float, factor: Array) -> Array:
-        """The effect through the trials or the random effects' columns, by a central difference."""
+        """The effect through one of the rows' other columns, by a central difference."""
         here = self._change({})
         above, below = (
             self._average(

@@ -38,6 +38,11 @@ def check_quantity(spec: Specification, which: str, choices: Sequence[str]) -> s
             f"{spec.family.name} has no shape, so it has no dispersion to predict: its mean fixes "
             "its spread. Use which='var'."
         )
+    if which == "prob-one" and not spec.family.baseline.mass_at_one:
+        raise NotValid(
+            "which='prob-one' is for shares that were fitted with ones=. For counts use "
+            "which='prob' and y_values=1."
+        )
     return which
 
 
@@ -65,7 +70,7 @@ def warn_of_means(fit: Fit, which: str) -> None:
 def range_of(fit: Fit, which: str) -> tuple[float, float]:
     baseline = fit.family.baseline
     if which == "dispersion":
-        return baseline.shapes[-1].lower, baseline.shapes[-1].upper
+        return baseline.dispersion.lower, baseline.dispersion.upper
     if which.startswith("mean"):
         return -np.inf if baseline.allows_negative else 0.0, baseline.upper
     return -np.inf if which == "linear" else 0.0, 1.0 if which.startswith("prob") else np.inf
@@ -174,7 +179,7 @@ def predict_with_variance(
 
 def rows_of_distribution(spec: Specification, transform: bool, **given: Any) -> Rows | None:
     """None where nothing tells the rows apart."""
-    alike = not spec.layout.regression and "trials" not in spec.layout.given
+    alike = not spec.layout.regression and not {"trials", "var_weights"} & {*spec.layout.given}
     return (
         None
         if alike and all(x is None for x in given.values())

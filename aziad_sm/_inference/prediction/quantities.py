@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._estimation.integrators import integrator_of
+from ..._estimation.model.parts import MAIN
 from ..._estimation.model.predictors import Predictors
 from ..._estimation.problem import usable
 from ..._numerics.jets import Jet, variables
@@ -19,6 +20,8 @@ QUANTITIES = (
     "mean-nonzero",
     "prob-main",
     "prob-zero",
+    "prob-nonzero",
+    "prob-one",
     "prob-trunc",
     "dispersion",
     "prob",
@@ -63,7 +66,7 @@ def _quantity(
         return averaged(which)
 
     if which == "mean-nonzero":
-        return averaged("mean") / averaged("nonzero")
+        return averaged("mean") / averaged("prob-nonzero")
     if which != "var":
         return averaged(which)
     square, mean = averaged("square"), averaged("mean")
@@ -71,12 +74,18 @@ def _quantity(
 
 
 def _dispersion(predictors: Predictors, params: Array, derivatives: bool) -> Jet:
-    """The last shape, as a regression reports it. No random effect moves it."""
-    family, linear = predictors.family, predictors.linear(params)
+    """That of one value, as a regression reports it. No random effect moves it."""
+    family, baseline = predictors.family, predictors.family.baseline
+    jets = predictors.by_name(variables(predictors.linear(params), derivatives))
     if not predictors.regression:
-        return family.baseline.to_regression(*predictors.at_linear(linear, derivatives)[0])[-1]
-    jets = predictors.by_name(variables(linear, derivatives))
-    return family.baseline_shapes(jets)[-1] if family.dispersed else jets[family.shapes[-1].name]
+        canonical = baseline.from_natural(jets[MAIN], *(jets[x.name] for x in baseline.natural[1:]))
+        shapes = baseline.to_regression(
+            *predictors.completed(canonical, jets) if baseline.known_trials else canonical
+        )[1:]
+        return shapes[baseline.dispersion_place]
+    if family.dispersed:
+        return family.baseline_shapes(jets)[baseline.dispersion_place]
+    return jets[baseline.dispersion.name]
 
 
 def _infinite_with(moment: Jet, other: Jet) -> Jet:
@@ -90,7 +99,7 @@ def _at_linear(
     canonical, zero = predictors.for_prediction(linear, derivatives)
     if which == "linear":
         return baseline.to_regression(*canonical)[0]
-    if which == "nonzero":
+    if which == "prob-nonzero":
         return zeros.log_nonzero(baseline, canonical, zero).exp()
     if which == "prob-main":
         return Jet(1.0) if zero is None else zero.side(False).exp()
@@ -107,12 +116,14 @@ def _at_linear(
         inside = baseline.in_support(np.array(count), *(jet.value for jet in canonical))
         density = baseline.log_density(np.where(inside, count, np.ones((1, 1))), canonical)
         return (density + log_weight).exp().where(inside)
-    mean = baseline.mean(*canonical)
     if which == "mean-main":
-        return mean
+        return baseline.untruncated.mean(*canonical)
     if which == "mean-nonzero":
-        return mean * (-baseline.log_nonzero(*canonical)).exp()
+        return baseline.mean_nonzero(*canonical)
     weight = log_weight.exp()
+    if which == "prob-one":
+        return weight * canonical[-1].expit()
+    mean = baseline.mean(*canonical)
     if which == "mean":
         return weight * mean
     variance = baseline.var(*canonical)

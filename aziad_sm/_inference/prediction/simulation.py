@@ -52,6 +52,22 @@ def simulate(
     return drawn.astype(np.int64) if whole else drawn
 
 
+def caps_of_new_rows(fit: Fit, exog: Any, given: Any) -> Any:
+    """``censor_above`` as given, or else as the model has it: one number, or a column's name."""
+    if given is not None or exog is None or "censor_above" not in fit.layout.given:
+        return given
+    formula = fit.spec.formula
+    column = formula and formula.columns.get("censor_above")
+    if isinstance(column, str) and column in getattr(exog, "columns", exog):
+        return Source(exog)[column]
+    if fit.layout.cap is None:
+        raise ValueError(
+            "The model's rows have caps of their own, so new rows need censor_above too. For "
+            "draws that are not censored, pass censor_above=np.inf."
+        )
+    return fit.layout.cap
+
+
 def _require_groups(fit: Fit, rows: Rows) -> None:
     for grouping, term in zip(fit.layout.groupings, rows.predictors.design.terms):
         if term.groups is None:

@@ -28,6 +28,8 @@ def _ratios(spec: Specification, params: Array) -> tuple[Array, Array]:
         )
     if spec.family.terms:
         raise ValueError("Duan's factor is for models without random effects. Use which='mean'.")
+    if spec.layout.n_censored:
+        raise ValueError("Duan's factor needs every residual, and some are censored. Use 'mean'.")
     if spec.family.dispersed:
         raise ValueError(
             "Duan's factor is the same for every row, and this model's spread is not. Use "

@@ -15,8 +15,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._distributions.averaged import Averaged
-from ..._distributions.baselines import LARGEST_DRAW, CountBaseline
-from ..._distributions.mixture import Mixture
+from ..._distributions.baselines import LARGEST_DRAW, CountBaseline, Tweedie
+from ..._distributions.mixture import Mixture, just_below
 from ..._estimation.model.design import of_samples
 from ..._estimation.tables.frequencies import Tables
 from ..._numerics.types import Array, Mask
@@ -138,7 +138,8 @@ def row_distance(y: Array, weights: Array | None, mixture: Mixture) -> Array:
     distance = np.zeros(len(y))
     first = -np.inf
     pending = np.ones(len(y), dtype=bool)
-    if isinstance(mixture.baseline, CountBaseline) and not isinstance(mixture, Averaged):
+    if mixture.has_recurrence and not isinstance(mixture, Averaged):
+        assert isinstance(mixture.baseline, CountBaseline)
         distance, first, pending = _walk_counts(y, shares, mixture, mixture.baseline)
     for sample in np.flatnonzero(pending):
         own = mixture.map(lambda x: of_samples(x, np.array([sample])))  # noqa: B023
@@ -180,10 +181,12 @@ def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
     The arrays of ``mixture`` are (1, rows).
     """
     mixture, shares = mixture.pooled(shares)
+    if isinstance(mixture.baseline, Tweedie) and len(shares) > _MANY_ROWS and mixture.caps is None:
+        mixture, shares = _binned(mixture, shares)
     out = np.empty(len(points))
     baseline = mixture.baseline
     near = np.zeros(len(points), dtype=bool)
-    if isinstance(baseline, CountBaseline) and len(shares) > 1:
+    if isinstance(baseline, CountBaseline) and mixture.has_recurrence and len(shares) > 1:
         # Summing the masses up to a count is cheaper than its cdf while the points are dense.
         counts = np.floor(np.sort(points[points >= 0]))
         if (cheap := counts[counts < _CDF_COST / 4 * np.arange(1, len(counts) + 1)]).size:
@@ -195,6 +198,31 @@ def mean_cdf(mixture: Mixture, shares: Array, points: Array) -> Array:
         if block.size:
             out[block] = mixture.cdf(points[block, None]) @ shares
     return out
+
+
+def _binned(mixture: Mixture, shares: Array) -> tuple[Mixture, Array]:
+    """Fewer Tweedies, whose series are slow, with a mean cdf within about 1e-5 of these rows'.
+
+    Given a non-zero value, rows with nearly the same parameters become two, which keep the mean
+    and the variance of their log means. The zeros become one more.
+    """
+    log_zero, log_nonzero, *params = (
+        np.broadcast_to(x, (1, len(shares)))[0] for x in mixture.arrays
+    )
+    weights, logs = np.maximum(shares * np.exp(log_nonzero), 1e-300), np.log(params)
+    narrowest = np.sqrt(params[1] * params[0] ** (params[2] - 2)).min()
+    keys = np.floor(logs[0] / (0.1 * min(narrowest, 1))) + 1j * np.floor(logs[1] / 0.02)
+    bins = np.unique(keys, return_inverse=True)[1]
+    totals = np.bincount(bins, weights)
+    centres = np.array([np.bincount(bins, weights * x) for x in logs]) / totals
+    spread = np.sqrt(np.bincount(bins, weights * (logs[0] - centres[0, bins]) ** 2) / totals)
+    moves = np.outer([1, 0, 0], spread)
+    pooled = np.exp(np.hstack([centres - moves, centres + moves, centres[:, :1]]))
+    is_zero = np.arange(pooled.shape[1]) == 2 * len(totals)
+    found = mixture.with_arrays(
+        x[None] for x in (*np.where([is_zero, ~is_zero], 0, -np.inf), *pooled)
+    )
+    return found, np.concatenate([totals / 2, totals / 2, [shares @ np.exp(log_zero)]])
 
 
 def _mean_masses(mixture: Mixture, baseline: CountBaseline, shares: Array, last: int) -> Array:
@@ -225,9 +253,10 @@ def widest_gap(
         points = points[points > first]
         low = high = empirical[np.searchsorted(values, points, side="right")]
     else:
-        points = np.union1d(values, [-1e-300, 0.0])
+        atoms = np.union1d(np.intersect1d(values, mixture.atoms), [0.0])
+        points = np.union1d(values, [*atoms, *just_below(atoms)])
         high = empirical[np.searchsorted(values, points, side="right")]
-        low = np.where(points == 0, high, empirical[np.searchsorted(values, points)])
+        low = np.where(np.isin(points, atoms), high, empirical[np.searchsorted(values, points)])
     fitted = np.full(len(points), np.nan)
     new = np.unique(np.linspace(0, len(points) - 1, 12).astype(int))
     place = (0.0, 0.0, 0.0)

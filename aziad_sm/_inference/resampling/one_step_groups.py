@@ -50,8 +50,7 @@ def at_modes(family: Family, design: Design, y: Array, params: Array) -> Mixture
         likelihood = Likelihood(family, design, Outcome(sample[None]))
         mixture = integrator_of(family).given_modes(likelihood, x).mixture(x[None])
         found.append([np.broadcast_to(part, (1, len(sample)))[0] for part in mixture.arrays])
-    zero, nonzero, *own = np.transpose(found, (1, 0, 2))
-    return Mixture(family.baseline, zero, nonzero, tuple(own))
+    return mixture.with_arrays(np.transpose(found, (1, 0, 2)))
 
 
 @dataclass(frozen=True)

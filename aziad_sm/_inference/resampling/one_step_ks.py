@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._distributions.mixture import just_below
 from ..._numerics.types import Array
 from .ks_distance import mean_cdf
 from .one_step import OneStep, projection
@@ -32,6 +33,9 @@ class OneStepDistances:
         self.step = step
         self.discrete = step.family.baseline.discrete
         self._pilot: tuple[Array, Array] | None = None  # its outcomes, and its scores by block
+        # Among many different caps no jump is large, and the curve is drawn through them.
+        atoms = step.mixture.atoms
+        self._atoms = atoms if len(atoms) <= len(_LEVELS) else np.zeros(1)
         rows = len(step)
         needed = step.n_simulated(n_resamples, mean_known=True, sparing=True)
         whole = bool(step.family.terms) and step.n_blocks == 1
@@ -75,12 +79,12 @@ class OneStepDistances:
         return outcomes, by_block[picks, np.arange(step.n_blocks)].sum(axis=1)
 
     def _grid(self, y: Array) -> Array:
-        """Quantiles of the simulated values, denser in the tails, and both sides of zero."""
+        """Quantiles of the simulated values, denser in the tails, and both sides of each jump."""
         nonzero = y[y != 0]
         points = np.quantile(nonzero, _LEVELS, method="lower") if nonzero.size else np.ones(1)
         if self.discrete:
             return np.unique(np.concatenate([points, np.arange(-1, min(points.max(), 64))]))
-        return np.union1d(points, [-1e-300, 0.0])
+        return np.union1d(points, [*self._atoms, *just_below(self._atoms)])
 
     def _curves(self, scores: Array) -> Array:
         return self.cdf + (scores - self._observed_score) @ self.response
@@ -114,7 +118,7 @@ class OneStepDistances:
             ends = np.flatnonzero(np.append(sample[1:] != sample[:-1], True))
             values = sample[ends]
             empirical = (ends + 1) / rows
-            before = values - 1 if self.discrete else np.where(values == 0, -1e-300, values)
+            before = values - 1 if self.discrete else just_below(values)
             at, below = (np.interp(x, self.grid, curve) for x in (values, before))
             below[1:] -= empirical[:-1]
             out[i] = max(np.abs(empirical - at).max(), np.abs(below).max())

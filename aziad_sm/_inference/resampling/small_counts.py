@@ -32,7 +32,7 @@ class CountHead:
         """None unless the counts are small enough for a table to pay."""
         baseline = mixture.baseline
         width = next((x for x in _WIDTHS if x * rows <= _CELLS), None)
-        if not isinstance(baseline, CountBaseline) or width is None:
+        if not (isinstance(baseline, CountBaseline) and mixture.has_recurrence and width):
             return None
         log_zero, log_nonzero, *params = (np.broadcast_to(x, (1, rows))[0] for x in mixture.arrays)
         with np.errstate(all="ignore"):

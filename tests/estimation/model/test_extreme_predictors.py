@@ -3,7 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from cases import TRIALS, derivative, every_model
+from cases import TRIALS, conway, derivative, every_model
 from numpy.testing import assert_allclose
 
 import aziad_sm as az
@@ -26,6 +26,8 @@ def exact_log_density(baseline, y, predictor, shapes):
     if baseline == "GeneralizedPoisson":
         rate, first = ((scale + shapes[0] * x) / (1 + shapes[0]) for x in (y, 0))
         return log(first) + (y - 1) * log(rate) - rate - gamma(y + 1)
+    if baseline == "ConwayMaxwellPoisson":
+        return conway(y, scale, shapes[0])
     if baseline == "Binomial":
         return log(mpmath.binomial(TRIALS, y)) + y * predictor - TRIALS * mpmath.log1p(scale)
     if baseline == "Beta":
@@ -33,6 +35,18 @@ def exact_log_density(baseline, y, predictor, shapes):
         return (b * scale - 1) * log(y) + (b - 1) * log(1 - y) - beta(b * scale, b)
     if baseline == "TruncatedNormal":
         return log(mpmath.npdf(y, predictor, shapes[0]) / mpmath.ncdf(predictor / shapes[0]))
+    if baseline == "Tobit":
+        return log(
+            mpmath.npdf(y, predictor, shapes[0]) if y else mpmath.ncdf(0, predictor, shapes[0])
+        )
+    if baseline == "Tweedie" and shapes[1] > 2 - 1e-7:
+        return exact_log_density("Gamma", y, predictor, [1 / shapes[0]]) if y else -mpmath.inf
+    if baseline == "Tweedie":
+        spread, power = shapes
+        rate, shape = scale ** (2 - power) / (spread * (2 - power)), (2 - power) / (power - 1)
+        x = y / (spread * (power - 1) * scale ** (power - 1))
+        jumps = (j * log(rate * x**shape) - gamma(j + 1) - gamma(j * shape) for j in range(1, 150))
+        return -rate + (log(mpmath.fsum(map(mpmath.exp, jumps)) / y) - x if y else 0)
     if baseline == "BetaBinomial":
         b = (1 / shapes[0] - 1) / (1 + scale)
         ways = log(mpmath.binomial(TRIALS, y))
@@ -55,13 +69,13 @@ def exact_term(case, y, zero, main, shapes):
     with mpmath.workdps(40 + int(min(abs(main), 2500) * case.discrete / 2)):
         y, zero, main, *shapes = (mpmath.mpf(float(x)) for x in (y, zero, main, *shapes))
         phi, rest = 1 / (1 + mpmath.exp(-zero)), 1 / (1 + mpmath.exp(zero))
-        inflated = case.prefix == "ZeroInflated" and case.discrete
+        inflated = case.prefix == "ZeroInflated" and case.own_zeros
         if case.prefix and y == 0 and not inflated:
             return float(mpmath.log(phi))
         term = exact_log_density(case.baseline, y, main, shapes)
         if inflated and y == 0:
             return float(mpmath.log(phi + rest * mpmath.exp(max(term, -1e9))))
-        if case.prefix == "Hurdle" and case.discrete:
+        if case.prefix == "Hurdle" and case.own_zeros:
             log_zero = exact_log_density(case.baseline, 0, main, shapes)
             term -= mpmath.log(-mpmath.expm1(max(log_zero, -1e9)))
         return float(term + (mpmath.log(rest) if case.prefix else 0))
@@ -84,7 +98,7 @@ def outcomes(case):
         if case.discrete
         else [0.01, *([0.5, 0.99] if case.baseline == "Beta" else [2.5, 300])]
     )
-    return np.array([0] * bool(case.prefix or case.discrete) + values, dtype=float)
+    return np.array([0] * bool(case.prefix or case.own_zeros) + values, dtype=float)
 
 
 @every_model

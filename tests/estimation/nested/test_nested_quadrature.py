@@ -49,9 +49,15 @@ def log_density(case, rows, main, zero):
     )
     if not case.prefix:
         return own
-    if case.discrete and case.prefix == "ZeroInflated":
+    if case.own_zeros and case.prefix == "ZeroInflated":
         return np.where(y == 0, np.log(phi + (1 - phi) * np.exp(own)), np.log1p(-phi) + own)
-    nonzero = np.log(-np.expm1(base.logpmf(0))) if case.discrete else 0
+    nonzero = (
+        np.log(-np.expm1(base.logpmf(0)))
+        if case.discrete
+        else np.log(base.sf(0))
+        if case.own_zeros
+        else 0
+    )
     return np.where(y == 0, np.log(phi), np.log1p(-phi) + own - nonzero)
 
 

@@ -38,6 +38,7 @@ def wide_parameters(case, rng):
         "Geometric": lambda: [special.expit(rng.uniform(-10, 4))],
         "NegativeBinomial": lambda: [between(-2, 3), special.expit(rng.uniform(-9, 5))],
         "GeneralizedPoisson": lambda: [between(-1, 4), between(-2, 2)],
+        "ConwayMaxwellPoisson": lambda: [between(-1, 2), between(-2, 2)],
         "Binomial": lambda: [special.expit(rng.uniform(-5, 5))],
         "BetaBinomial": lambda: [np.ceil(between(0, 4)), between(-2, 2), between(-2, 2)],
         "BetaNegativeBinomial": lambda: [between(-1, 3), between(-0.3, 2), between(-2, 2)],
@@ -228,7 +229,8 @@ def test_tiny_samples_fit_or_say_why_not(case, sample):
     used = np.unique(y[y > 0] if case.prefix else y)
     if not case.discrete:
         refused = not case.prefix and case.baseline in ("LogNormal", "Gamma", "Beta") and 0 in y
-        if refused or (len(used) == 1 and (len(case.shapes) or used[0] == 0)):
+        on_lattice = case.baseline == "Tweedie" and sample in ("one non-zero", "ones", "two rows")
+        if refused or on_lattice or (len(used) == 1 and (len(case.shapes) or used[0] == 0)):
             with pytest.raises(ValueError, match="must be positive" if refused else "no maximum"):
                 case.plain(y).fit()
             return
@@ -313,7 +315,7 @@ def test_a_fit_that_stops_early_says_so(nmes):
 def test_continuous_fits_ignore_the_units(case, scale):
     y = case.distribution.rvs(200, rng=0)
     fit, scaled = case.plain(y).fit(), case.model(y * scale).fit()
-    assert not scaled.boundary
+    assert scaled.boundary == fit.boundary
     assert scaled.llf == pytest.approx(fit.llf - np.count_nonzero(y) * np.log(scale))
     assert_allclose(scaled.get_prediction().se, fit.get_prediction().se * scale, 1e-7)
 

@@ -53,7 +53,8 @@ def test_every_model_can_be_checked(case):
     if not regression.boundary:
         found.append(regression.check_fit(99, **QUIET))
         assert found[2].refit == "one-step" and found[2].pvalue > 0.01
-    assert list(found[0].table.index) == OVERALL and found[0].refit == "full"
+    assert list(found[0].table.index) == OVERALL
+    assert found[0].refit == "full" or (case.own_zeros and not case.discrete)
     assert {*OVERALL, "mean along x", "spread along d"} <= set(found[1].table.index)
     for check in found:
         table = check.table

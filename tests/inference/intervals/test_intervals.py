@@ -15,7 +15,8 @@ def deviance_at(fit, index, value, bounds):
     """Half the profile deviance, by a general optimiser."""
 
     def loss(rest):
-        return -fit.model.loglike(np.insert(rest, index, value))
+        # After a first step to an astronomical loss, the line search would give up.
+        return min(-fit.model.loglike(np.insert(rest, index, value)), 1e9)
 
     start, bounds = np.delete(np.asarray(fit.params), index), np.delete(bounds, index, axis=0)
     if not start.size:
@@ -41,7 +42,7 @@ def test_profile_ends_lie_on_the_contour(case, covariates):
     bounds = np.array(
         [
             # Not below 0, where the general optimiser could leave a generalised Poisson's support.
-            (1e-3 if np.isfinite(p.lower) else -50, min(p.upper - 1e-3, 1e3))
+            (max(p.lower, 0) + 1e-3 if np.isfinite(p.lower) else -50, min(p.upper - 1e-3, 1e3))
             for p in model.data.specification.problem.rows.ranges
         ]
     )

@@ -202,7 +202,7 @@ def test_any_fit_has_a_permutation_test(case):
     fit = case.model.from_formula(formula, frame, **case.options).fit()
     assert fit.permutation_test("x", n_resamples=199, rng=0).pvalue < 0.02
     # In a large sample from the model, it is close to Wald's.
-    for term in [name for name in fit.params.index if name.endswith("u")]:
+    for term in [name for name in fit.params.index if name.split("_")[-1] == "u"]:
         found = fit.permutation_test(term, n_resamples=999, rng=0).pvalue
         assert stats.norm.isf(found / 2) == pytest.approx(abs(fit.tvalues[term]), abs=0.4, rel=0.2)
 

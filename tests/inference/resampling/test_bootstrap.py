@@ -55,7 +55,13 @@ def closed_form_maximum(name, y):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_likelihood_ratio_of_two_families_without_covariates(case, method):
     y = np.abs(case.frame(150).y.to_numpy())
-    rival = "HurdleGeometric" if case.discrete else "HurdleNormal" if case.prefix else "Normal"
+    rival = (
+        "HurdleGeometric"
+        if case.discrete
+        else "HurdleNormal"
+        if case.prefix or case.own_zeros
+        else "Normal"
+    )
     # A model that is the rival under another name meets it as the alternative of a third.
     if case.baseline == "Normal" or (case.baseline == "Geometric" and case.prefix):
         null = Case(case.prefix + ("Poisson" if case.discrete else "Gamma")).plain(y).fit()

@@ -6,6 +6,8 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
 
 import multiprocessing
+import subprocess
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -40,6 +42,15 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = function()
         seconds.append(time.perf_counter() - start)
     return float(np.median(seconds)), result
+
+
+def timed_in_r(frame: pd.DataFrame, package: str, call: str, repeats: int) -> tuple[float, float]:
+    """The median seconds of an R call on ``frame``, which it names ``rows``, and its logLik."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder) / "rows.csv", index=False)
+        command = ["Rscript", RESULTS.parent / "time_call.R", path, package, call, str(repeats)]
+        seconds, llf = subprocess.run(command, capture_output=True, check=True).stdout.split()
+    return float(seconds), float(llf)
 
 
 def statsmodels_unit(fits: int = 60) -> float:

@@ -1,9 +1,6 @@
 """The newer regressions beside glmmTMB's, from a formula to standard errors, on 5,000 rows."""
 
 import common  # isort: skip
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -29,11 +26,7 @@ MODELS = [
 
 def in_glmmtmb(frame: pd.DataFrame, arguments: str, repeats: int) -> tuple[float, float]:
     """The median seconds, and the log-likelihood."""
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(path := Path(folder) / "rows.csv", index=False)
-        command = ["Rscript", Path(__file__).with_suffix(".R"), path, arguments, str(repeats)]
-        seconds, llf = subprocess.run(command, capture_output=True, check=True).stdout.split()
-    return float(seconds), float(llf)
+    return common.timed_in_r(frame, "glmmTMB", f"glmmTMB(data = rows, {arguments})", repeats)
 
 
 def compare(name: str, options: dict, theirs: str) -> list[str]:

@@ -34,6 +34,7 @@ SUB_PACKAGES = {
         "mixed",
         "laplace",
         "nested",
+        "smooths",
         "integrators",
         "problem",
         "estimates",

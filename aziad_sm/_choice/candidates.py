@@ -234,7 +234,7 @@ def ks_tests(fits: dict[str, Fit], plan: Plan) -> tuple[Bootstrap, dict[str, Mon
 
 def table_row(fit: Fit, test: MonteCarloResult) -> list[Any]:
     """One model's entries under ``COLUMNS``."""
-    criteria = [fit.estimates.llf, len(fit.params), fit.aic, np.nan if fit.pseudo else fit.bic]
+    criteria = [fit.estimates.llf, fit.k_params, fit.aic, np.nan if fit.pseudo else fit.bic]
     boundary = "; ".join(fit.estimates.notes)
     return [*criteria, test.statistic, test.pvalue, boundary, test.n_failed, len(test.null)]
 

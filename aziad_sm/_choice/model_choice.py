@@ -89,7 +89,7 @@ class ModelChoice(Saved, public=True):
             rows = [
                 [
                     f"{name}{' *' if row.boundary else ''}",
-                    str(row.k_params),
+                    f"{round(row.k_params, 1):g}",
                     number(row.aic, 1, 10),
                     f"{row.ks_statistic:.4f}",
                     f"{row.ks_pvalue:.3f}" if self.n_resamples else "",

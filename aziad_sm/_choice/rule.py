@@ -76,7 +76,9 @@ def choose_best(
     group = leading_group(families.values(), next(iter(fits.values())).layout.n_zeros > 0)
     ranked = table.loc[[name for name, family in families.items() if family.group == group]]
     if left:
-        ranked = ranked[ranked["k_params"] == ranked["k_params"].min()]
+        # The same smooth has slightly other degrees of freedom in each model.
+        sizes = np.array([len(fits[name].params) for name in ranked.index])
+        ranked = ranked[sizes == sizes.min()]
     return lowest(ranked["aic"].to_dict(), families), bool(left)
 
 

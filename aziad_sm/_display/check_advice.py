@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import keyword
+
 from .._fitting.record import Fit
 from .._inference.goodness_of_fit.fit_checks import PREDICTOR, Check
 from .._input.arguments import RULES
+from .._input.formula_text import names_in
 
 # For each baseline, those that allow more spread or a longer tail, and less.
 _WIDER = {
@@ -54,6 +57,18 @@ def finding_of(fit: Fit, check: Check, z: float) -> str:
     return f"{subject} {'rises above' if up else 'falls below'} the model's as {name} grows."
 
 
+def _curve(fit: Fit, name: str, argument: str) -> str:
+    """The term that lets a part bend with this variable."""
+    formula = fit.spec.formula
+    if formula is None or name not in formula.variables:
+        return f"a square or a spline of {name}"
+    if any(x.argument == argument and name in names_in(x.code) for x in fit.layout.smooths):
+        return f"an interaction with {name}, or a larger k for its smooth,"
+    code = name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+    terms = formula.designs[argument].terms if argument in formula.designs else []
+    return f"s({code})" + f" in place of {code}" * any(x["factors"] == [code] for x in terms)
+
+
 def _on_spread(fit: Fit, check: Check) -> str:
     family, name = fit.family, check.variable
     if not family.baseline.shapes:
@@ -62,7 +77,7 @@ def _on_spread(fit: Fit, check: Check) -> str:
     if name == PREDICTOR:
         return f"Try the main part's terms in dispersion={other}."
     if check.power > 1:
-        return f"Try a square or a spline of {name} in dispersion=."
+        return f"Try {_curve(fit, name, 'exog_disp')} in dispersion=."
     if name in RULES:
         term = name if name.startswith("offset") else f"log of the {name}"
         return f"Try the {term} in dispersion={other}."
@@ -86,9 +101,11 @@ def advice_on(fit: Fit, check: Check, z: float) -> str:
     if name:
         part = "main part" if check.kind == "mean" else "zero part, after '|'"
         if name == PREDICTOR:
-            return f"Try interactions or splines in the {part}."
+            return f"Try interactions, or smooths such as s(x), in the {part}."
         term = f"the log of the {name}" if name in ("exposure", "trials") else name
-        return f"Try {'a square or a spline of ' * (check.power > 1)}{term} in the {part}."
+        if check.power > 1 or (check.power and len(check.columns) > 1):
+            term = _curve(fit, term, "exog" if check.kind == "mean" else "exog_infl")
+        return f"Try {term} in the {part}."
     if baseline in _TWO_PART:
         return f"Try {_TWO_PART[baseline]}, or compare them all with select_model."
     other = (_WIDER if z > 0 else _NARROWER).get(baseline)

@@ -19,6 +19,7 @@ from .._inference.comparison.coefficient_notes import coefficient_notes
 from .._inference.comparison.few_clusters import coefficients_caution, joint_caution
 from .._inference.comparison.joint_tests import TooFewClusters, joint_wald_test
 from .._inference.comparison.large_sample import against_no_effects
+from .._inference.comparison.smooth_tests import smooth_tests
 from .._inference.intervals.intervals import wald
 from .._input.grouping import Grouping
 from .._numerics.types import Array
@@ -67,7 +68,14 @@ def _on_clusters(fit: Fit) -> list[str]:
     found, notes = fit.estimates, []
     if fit.spec.rows is not None or not any(x.startswith("Too few") for x in found.cautions):
         notes.append(coefficients_caution(fit))
-    if fit.layout.regression and fit.pseudo:
+    if fit.smooths:
+        notes += smooth_tests(fit)[1]
+        if found.cov_type in ("cluster", "HAC", "survey") and not fit.family.terms:
+            notes.append(
+                "The smoothness is chosen as if the rows were independent, so the curves may be "
+                "too wiggly. Random effects for the clusters allow for that."
+            )
+    elif fit.layout.regression and fit.pseudo:
         notes.append(_all_slopes(fit)[1])
     elif fit.layout.regression and fit.df_model and found.cov_type in ("cluster", "HAC"):
         notes.append(
@@ -99,13 +107,21 @@ def _header(fit: Fit, outcome: str) -> list[list[str]]:
     else:
         criteria = {"Log-Likelihood:": found.llf, "AIC:": fit.aic, "BIC:": fit.bic}
         right = {label: number(value, 3, 14) for label, value in criteria.items()}
-    right.update({"Df Residuals:": str(fit.df_resid), "Df Model:": str(fit.df_model)})
+    decimals = 2 * bool(fit.smooths)
+    right.update(
+        {
+            "Df Residuals:": f"{fit.df_resid:.{decimals}f}",
+            "Df Model:": f"{fit.df_model:.{decimals}f}",
+        }
+    )
     if layout.regression:
         left["Zero link:"] = family.link.name if family.zeros.has_part else "none"
         left["Method:"] = found.method
         right["LL-Null:"] = number(fit.llnull, 3, 14)
         right["Pseudo R-squ.:"] = f"{fit.prsquared:.4f}"
-        if fit.pseudo:
+        if fit.smooths:
+            right["Smoothness:"] = "REML"
+        elif fit.pseudo:
             right["Wald p-value:"] = f"{_all_slopes(fit)[0]:.4g}"
         else:
             right["LLR p-value:"] = f"{fit.llr_pvalue:.4g}"
@@ -214,13 +230,25 @@ def _near_ridge(fit: Fit) -> bool:
     return bool(np.log(r / beta) ** 2 < 16 * fit.uncertainty.of_contrasts(slope, slope)[0, 0])
 
 
-def _columns(fit: Fit, labels: Labels, alpha: float) -> Array:
+def _columns(fit: Fit, labels: Labels, alpha: float) -> tuple[list[str], Array]:
+    """The names and the numbers of all parameters but the coefficients of smooths."""
     if len(labels.parameters) != len(fit.params):
         raise ValueError(f"xname must have {len(fit.params)} names, not {len(labels.parameters)}.")
     with np.errstate(all="ignore"):
         ratios = np.where(fit.estimates.fixed | fit.sds, np.nan, fit.params / fit.errors)
     pvalues = two_sided(ratios, fit.df)
-    return np.column_stack([fit.params, fit.errors, ratios, pvalues, wald(fit, alpha)])
+    columns = np.column_stack([fit.params, fit.errors, ratios, pvalues, wald(fit, alpha)])
+    shown = np.flatnonzero(~fit.in_smooth).tolist()
+    return [labels.parameters[i] for i in shown], columns[shown]
+
+
+def _smooths(fit: Fit) -> pd.DataFrame:
+    tests, letter = smooth_tests(fit)[0], "F" if fit.estimates.use_t else "chi2"
+    rows = [
+        [len(x.places), x.edf, test.df_num, test.statistic, test.pvalue]
+        for x, test in zip(fit.smooths, tests.values())
+    ]
+    return pd.DataFrame(rows, list(tests), ["max df", "edf", "test df", letter, f"P>{letter}"])
 
 
 def _title(fit: Fit, labels: Labels) -> str:
@@ -228,9 +256,17 @@ def _title(fit: Fit, labels: Labels) -> str:
 
 
 def summary(fit: Fit, labels: Labels, alpha: float) -> Report:
-    columns = _columns(fit, labels, alpha)
-    estimates = estimates_grid(labels.parameters, "coef", columns, fit.estimates.use_t, alpha)
-    return Report(_title(fit, labels), [Grid(_header(fit, labels.outcome)), estimates], _notes(fit))
+    names, columns = _columns(fit, labels, alpha)
+    grids = [Grid(_header(fit, labels.outcome))]
+    grids.append(estimates_grid(names, "coef", columns, fit.estimates.use_t, alpha))
+    if fit.smooths:
+        table = _smooths(fit)
+        rows = [
+            [name, f"{size:.0f}", f"{edf:.2f}", f"{df:.2f}", number(statistic, 2), f"{p:.3f}"]
+            for name, size, edf, df, statistic, p in table.itertuples()
+        ]
+        grids.append(Grid(rows, ["", *table.columns]))
+    return Report(_title(fit, labels), grids, _notes(fit))
 
 
 def _cell(item: Any, float_format: str) -> str:
@@ -268,8 +304,10 @@ def frame_summary(fit: Fit, labels: Labels, alpha: float, float_format: str) -> 
     out.add_df(pd.DataFrame(_header(fit, labels.outcome)), index=False, header=False)
     ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
-    table = pd.DataFrame(_columns(fit, labels, alpha), list(labels.parameters), columns)
-    out.add_df(table, float_format=float_format)
+    names, numbers = _columns(fit, labels, alpha)
+    out.add_df(pd.DataFrame(numbers, names, columns), float_format=float_format)
+    if fit.smooths:
+        out.add_df(_smooths(fit), float_format=float_format)
     out.add_title(_title(fit, labels))
     out.extra_txt = _notes(fit)
     return out

@@ -37,6 +37,22 @@ def new_figure(width: float, height: float) -> Any:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
+def panel_axes(
+    ax: Any, count: int, subject: str, width: float, height: float, most_across: int
+) -> list[Any]:
+    """The user's axes, one for each ``subject``, or else new panels of this size."""
+    if ax is not None:
+        if len(given := list(np.ravel(ax))) != count:
+            raise ValueError(
+                f"ax must hold {count} axes, one for each {subject}, not {len(given)}."
+            )
+        return given
+    down = math.ceil(count / most_across)
+    across = math.ceil(count / down)
+    figure = new_figure(max(width * across, 5), height * down)
+    return [figure.add_subplot(down, across, i + 1) for i in range(count)]
+
+
 def literal(label: Any) -> str:
     """Between two dollar signs, matplotlib would set a formula."""
     return str(label).replace("$", r"\$")

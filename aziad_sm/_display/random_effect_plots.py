@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from . import plots
 _MOST_NAMED = 40  # groups in a panel
 _MOST_DRAWN = 400
 _EXTREMES = 20  # at each end, which are always drawn
-_MOST_ACROSS = 4  # panels
 
 
 def caterpillars(fit: Fit, alpha: float, ax: Any) -> Any:
@@ -31,25 +29,12 @@ def caterpillars(fit: Fit, alpha: float, ax: Any) -> Any:
             for i, name in enumerate(names)
         ]
     named = max((len(x[1]) for x in panels if len(x[1]) <= _MOST_NAMED), default=0)
-    axes = _axes(ax, len(panels), max(1.2 + 0.11 * named, 3.2))
+    axes = plots.panel_axes(ax, len(panels), "random effect", 3.0, max(1.2 + 0.11 * named, 3.2), 4)
     for own, (title, *drawn) in zip(axes, panels):
         _draw(own, *drawn)
         own.set_title(plots.literal(title), fontsize=10)
         own.set_xlabel(f"mode and {100 * (1 - alpha):g}% interval")
     return axes[0].figure
-
-
-def _axes(ax: Any, count: int, height: float) -> list[Any]:
-    if ax is not None:
-        if len(given := list(np.ravel(ax))) != count:
-            raise ValueError(
-                f"ax must hold {count} axes, one for each random effect, not {len(given)}."
-            )
-        return given
-    down = math.ceil(count / _MOST_ACROSS)
-    across = math.ceil(count / down)
-    figure = plots.new_figure(max(3.0 * across, 5), height * down)
-    return [figure.add_subplot(down, across, i + 1) for i in range(count)]
 
 
 def _draw(ax: Any, labels: pd.Index, modes: Array, halves: Array) -> None:

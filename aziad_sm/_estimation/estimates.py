@@ -18,6 +18,7 @@ from .covariance.information import invert_information
 from .covariance.sandwich import Robustness, made_positive
 from .model.design import equilibrated
 from .problem import Maximum, Problem
+from .smooths.marginal_likelihood import Parabola, penalty_root
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Estimates:
     params_change: Array | None = None
     llf_change: float = 0.0
     flat_share: float = 0.0  # of the effects, those whose mode is too flat for Laplace's method
+    # For each smooth: its smoothing parameter, and what ``Parabola.edf`` gives.
+    smoothing: Array | None = None
+    edf: Array | None = None
+    reference_df: Array | None = None
     # What needs the data, kept when they are removed.
     llnull: float | None = None
     llsaturated: float = 0.0
@@ -115,12 +120,16 @@ def examine(
         fixed = _fixed_by(maximum.constraints, len(point))
         boundary = problem.integrator.boundary(likelihood, point, problem.transform, names, fixed)
         of_integral = problem.integrator.findings(likelihood, point)
-        bread = np.full((len(point), len(point)), np.nan)
+        bread, penalty = np.full((len(point), len(point)), np.nan), None
+        if maximum.smoothing is not None:
+            penalty = penalty_root(likelihood, maximum.smoothing)
+            edf = Parabola(likelihood, point).edf(np.log(maximum.smoothing))
+            of_integral |= dict(zip(("edf", "reference_df"), edf))
         if information or doubtful:
             expected = information == "expected" or not (information or problem.solver_design)
             held = None if maximum.constraints is None else maximum.constraints[:, :-1]
             bread = invert_information(
-                likelihood, point, expected, boundary, problem.transform, names, held
+                likelihood, point, expected, boundary, problem.transform, names, held, penalty
             )
         if information and (change := problem.integrator.by_finer_rule(likelihood, point)):
             step = problem.transform @ np.nan_to_num(bread) @ change.score
@@ -143,6 +152,7 @@ def examine(
         constraints=maximum.constraints,
         penalty=maximum.penalty,
         llf_without_effects=maximum.llf_without_effects,
+        smoothing=maximum.smoothing,
         **of_integral,
     )
 
@@ -159,9 +169,12 @@ def with_covariance(
         unknown = estimates.affected | estimates.fixed
         known = [name for name, hit in zip(names, unknown) if not hit]
         usual = bread * problem.rows.unit
-        standard_cov, cautions = made_positive(
-            bread @ meat @ bread, usual, problem.transform, unknown, known
-        )
+        sandwich = bread @ meat @ bread
+        if estimates.smoothing is not None:
+            # The smooths' priors stand for the bias of smoothing, as they do without a sandwich.
+            bias = penalty_root(problem.standard, estimates.smoothing) @ bread
+            sandwich += bias.T @ bias
+        standard_cov, cautions = made_positive(sandwich, usual, problem.transform, unknown, known)
     options = {key: getattr(value, "__name__", value) for key, value in robustness.options.items()}
     return replace(
         estimates,

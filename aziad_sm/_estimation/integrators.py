@@ -17,6 +17,7 @@ from .._distributions.baselines import Jets
 from .._distributions.mixture import Mixture
 from .._distributions.zeros import ZeroPart
 from .._numerics.jets import Jet
+from .._numerics.newton import MAXITER
 from .._numerics.types import Array, Ints, Mask
 from .covariance.boundaries import Boundary, find_boundary
 from .laplace import draws, simulated
@@ -38,14 +39,17 @@ from .mixed.panel import Panel
 from .mixed.partial_variance import partial_variance
 from .mixed.replicates import Replicates, Scored
 from .mixed.search import away_from_limits
+from .model.design import Design
 from .model.family import Family
 from .model.gaussian_terms import MOST_EFFECTS
 from .model.likelihood import Likelihood
+from .model.outcome import Outcome
 from .model.predictors import Predictors
 from .nested.finer_rule import Change, change_by_finer_rule
 from .nested.fit import NestedFitter
 from .nested.likelihood import NestedLikelihood
 from .regression.fit import RegressionFitter
+from .smooths.fit import SmoothFitter
 
 # Averages a function of the predictors over the effects. The flag asks for a rule fine enough
 # for a function with a narrow peak, such as the probability of a large count.
@@ -59,7 +63,13 @@ class Integrator:
     """The interface, and the case without Gaussian terms, in which the rows are independent."""
 
     likelihood: type[Likelihood] = Likelihood
-    fitter: type[RegressionFitter] = RegressionFitter
+    search: type[RegressionFitter] = RegressionFitter
+
+    def fitter(self, design: Design, outcome: Outcome, maxiter: int = MAXITER) -> RegressionFitter:
+        """Smooths are integrated out last, by Laplace's approximation around this search."""
+        if any(part.smooths for part in design.parts.values()):
+            return SmoothFitter(design, outcome, maxiter, self.search, self.likelihood)
+        return self.search(design, outcome, maxiter)
 
     def units(self, groups: Array | None) -> Ints | None:
         """Each row's independent unit, from its groups as (rows, terms). None if it is the row."""
@@ -208,7 +218,7 @@ class Quadrature(_OverEffects):
     """Adaptive Gauss-Hermite quadrature over the effects of one grouping."""
 
     likelihood = GroupedLikelihood
-    fitter = QuadratureFitter
+    search = QuadratureFitter
 
     def modes(self, likelihood: Likelihood, params: Array) -> list[Array]:
         return [modal_effects(Panel(likelihood), params)]
@@ -251,7 +261,7 @@ class Laplace(_OverEffects):
     """Laplace's approximation over the effects of any groupings, with sparse matrices."""
 
     likelihood: type[LaplaceLikelihood] = LaplaceLikelihood
-    fitter: type[RegressionFitter] = LaplaceFitter
+    search: type[RegressionFitter] = LaplaceFitter
 
     def approximation(self, likelihood: Likelihood, params: Array) -> Approximation:
         if not isinstance(likelihood, LaplaceLikelihood):
@@ -288,7 +298,7 @@ class NestedQuadrature(Laplace):
     """Adaptive quadrature over nested groupings, around the mode of Laplace's approximation."""
 
     likelihood = NestedLikelihood
-    fitter = NestedFitter
+    search = NestedFitter
 
     def findings(self, likelihood: Likelihood, params: Array) -> dict[str, Any]:
         return {"modes": self.modes(likelihood, params), "nodes": likelihood.family.nodes}

@@ -26,6 +26,7 @@ from .model.likelihood import Likelihood
 from .model.outcome import Outcome
 from .model.parts import MAIN, ZERO
 from .regression.fit import RegressionFitter
+from .smooths.fit import SmoothFitter
 from .tables.fit import TableFitter
 from .tables.frequencies import Tables
 
@@ -37,7 +38,8 @@ class Maximum:
     """The outcome of a search, in public parameters. ``llf`` is NaN if no maximum exists.
 
     Each row of ``constraints`` has the weights of a combination that was held, then its value.
-    ``penalty`` has the weight of each parameter's absolute value.
+    ``penalty`` has the weight of each parameter's absolute value, and ``smoothing`` that of each
+    smooth's roughness.
     """
 
     params: Array
@@ -49,6 +51,7 @@ class Maximum:
     constraints: Array | None = None
     penalty: Array | None = None
     llf_without_effects: float | None = None
+    smoothing: Array | None = None
 
 
 class Problem:
@@ -76,8 +79,8 @@ class Problem:
         if self.regression:
             parts = {}
             for predictor, basis in zip(self.rows.parts, self.bases):
-                matrix = basis.columns(design[predictor.name].matrix[0].T)
-                parts[predictor.name] = PartDesign(matrix, predictor.offset, basis.has_constant)
+                own = design[predictor.name]
+                parts[predictor.name] = own.combined(basis.transform, basis.has_constant)
             return replace(design, parts=parts)
         if self.rows.features <= _COVERED_BY_TABLES and self.family.baseline.fits_tables:
             return None
@@ -137,6 +140,9 @@ class Problem:
         found = fitter.fit(self.family)
         params = self.publish(found.x)[0]
         maximum = Maximum(params, found.value[0], found.converged[0], found.iterations[0])
+        if isinstance(fitter, SmoothFitter) and self.rows.smooths:
+            # A fit without the random effects would have other smooths, and so give no test.
+            return replace(maximum, smoothing=fitter.smoothing[self.family][0])
         if not (self.family.terms and np.isfinite(maximum.llf)):
             return maximum
         without = float(fitter.fit(self.family.without_terms()).value[0])

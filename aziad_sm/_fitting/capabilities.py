@@ -67,6 +67,10 @@ KINDS = {
         "it compares the values with their predictions, which are those before censoring",
         lambda spec: spec.is_censored,
     ),
+    "smooths": Kind(
+        "it would treat the smooths as unpenalised, or their smoothness as known",
+        lambda spec: bool(spec.layout.smooths),
+    ),
     "continuous": Kind(
         "it is for count models, and this baseline is continuous",
         lambda spec: not spec.family.baseline.discrete,
@@ -74,6 +78,7 @@ KINDS = {
 }
 
 _WALD = "Use Wald tests."
+_SPLINE = "Use a spline of fixed size, such as bs(x, df=4)."
 _FULL_MODEL = "Fit HurdleGamma or another full model."
 _NO_LIKELIHOOD = {"survey": _WALD, "quasi": _WALD}
 _RESTRICTED = dict.fromkeys(
@@ -90,11 +95,15 @@ REFUSALS: dict[str, dict[str, str]] = {
     "aic": {"quasi": _WALD},
     "bic": {"survey": "Use Wald tests or aic.", "quasi": _WALD},
     "llr": _NO_LIKELIHOOD,
-    "covjac": dict.fromkeys((*_NO_LIKELIHOOD, "crossed"), "Use cov_params()."),
+    "llr_pvalue": {**_NO_LIKELIHOOD, "smooths": "Use anova."},
+    "start_params, or another method": {"smooths": "Use fit() as it is."},
+    "fit_constrained and fit_regularized": {"smooths": _SPLINE},
+    "im_ratio, tic and gbic": {"smooths": "Use aic or bic."},
+    "covjac": dict.fromkeys((*_NO_LIKELIHOOD, "crossed", "smooths"), "Use cov_params()."),
     "loglikeobs and score_obs": {"crossed": "Use loglike and score."},
     "fisher_information": {"random effects": "Use cov_params(), from the observed information."},
     "conf_int(method='profile')": {
-        **dict.fromkeys(_NO_LIKELIHOOD, "Use method='wald' or 'bootstrap'."),
+        **dict.fromkeys((*_NO_LIKELIHOOD, "smooths"), "Use method='wald' or 'bootstrap'."),
         **_RESTRICTED,
     },
     "bootstrap": {
@@ -105,19 +114,25 @@ REFUSALS: dict[str, dict[str, str]] = {
     "score_test": {
         "random effects": "Fit the wider model, and use a Wald test or lr_test.",
         "penalty": "Use fit().",
+        "smooths": "Fit the wider model, and use anova.",
     },
     "permutation_test": {
         **_RESTRICTED,
         **dict.fromkeys(("survey", "HAC or two-way"), _WALD),
-        "crossed": "Use anova or lr_test.",
+        **dict.fromkeys(("crossed", "smooths"), "Use anova or lr_test."),
     },
     "anova(test='lr')": dict.fromkeys(
-        ("survey", "quasi", "robust", "constraints", "penalty"), "Use test='wald'."
+        ("survey", "quasi", "robust", "constraints", "penalty", "smooths"), "Use test='wald'."
     ),
     "check_fit": _SIMULATES,
     "ks_test": _SIMULATES,
     "lr_test": _SIMULATES,
-    "lr_test(method='chi2')": {**_NO_LIKELIHOOD, **_RESTRICTED, "robust": _WALD},
+    "lr_test(method='chi2')": {
+        **_NO_LIKELIHOOD,
+        **_RESTRICTED,
+        "robust": _WALD,
+        "smooths": "Use anova, or the bootstrap.",
+    },
     "method='A' or 'B'": {**_SIMULATES, "random effects": "Use method='parametric'."},
     "vuong_test": {**_SIMULATES, "crossed": "Use lr_test or compare_models."},
     "compare_models": {"quasi": _WALD},
@@ -130,17 +145,22 @@ REFUSALS: dict[str, dict[str, str]] = {
     "zero_test": {
         **_NO_LIKELIHOOD,
         **_RESTRICTED,
-        "truncation": "Use check_fit.",
+        **dict.fromkeys(("truncation", "smooths"), "Use check_fit."),
         "continuous": "Use lr_test against the model with a zero part, or check_fit.",
     },
     "get_diagnostic": {
         "continuous": "Use quantile_residuals, plot_qq or ks_test.",
         **_NO_LIKELIHOOD,
-        **dict.fromkeys(("random effects", "censoring"), "Use check_fit."),
+        **dict.fromkeys(("random effects", "censoring", "smooths"), "Use check_fit."),
     },
     "get_diagnostic's Poisson tests": {**_NO_LIKELIHOOD, **_RESTRICTED},
-    "get_influence": {"random effects": "See random_effects and quantile_residuals."},
-    "results_zero and results_count": {"random effects": "Read the estimates from the whole fit."},
+    "get_influence": {
+        "random effects": "See random_effects and quantile_residuals.",
+        "smooths": "See quantile_residuals.",
+    },
+    "results_zero and results_count": dict.fromkeys(
+        ("random effects", "smooths"), "Read the estimates from the whole fit."
+    ),
     "a hurdle part's aic": _NO_LIKELIHOOD,
     "a hurdle part's residuals": {"censoring": "Use the whole fit's resid."},
     "get_distribution": {"quasi": _FULL_MODEL},

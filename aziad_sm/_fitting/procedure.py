@@ -17,6 +17,8 @@ from .._estimation.problem import Maximum, Searches, usable
 from .._input.specification import Specification
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array
+from .basis_check import basis_cautions
+from .capabilities import require
 from .integration_error import integration_cautions, remedy
 from .record import Fit
 
@@ -51,7 +53,8 @@ def conclude(spec: Specification, maximum: Maximum, settings: Settings) -> Fit:
     information = settings.information or ("observed" if observed else "expected")
     estimates = examine(problem, maximum, spec.names, information if settings.errors else None)
     estimates = with_covariance(problem, estimates, spec.names, robustness, spec.copies)
-    return Fit(spec, replace(estimates, use_t=settings.use_t))
+    cautions = estimates.cautions + (basis_cautions(spec, estimates) if settings.errors else [])
+    return Fit(spec, replace(estimates, use_t=settings.use_t, cautions=cautions))
 
 
 def twin_fit(fit: Fit, spec: Specification) -> Fit:
@@ -100,6 +103,8 @@ def _search(spec: Specification, settings: Settings, shared: Searches | None) ->
     family, layout, start = spec.family, spec.layout, settings.start
     newton = settings.method == "newton"
     limit = settings.maxiter if settings.maxiter is not None else MAXITER if newton else 5000
+    if start is not None or not newton:
+        require("start_params, or another method", spec)
     if start is not None:
         if not np.isfinite(llf := loglike(spec, start)):
             raise ValueError(

@@ -21,6 +21,7 @@ from .._input.specification import Specification
 from .._numerics.types import Array, Ints, Mask
 from . import capabilities
 from .mean_check import mean_caveat
+from .smooths import FittedSmooth, fitted_smooths
 from .uncertainty import Uncertainty
 
 
@@ -47,21 +48,34 @@ class Fit:
     def params(self) -> Array:
         return self.estimates.params
 
-    @property
-    def k_params(self) -> int:
-        """The number of free parameters."""
-        return len(self.params) - self.estimates.n_constraints
+    @cached_property
+    def smooths(self) -> list[FittedSmooth]:
+        return fitted_smooths(self.spec, self.estimates)
 
     @property
-    def df_resid(self) -> int:
+    def in_smooth(self) -> Mask:
+        """Which parameters are the coefficients of a smooth."""
+        return np.isin(np.arange(len(self.params)), [i for x in self.smooths for i in x.places])
+
+    @property
+    def _smoothed_away(self) -> float:
+        return sum(len(x.places) - x.edf for x in self.smooths)
+
+    @property
+    def k_params(self) -> float:
+        """The number of free parameters. A smooth counts by its effective degrees of freedom."""
+        return len(self.params) - self.estimates.n_constraints - self._smoothed_away
+
+    @property
+    def df_resid(self) -> float:
         return self.layout.nobs - self.k_params
 
     @property
-    def df_model(self) -> int:
+    def df_model(self) -> float:
         """The number of free slopes."""
         held = self.estimates.constraints
         if held is None or not len(held):
-            return self.spec.df_model
+            return self.spec.df_model - self._smoothed_away
         # As many are lost as there are constraints that the intercepts and shapes cannot meet.
         rows = held[:, :-1] @ self.estimates.transform
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
@@ -117,6 +131,7 @@ class Fit:
         found, size = self.estimates, float(self.k_params)
         self.require("aic")
         if self.pseudo:
+            # A smooth's prior is in both matrices, and so cancels.
             whitening = free_directions(found.bread, inverse=True)
             size += np.trace(whitening.T @ found.standard_cov @ whitening) - whitening.shape[1]
         return float(2 * size - 2 * found.llf)
@@ -159,6 +174,7 @@ class Fit:
     @property
     def llr_pvalue(self) -> float:
         llr, found = self.llr, self.estimates
+        self.require("llr_pvalue")
         nested = self.df_model > 0 and all(self.layout.constants) and found.penalty is None
         if nested and found.constraints is not None:
             nested = self.spec.df_model - self.df_model == len(found.constraints)

@@ -16,12 +16,14 @@ from .._estimation.optimize import restricted
 from .._input.arrays import as_floats, in_order_of
 from .._input.specification import Specification
 from .._numerics.newton import MAXITER
+from .capabilities import require
 from .procedure import Settings, conclude, fit_model, loglike
 from .record import Fit
 
 
 def _limit(spec: Specification, settings: Settings) -> int:
     """The most steps, once the model is known to have a maximum at all."""
+    require("fit_constrained and fit_regularized", spec)
     idle = [f"method={settings.method!r}"] * (settings.method != "newton") + list(settings.options)
     no_effect(idle, "this fit has one solver.")
     if spec.family.integer or spec.family.baseline.bounded:

@@ -5,19 +5,22 @@ from __future__ import annotations
 import ast
 import datetime
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from .._checks import warn
 from .._numerics.types import Array, Ints
 from .formula_text import is_bare, names_in
-from .frames import codes_of, tidy
+from .frames import codes_of, is_boxed, tidy
+from .smooth_transform import SmoothTransform
 
 State = dict[str, Any]  # patsy's: the names that a factor uses, and its stateful transforms
 Values = Array | Ints  # columns by rows for a number; the code of each row's level for a category
+_STEP = 1e-3  # of a variable's range, by which a numerical derivative may leave it
 
 
 @dataclass
@@ -39,16 +42,11 @@ class Learner(patsy.EvalFactor):
         except (patsy.PatsyError, NotImplementedError):
             _require_within_knots(self.code, state, data)
             raise
-        if not _is_boxed(value):
+        if not is_boxed(value):
             return _readable(value, False)
         if value.levels is not None:
             return value
         return patsy.builtins.C(_readable(value.data, True), value.contrast)
-
-
-def _is_boxed(value: Any) -> bool:
-    """Whether this comes from ``C()``."""
-    return "contrast" in getattr(value, "__dict__", ())
 
 
 def _as_series(value: Any) -> pd.Series:
@@ -107,10 +105,40 @@ def _require_within_knots(code: str, state: State, frame: pd.DataFrame) -> None:
             ) from None
 
 
+def smooth_of(state: State) -> SmoothTransform | None:
+    """What a factor has learnt, if it is a penalised smooth."""
+    return next((x for x in state["transforms"].values() if isinstance(x, SmoothTransform)), None)
+
+
+def _for_arguments(state: State) -> State:
+    """A smooth's state, changed so that it gives its arguments. patsy has rewritten the call."""
+    return {**state, "eval_code": state["eval_code"].replace(".transform(", ".arguments(", 1)}
+
+
+def smooth_arguments(code: str, state: State, frame: pd.DataFrame) -> Array:
+    """As ``SmoothTransform.arguments``."""
+    return evaluate(code, _for_arguments(state), frame)
+
+
+def warn_beyond_smooth(code: str, state: State, frame: pd.DataFrame) -> None:
+    """Warn if this factor is a smooth, and has to be extended to reach these rows."""
+    if (smooth := smooth_of(state)) is None or smooth.bases[0]["cyclic"]:
+        return
+    for x, (low, high) in zip(smooth_arguments(code, state, frame).T, smooth.limits.T):
+        slack = _STEP * (high - low)
+        if (outside := x[(x < low - slack) | (x > high + slack)]).size:
+            how = "along a line" if smooth.limits.shape[1] == 1 else "almost along a plane"
+            warn(
+                f"The value {outside[0]:.6g} is outside the range that {code} was fitted on, "
+                f"{low:.6g} to {high:.6g}. The smooth is extended {how}, which the data cannot "
+                "support."
+            )
+
+
 def coded(code: str, factor: Factor, value: Any) -> Values:
     """A factor's raw value as numbers. What is missing is NaN, or the code -1."""
     if factor.levels is not None:
-        return codes_of(code, _as_series(value.data if _is_boxed(value) else value), factor.levels)
+        return codes_of(code, _as_series(value.data if is_boxed(value) else value), factor.levels)
     if isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype):
         value = tidy(value)
     try:
@@ -131,6 +159,9 @@ def depends_on_other_rows(
     if is_bare(code):
         return False
     frame = frame[[name for name in names_in(code) if name in frame]]
+    if (smooth := smooth_of(state)) is not None:
+        # Its own columns would differ by rounding.
+        state, factor = _for_arguments(state), replace(factor, width=smooth.limits.shape[1] + 1)
     try:
         whole = coded(code, factor, evaluate(code, state, frame))
         scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
@@ -162,7 +193,7 @@ def _probes(frame: pd.DataFrame, whole: Values, thorough: bool) -> Iterator[Ints
 
 def guess_caveat(code: str, factor: Factor, value: Any) -> str | None:
     """A word on a column that is read in a way which its owner may not expect."""
-    if _is_boxed(value) or np.ndim(value) != 1:
+    if is_boxed(value) or np.ndim(value) != 1:
         return None
     dtype = _as_series(value).dtype
     if dtype.kind == "m":

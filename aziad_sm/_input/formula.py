@@ -15,7 +15,15 @@ from .._checks import warn
 from .._numerics.types import Array, Ints, Mask
 from .arguments import MATRICES, SIDES
 from .arrays import Labelled
-from .factors import Factor, State, Values, coded, depends_on_other_rows, evaluate
+from .factors import (
+    Factor,
+    State,
+    Values,
+    coded,
+    depends_on_other_rows,
+    evaluate,
+    warn_beyond_smooth,
+)
 from .formula_state import describe_name, design_info, rebuild_name, rebuild_state
 from .formula_text import names_in, needed_whole, split_formula
 from .frames import Source, conform
@@ -213,10 +221,11 @@ class Formula:
 
     def values(self, frame: pd.DataFrame, codes: Iterable[str]) -> dict[str, Values]:
         """Some factors at rows whose variables have the types of the fitted ones."""
-        return {
-            code: coded(code, self.factors[code], evaluate(code, self.states[code], frame))
-            for code in codes
-        }
+        found = {}
+        for code in codes:
+            found[code] = coded(code, self.factors[code], evaluate(code, self.states[code], frame))
+            warn_beyond_smooth(code, self.states[code], frame)
+        return found
 
     def transform(self, data: Source) -> dict[str, Labelled]:
         """The designs of new rows; a row with a missing value is NaN."""

@@ -36,6 +36,8 @@ from .frames import Source, describe_column, tidy
 from .random_design import block_terms, read_groupings
 from .random_terms import take_random_terms
 from .reading import Reading, fixed_trials, repeat_cap, used_rows
+from .smooth_terms import function_s, read_smooths
+from .smooth_transform import SMOOTH
 
 
 def caller_names(eval_env: Any, depth: int) -> Any:
@@ -85,6 +87,8 @@ def read_formula(
     codes = [outcome, *(x for own in terms.values() for term in own for x in term)]
     codes += [code for x in random for code in x.variables.values()]
     variables, namespace = _gather(codes, source, names)
+    if (function := function_s(codes, terms, names)) is not None:
+        namespace["s"] = function
     trials = fixed_trials(extras)
     repeat_cap(extras, len(source))
     others = convert({name: source.column_or(name, item) for name, item in extras.items()})
@@ -137,6 +141,7 @@ def read_formula(
         notes,
         bases,
         groupings,
+        read_smooths(formula, arguments, notes) if function is SMOOTH else (),
     )
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 import patsy
 
 from .factors import Factor, State
+from .smooth_transform import SMOOTH
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _LIBRARIES = ("numpy", "patsy.builtins", "patsy", "pandas", "scipy.special")
@@ -115,6 +116,8 @@ def describe_name(item: Any) -> dict[str, Any]:
     """One of the caller's objects, by its public name, as data, or as bytes to open when needed."""
     if isinstance(item, types.ModuleType):
         return {"module": item.__name__}
+    if item is SMOOTH:
+        return {"smooth": True}
     if is_data(item):
         return {"data": item}
     name = getattr(item, "__name__", "")
@@ -136,6 +139,8 @@ def rebuild_name(name: str, described: dict[str, Any]) -> Any:
     """The inverse of ``describe_name``. Saved code runs only on the Python that saved it."""
     if "data" in described:
         return described["data"]
+    if "smooth" in described:
+        return SMOOTH
     if "module" in described:
         module = importlib.import_module(described["module"])
         return getattr(module, described["attribute"]) if "attribute" in described else module

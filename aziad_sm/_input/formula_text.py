@@ -8,7 +8,7 @@ import re
 import tokenize
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import patsy
 
@@ -21,7 +21,10 @@ _R_FUNCTIONS = {
     "ifelse": "In place of ifelse(), write np.where().",
     "poly": "In place of poly(), write x + I(x**2), or a spline such as bs(x, df=4).",
     "ns": "In place of ns(), write cr(x, df=4, constraints='center').",
-    "s": "There are no penalised smooths. Write a spline such as bs(x, df=4).",
+    **{
+        name: f"In place of {name}(x, y), write s(standardize(x), standardize(y))."
+        for name in ("te", "ti", "t2")
+    },
     **{name: f"In place of {name}(), write C()." for name in ("factor", "as.factor", "ordered")},
     **{name: f"In place of {name}(), write I(1 * x)." for name in ("as.numeric", "as.integer")},
     **{
@@ -120,13 +123,29 @@ def right_side(name: str, text: Any) -> str:
 @lru_cache(maxsize=1024)
 def names_in(code: str) -> tuple[str, ...]:
     """The variables that a factor's code refers to, those inside ``Q()`` included."""
-    names = []
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-        if isinstance(node, ast.Name):
+    names, nodes = [], list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    smooths = [node.func for node in nodes if _calls_s(node)]  # a column may be named s too
+    for node in nodes:
+        if isinstance(node, ast.Name) and node not in smooths:
             names.append(node.id)
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
             names += [str(node.args[0].value)] if isinstance(node.args[0], ast.Constant) else []
     return tuple(dict.fromkeys(names))
+
+
+def _calls_s(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "s"
+
+
+@lru_cache(maxsize=1024)
+def smooth_calls(code: str) -> int:
+    """How often a factor's code calls a function named s."""
+    return sum(map(_calls_s, ast.walk(ast.parse(code.strip(), mode="eval"))))
+
+
+def is_smooth_call(code: str) -> bool:
+    """Whether it is one such call, and nothing else."""
+    return smooth_calls(code) == 1 and _calls_s(ast.parse(code.strip(), mode="eval").body)
 
 
 def is_bare(code: str) -> bool:

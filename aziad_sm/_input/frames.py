@@ -134,3 +134,8 @@ def codes_of(name: str, column: pd.Series, levels: list[Any]) -> Ints:
                 f"levels are {shown}."
             )
     return np.array([*(places[level] for level in found), -1], dtype=np.intp)[codes]
+
+
+def is_boxed(value: Any) -> bool:
+    """Whether this comes from a formula's ``C()``."""
+    return "contrast" in getattr(value, "__dict__", ())

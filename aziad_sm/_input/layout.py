@@ -13,6 +13,9 @@ from .._estimation.model.parts import MAIN
 from .._numerics.types import Array, Ints
 from .arguments import PARTS, row_copies
 from .grouping import Grouping, column_slices
+from .smooth_terms import Smooth
+
+_RECORDS = {"groupings": Grouping, "smooths": Smooth}
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Layout:
     outermost: int | None = None  # the position of the grouping in which all others are nested
     n_censored: int = 0
     cap: float | None = None  # ``censor_above``, if all rows have the same
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def regression(self) -> bool:
@@ -52,7 +56,10 @@ class Layout:
             offset = arrays.get(part.offset or "")
             if part.name == MAIN and "exposure" in arrays:
                 offset = np.log(arrays["exposure"]) + (0 if offset is None else offset)
-            parts[part.name] = PartDesign(matrix, None if offset is None else offset[None])
+            roots = tuple(x.root(matrix.shape[1]) for x in self.smooths if x.argument == argument)
+            parts[part.name] = PartDesign(
+                matrix, offset if offset is None else offset[None], False, roots
+            )
         # A row without trials has no weight, and its predictions are set apart.
         trials = np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None
         copies = row_copies(arrays) if self.groupings else None
@@ -73,11 +80,12 @@ class Layout:
         return tuple(terms)
 
     def saved(self) -> dict[str, Any]:
-        return {**vars(self), "groupings": [vars(x) for x in self.groupings]}
+        return {**vars(self), **{x: list(map(vars, getattr(self, x))) for x in _RECORDS}}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Layout:
-        return cls(**{**saved, "groupings": tuple(Grouping(**x) for x in saved["groupings"])})
+        records = {name: tuple(kind(**x) for x in saved[name]) for name, kind in _RECORDS.items()}
+        return cls(**{**saved, **records})
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from .formula import Formula
 from .frames import Source
 from .grouping import Grouping
 from .random_design import coding_of_effects
+from .smooth_terms import Smooth
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Reading:
     notes: dict[str, list[str]] = field(default_factory=dict)
     bases: dict[str, Basis] = field(default_factory=dict)
     groupings: tuple[Grouping, ...] = ()  # each has a column in the argument "groups"
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def has_trials(self) -> bool:

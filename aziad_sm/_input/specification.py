@@ -204,6 +204,7 @@ class Specification:
             False,
             self.family.trials,
             groupings=layout.groupings,
+            smooths=layout.smooths,
         )
         return specify(replace(self.family, zeros=zeros or self.family.zeros), reading)
 
@@ -373,6 +374,12 @@ def specify(family: Family, reading: Reading) -> Specification:
         raise ValueError(
             "Random effects need a likelihood, and quasi=True has none. Use cov_type='cluster'."
         )
+    smooths = tuple(x for x in reading.smooths if x.argument in arguments)
+    if family.quasi and smooths:
+        raise ValueError(
+            "A likelihood chooses the smoothness of s(), and quasi=True has none. Use a spline "
+            "such as bs(x, df=4), or the Tweedie or negative binomial with robust errors."
+        )
     if family.baseline.known_trials and not reading.has_trials:
         raise ValueError(f"{family.name} needs the number of trials: pass trials=, which may be 1.")
     arrays = {name: item.values for name, item in arguments.items()}
@@ -410,6 +417,7 @@ def specify(family: Family, reading: Reading) -> Specification:
         outermost=outermost,
         n_censored=n_censored,
         cap=cap,
+        smooths=smooths,
     )
     rows = Observations(arrays, reading.index, reading.kept, reading.n_source_rows)
     return Specification(family, layout, rows, reading.formula, reading.source, bases)

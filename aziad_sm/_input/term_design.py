@@ -119,6 +119,11 @@ def read_term(
         text, source.frame, None, extras, "drop", ChainMap({_OUTCOME: np.zeros(len(table))}, names)
     )
     assert reading.formula is not None and reading.kept is not None
+    if reading.smooths:
+        raise ValueError(
+            "A permutation test needs one design for all features, and a penalised smooth has "
+            "another shape for each. Use a spline such as bs(x, df=4)."
+        )
     coding = reading.formula.designs["exog"]
     arrays = {name: x.values for name, x in reading.arguments.items()}
     terms = {x["name"]: coding.of_term(x) for x in coding.terms if x["factors"]}

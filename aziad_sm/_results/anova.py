@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import choose, warn
 from .._fitting.record import Fit
 from .._inference.comparison.few_clusters import listed
+from .._inference.comparison.smooth_tests import smooth_tests
 from .._inference.comparison.term_cautions import term_cautions
 from .._inference.comparison.term_hypotheses import Hypothesis, hypotheses
 from .._inference.comparison.term_tests import TermTests, likelihood_ratios, wald_tests
@@ -78,6 +79,11 @@ def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
     if typ == 3 and test == "lr":
         _flag_infinite_cells(fit, testable, tests)
     tests.notes += term_cautions(fit, {x: len(testable[x].tested) for x in tests.found}, test)
+    sizes: dict[str, float] = {name: len(x.tested) for name, x in everything.items()}
+    of_smooths, notes = smooth_tests(fit)
+    tests.notes += notes
+    for name, x in of_smooths.items():
+        tests.found[name], sizes[name] = (x.statistic, x.pvalue, x.df_denom), x.df_num
     if not fit.estimates.converged:
         note = f"The {fit.family.name} fit did not converge, so these tests are not reliable."
         tests.convergence_notes.insert(0, note)
@@ -86,9 +92,9 @@ def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
     for note in tests.notes:
         warn(note)
 
-    rows = [tests.found.get(name, (np.nan,) * 3) for name in everything]
-    frame = pd.DataFrame(rows, list(everything), ["statistic", "pvalue", "df_denom"], dtype=float)
-    frame.insert(1, "df", np.array([len(x.tested) for x in everything.values()], dtype=int))
+    rows = [tests.found.get(name, (np.nan,) * 3) for name in sizes]
+    frame = pd.DataFrame(rows, list(sizes), ["statistic", "pvalue", "df_denom"], dtype=float)
+    frame.insert(1, "df", np.array(list(sizes.values()), dtype=float if of_smooths else int))
     uses_f = test == "wald" and fit.estimates.use_t
     if not uses_f:
         del frame["df_denom"]

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import also_in_order, flag, generator, is_flag, level, strict, whole_number
-from .._display import fit_plots, random_effect_plots
+from .._display import fit_plots, random_effect_plots, smooth_plots
 from .._distributions.frozen import Distribution
 from .._fitting.record import Fit
 from .._inference.goodness_of_fit import residuals
@@ -479,3 +479,24 @@ class PredictionMethods:
         """
         random_effects.require_effects(self._fit)
         return random_effect_plots.caterpillars(self._fit, level(alpha), ax)
+
+    @strict
+    def plot_smooths(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Each smooth on the scale of its predictor, with a band and a rug of the data.
+
+        A smooth of two variables is drawn as a map, which is left blank far from the data.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw, with one for each entry of ``edf``; by default in a new figure.
+        alpha : float
+            One less the coverage of a band, on average along its curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if not self._fit.smooths:
+            raise ValueError("This model has no smooths. Write one into the formula, as s(x).")
+        return smooth_plots.panels(self._fit, level(alpha), ax)

@@ -41,8 +41,9 @@ class FitResults(
     Everything that statsmodels' likelihood results have is here too: ``params``, ``bse``,
     ``tvalues``, ``pvalues``, ``aic``, ``bic``, ``nobs``, ``df_model``, ``df_resid``, ``t_test``,
     ``f_test``, ``save`` and ``load``. ``nobs`` counts frequency weights; AIC, BIC and ``df_resid``
-    count every parameter; ``df_model`` counts the slopes of both parts. For a survey, ``aic`` is
-    design-based. What is not valid for a fit, as ``bic`` then is, raises an error that says why.
+    count every parameter, and a smooth by its ``edf``; ``df_model`` counts the slopes of both
+    parts. For a survey, ``aic`` is design-based. What is not valid for a fit, as ``bic`` then is,
+    raises an error that says why.
     """
 
     def __init__(self, model: Any, fit: Fit) -> None:
@@ -136,6 +137,11 @@ class FitResults(
         With several groupings, a dict by their names. The groups of ``a:b`` have a MultiIndex.
         """
         return random_effects.modes(self._fit)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth: 1 for a straight line."""
+        return pd.Series({x.name: x.edf for x in self._fit.smooths}, dtype=float, name="edf")
 
     @property
     def llnull(self) -> float:
@@ -496,7 +502,8 @@ class FitResults(
             interacts with, and where the numbers that it interacts with are 0.
         test : {"lr", "wald"}, optional
             The default is the likelihood ratio, ``"lr"``, which fits the model again for each
-            term. A robust, survey, quasi-Poisson, constrained or penalised fit has Wald tests only.
+            term. A robust, survey, quasi-Poisson, constrained or penalised fit has Wald tests only,
+            and so has one with smooths.
 
         Returns
         -------

@@ -30,6 +30,7 @@ from .._inference.comparison.joint_tests import (
     rank_of,
     require_enough_clusters,
 )
+from .._inference.comparison.smooth_tests import smooth_tests
 from .._inference.comparison.term_cautions import term_cautions
 from .._inference.comparison.terms import Term, terms_of
 from .._input.arrays import in_order_of
@@ -151,6 +152,7 @@ def term_hypotheses(
     terms = {name: x for name, x in terms_of(fit).items() if among is None or among[x.kept].any()}
     places = {name: term.kept for name, term in terms.items()}
     found = [(name, identity[own]) for name, own in places.items() if len(own) > skip_single]
+    found = [(name, rows) for name, rows in found if not rows[:, fit.in_smooth].any()]
     warn_of_interactions(fit, {name: terms[name] for name, _ in found})
     tested = {name: len(x) for name, x in found if fit.uncertainty.estimable(x).all()}
     for caution in term_cautions(fit, tested, "wald", check_variance=False):
@@ -159,6 +161,10 @@ def term_hypotheses(
         matching = [place for name, own in places.items() if text in name for place in own]
         if not matching:
             raise ValueError(f"No term contains {text!r}. The terms are {', '.join(places)}.")
+        if fit.in_smooth[matching].any():
+            raise ValueError(
+                f"{text!r} matches a smooth, which has no joint test with other terms."
+            )
         found.append((text, identity[matching]))
     return found
 
@@ -183,7 +189,11 @@ def table(
                 df = int(found.df_num if use_t else found.df_denom)
                 row = [float(found.statistic), float(found.pvalue), df, found.df_denom]
         rows.append(row)
-    index = [name for name, _ in hypotheses]
+    of_smooths, notes = smooth_tests(fit)
+    for note in notes:
+        warn(note)
+    rows += [[x.statistic, x.pvalue, x.df_num, x.df_denom] for x in of_smooths.values()]
+    index = [*(name for name, _ in hypotheses), *of_smooths]
     frame = pd.DataFrame(rows, index, ["statistic", "pvalue", "df_constraint", "df_denom"])
     if not use_t:
         del frame["df_denom"]

@@ -113,6 +113,7 @@ def _results_2(state: State) -> State:
 
 def _model_3(state: State) -> State:
     state["options"]["var_power"] = None
+    state["layout"]["smooths"] = []
     if formula := state["formula"]:
         dispersion = formula.pop("dispersion", None)
         formula["sides"] = {} if dispersion is None else {"dispersion": dispersion}

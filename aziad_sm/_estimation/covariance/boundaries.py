@@ -169,7 +169,11 @@ def _note_separation(
     for predictor, rows in zip(likelihood.parts, informative):
         part = predictor.name
         matrix = likelihood.design[part].matrix[0]
-        if rows.all() or not (free := uninformed(matrix * rows)).size:
+        if rows.all():
+            continue
+        # A penalty keeps the coefficients of a smooth finite.
+        held = [x.T / np.linalg.norm(x, axis=1) for x in likelihood.design[part].smooths]
+        if not (free := uninformed(np.hstack([matrix * rows, *held]))).size:
             continue
         runaway = np.zeros((size, free.shape[1]))
         runaway[predictor.params] = free / np.abs(free.T @ matrix).max(axis=1)

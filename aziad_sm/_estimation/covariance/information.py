@@ -26,11 +26,13 @@ def invert_information(
     transform: Array,
     names: Sequence[str],
     constraints: Array | None = None,
+    penalty: Array | None = None,
 ) -> Array:
     """The covariance of the standardised parameters, zero along what ``boundary`` holds.
 
     Any further direction without information is held too, and added to ``boundary``. So are the
-    combinations of public parameters in the rows of ``constraints``.
+    combinations of public parameters in the rows of ``constraints``. ``penalty`` is a square root
+    of the smooths', which adds to the information.
     """
     size = len(params)
     if boundary.affected.all() and len(boundary.held) >= size:
@@ -56,7 +58,13 @@ def invert_information(
     if spanning.size:
         free = free @ linalg.null_space(spanning / np.linalg.norm(spanning, axis=1, keepdims=True))
     free = free * scale[:, None]
-    sizes, directions = np.linalg.eigh(free.T @ information @ free)
+    prior = np.zeros(free.shape[1])
+    if penalty is not None and free.size:
+        # Along its own axes, the penalty of a straight smooth cannot swamp the other directions.
+        _, roots, axes = np.linalg.svd(penalty * units @ free)
+        prior[: len(roots)] = roots**2
+        free, prior = free @ axes.T / np.sqrt(1 + prior), prior / (1 + prior)
+    sizes, directions = np.linalg.eigh(free.T @ information @ free + np.diag(prior))
     directions = free @ directions
     flat = (sizes < 1e-13) | (sizes < 1e-8 * (directions**2).sum(axis=0))
     if flat.any():

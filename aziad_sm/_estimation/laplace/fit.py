@@ -18,7 +18,7 @@ from ..._numerics.newton import Optimum, Stopping, best_starts, maximize
 from ..._numerics.types import Array, Ints
 from ..mixed.search import NOTHING, GroupedFitter, Search
 from ..model.family import Family
-from ..model.likelihood import Likelihood
+from ..model.likelihood import Likelihood, with_ridge
 from ..model.parts import ZERO
 from ..transforms.inflation_levels import NO_INFLATION
 from .approximation import Approximation
@@ -126,7 +126,7 @@ class LaplaceSearch(Search):
             return -np.inf, 0 * x, np.zeros((len(x), len(x)))
         value, jacobian = found.value, self.jacobian(point)
         gradient, analytic = self.chained(point, found.gradient, np.zeros((len(point),) * 2))
-        if last is not None and not value > last.value - 10 * self.slack:
+        if last and not value - self.penalty(x) > last.value - 10 * self.slack:
             return value, gradient, last.analytic + last.remainder  # this step will be refused
         analytic[:k, :k] = found.hessian_without_determinant(jacobian[:, :k])
         count = 0 if last is None else last.count + 1
@@ -144,7 +144,10 @@ class LaplaceSearch(Search):
         else:
             step, mean = x - last.x, (analytic + last.analytic) / 2
             remainder = _secant(last.remainder, step, gradient - last.gradient - mean @ step)
-        self._latest[start] = _Latest(x.copy(), found, value, gradient, analytic, remainder, count)
+        penalised = value - self.penalty(x)
+        self._latest[start] = _Latest(
+            x.copy(), found, penalised, gradient, analytic, remainder, count
+        )
         return value, gradient, analytic + remainder
 
     def ended_on_bump(self) -> bool:
@@ -152,7 +155,7 @@ class LaplaceSearch(Search):
 
     def value_near_best(self, x: Array) -> float:
         try:
-            return self._approximation(self.point(x), self._latest.get(0)).value
+            return self._approximation(self.point(x), self._latest.get(0)).value - self.penalty(x)
         except NoMode:
             return -np.inf
 
@@ -163,7 +166,7 @@ class LaplaceSearch(Search):
 
         def objective(x: Array, numbers: Ints) -> tuple[Array, Array, Array]:
             value, gradient, hessian = map(np.array, zip(*map(self._evaluate, x, numbers)))
-            return value, gradient, hessian
+            return with_ridge(self.ridge, x, value, gradient, hessian)
 
         kept, self._latest = self._latest, {}
         lower, upper = (

@@ -71,6 +71,14 @@ class LaplaceLikelihood(MarginalLikelihood):
         assert by_params is not None
         return gradient[0], by_params
 
+    def by_coefficients(self, params: Array) -> tuple[float, Array, Array]:
+        """The Hessian leaves out the determinant's share, which would cost a score a column."""
+        found, size = self.at_params(params), self.n_coefficients
+        if found is None:
+            return np.nan, np.zeros(size), np.zeros((size, size))
+        hessian = found.hessian_without_determinant(np.eye(len(found.at.point))[:, :size])
+        return found.value, found.gradient[:size], hessian
+
     def scores(self, params: Array) -> Array:
         """Each unit's, shared out among its rows: only sums over whole units mean anything."""
         joint, found = self.joint, self.at_params(params)

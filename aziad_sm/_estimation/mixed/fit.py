@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._numerics.newton import Optimum, Stopping, best_starts, maximize
 from ..._numerics.types import Array, Ints
-from ..model.likelihood import Likelihood
+from ..model.likelihood import Likelihood, with_ridge
 from .integral import LADDER, Integrand
 from .likelihood import GroupedLikelihood, with_fixed_rule
 from .modes import Modes, find_modes
@@ -60,8 +60,9 @@ class _QuadratureSearch(Search):
             found = integrand.integrate(counts * (panel.weights > 0), order)
         value = float(panel.weights @ found.values)
         if not order:
-            return value, x, x
-        return value, *self.chained(point, panel.weights @ found.scores, found.hessian)
+            return value - self.penalty(x), x, x
+        derivatives = self.chained(point, panel.weights @ found.scores, found.hessian)
+        return with_ridge(self.ridge, x, value, *derivatives)
 
     def value_near_best(self, x: Array) -> float:
         self.near[1] = self.near[0]

@@ -89,6 +89,11 @@ class Search(ABC):
             )
         )
         endless = np.full(self.free.sum(), np.inf)
+        self.ridge = (
+            None
+            if rows.ridge is None
+            else np.append(rows.ridge * self.units**2, np.zeros(len(endless)))
+        )
         self.lower = np.append(lower_bounds(rows, self.space), -endless)
         self.upper = np.append(self.space.upper, endless)
         if grouped.spread_can_vanish:
@@ -133,6 +138,10 @@ class Search(ABC):
         gradient, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian
         hessian[:k, :k] += np.diag(gradient[:k] * self.space.relative_curvature(point[:k]))
         return gradient, hessian
+
+    def penalty(self, x: Array) -> float:
+        """That of the smooths, if there are any."""
+        return 0.0 if self.ridge is None else float(x**2 @ self.ridge / 2)
 
     def _loading(self, point: Array) -> Array:
         return linalg.block_diag(*self.grouped.loadings(point))
@@ -244,6 +253,9 @@ class GroupedFitter(RegressionFitter, ABC):
         if not family.terms:
             return super().refit(family, start)
         return self._each(family, np.atleast_2d(start) + np.zeros((self.batch, 1)))
+
+    def climb(self, family: Family, start: Array) -> Optimum:
+        return self.refit(family, start) if family.terms else super().climb(family, start)
 
     def local_fit(self, family: Family) -> Optimum:
         return self.fit(family) if family.terms else super().local_fit(family)

@@ -27,12 +27,22 @@ _Cell = TypeVar("_Cell", bound=np.generic)
 class PartDesign(NamedTuple):
     """One part's ``matrix``, as (samples, columns, rows), and its ``offset``, as (samples, rows).
 
-    In a standardised design, ``has_constant`` says that the first column is all ones.
+    In a standardised design, ``has_constant`` says that the first column is all ones. Each
+    of the ``smooths`` is a matrix R, and that smooth's roughness is the squared length of R times
+    the part's coefficients. At a given smoothness, the search turns the columns so that the whole
+    penalty is half the sum of ``ridge`` times the squared coefficients.
     """
 
     matrix: Array
     offset: Array | None = None
     has_constant: bool = False
+    smooths: tuple[Array, ...] = ()
+    ridge: Array | None = None
+
+    def combined(self, combinations: Array, has_constant: bool = False) -> PartDesign:
+        """With these ``combinations`` of the columns, as (old, new), in their place."""
+        smooths = tuple(root @ combinations for root in self.smooths)
+        return PartDesign(combinations.T @ self.matrix, self.offset, has_constant, smooths)
 
     @property
     def wide_offset(self) -> bool:
@@ -87,7 +97,7 @@ class Design:
             return None if x is None else change(x)
 
         parts = {
-            name: PartDesign(change(part.matrix), optional(part.offset), part.has_constant)
+            name: part._replace(matrix=change(part.matrix), offset=optional(part.offset))
             for name, part in self.parts.items()
         }
         terms = tuple(GroupedColumns(change(x.columns), optional(x.groups)) for x in self.terms)

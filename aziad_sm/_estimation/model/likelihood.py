@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +29,18 @@ _CELLS = 12_000  # evaluated at once, so that the work stays in the processor's 
 _REMEMBERED = 2_000  # up to this many rows, the latest derivatives are kept
 
 
+def with_ridge(
+    ridge: Array | None, x: Array, value: Any, gradient: Array, hessian: Array
+) -> tuple[Any, Array, Array]:
+    """A log-likelihood and its derivatives, less a ridge penalty on the last axis of ``x``."""
+    if ridge is None:
+        return value, gradient, hessian
+    return value - x**2 @ ridge / 2, gradient - ridge * x, hessian - np.diag(ridge)
+
+
 @dataclass(frozen=True)
 class Likelihood(Predictors):
-    """Predictors with an outcome."""
+    """Predictors with an outcome. A design's ``ridge`` is taken off the summed value."""
 
     outcome: Outcome
     slack = 0.0  # how far its value may stray from what its derivatives imply
@@ -51,6 +61,8 @@ class Likelihood(Predictors):
         found |= self.design.columns.keys()
         if self.family.terms:
             found.add("Gaussian terms")
+        if self.ridge is not None:
+            found.add("ridge")
         return found
 
     @property
@@ -138,7 +150,7 @@ class Likelihood(Predictors):
         total = np.zeros(len(params))
         for samples, piece in self.pieces(len(params)):
             total[samples] += piece.total(piece.terms(params[samples], False))
-        return total
+        return total if self.ridge is None else total - params**2 @ self.ridge / 2
 
     def evaluate(self, params: Array) -> tuple[Array, Array, Array]:
         """The log-likelihood, its gradient and its Hessian at each row of ``params``."""
@@ -150,7 +162,13 @@ class Likelihood(Predictors):
             terms = piece.terms(params[samples], True)
             total[samples] += piece.total(terms)
             piece.add_sums(terms, piece.weights, gradient[samples], hessian[samples])
-        return total, gradient, hessian
+        return with_ridge(self.ridge, params, total, gradient, hessian)
+
+    def by_coefficients(self, params: Array) -> tuple[float, Array, Array]:
+        """At one parameter vector, the value with its derivatives by the coefficients alone."""
+        (value,), (gradient,), (hessian,) = self.evaluate(params[None])
+        size = self.n_coefficients
+        return value, gradient[:size], hessian[:size, :size]
 
     def scores(self, params: Array) -> Array:
         """Each row's unweighted score at one parameter vector."""

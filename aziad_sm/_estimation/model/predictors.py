@@ -67,7 +67,7 @@ class Predictors:
             for name, _, link in family.parts:
                 design = self.design.parts[name]
                 own = slice(start, start + design.matrix.shape[1])
-                found[name] = Predictor(name, len(found), own, link, *design)
+                found[name] = Predictor(name, len(found), own, link, *design[:3])
                 start = own.stop
             others = [shape.name for shape in family.shapes]
             others += [f"scale {k}" for k in range(len(family.scales))]
@@ -105,6 +105,24 @@ class Predictors:
     @property
     def n_coefficients(self) -> int:
         return self.parts[-1].params.stop if self.regression else 0
+
+    @cached_property
+    def smooths(self) -> list[Array]:
+        """The root of each smooth's penalty, as in ``PartDesign``, by all the parameters."""
+        return [
+            root @ np.eye(self.n_params)[part.params]
+            for part in self.parts
+            for root in self.design[part.name].smooths
+        ]
+
+    @cached_property
+    def ridge(self) -> Array | None:
+        """Each parameter's, if a search has set one."""
+        found = np.zeros(self.n_params)
+        for part in self.parts:
+            if (own := self.design[part.name].ridge) is not None:
+                found[part.params] = own
+        return found if found.any() else None
 
     def by_name(self, items: Iterable[_Item]) -> dict[str, _Item]:
         """Label a list that has an entry for each predictor."""

@@ -119,7 +119,7 @@ class FastObjective:
     ) -> Array:
         """The rows' sum. Their derivatives by the coefficients and ``log(r)`` are added on."""
         y, zeros, main = piece.y, piece.family.zeros, self.main
-        main_matrix, offset, _ = piece.design[MAIN]
+        main_matrix, offset, *_ = piece.design[MAIN]
         weights, free = piece.weights, self.fixed_r is None
 
         def weighted(part: Array) -> Array:
@@ -142,7 +142,7 @@ class FastObjective:
         second = None
         if zeros.has_part:
             zero = self.likelihood[ZERO].params
-            zero_matrix, zero_offset, _ = piece.design[ZERO]
+            zero_matrix, zero_offset, *_ = piece.design[ZERO]
             odds = predictor_of(zero_matrix, x[:, zero])
             if zero_offset is not None:
                 odds += zero_offset

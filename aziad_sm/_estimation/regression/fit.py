@@ -110,6 +110,17 @@ class RegressionFitter:
             multistart.run()
             return self._checked(family, multistart.best, 3 * ROUGH_TOLERANCE)
 
+    def climb(self, family: Family, start: Array) -> Optimum:
+        """The maximum that Newton's method reaches from ``start`` alone."""
+        with np.errstate(all="ignore"):
+            if part := _separate_part(family):
+                main = start[:, self._likelihood(family)[part].params.stop :]
+                return self._joined(family, self._without(part).climb(_rest(family), main))
+            multistart = Multistart(self._likelihood(family), self.batch, self.maxiter)
+            multistart.add_start(start)
+            multistart.run()
+            return self._checked(family, multistart.best)
+
     def local_fit(self, family: Family) -> Optimum:
         """Where a few Newton steps from the first starts end, whether or not at a maximum.
 
@@ -328,7 +339,8 @@ class RegressionFitter:
 
     def _add_separating_planes(self, multistart: Multistart, wanted: Mask) -> None:
         family, zero = multistart.likelihood.family, self.design[ZERO].matrix
-        if not (wanted.any() and self.design[ZERO].has_constant and zero.shape[1] > 1):
+        free = self.design[ZERO].has_constant and self.design[ZERO].ridge is None
+        if not (wanted.any() and free and zero.shape[1] > 1):
             return
         without = replace(family, zeros=PLAIN)
         plain, weights = self._fit(without), self._starts.weights

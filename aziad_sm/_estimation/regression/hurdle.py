@@ -22,6 +22,7 @@ from ..._numerics.newton import (
 )
 from ..._numerics.types import Array, Ints
 from ..model.design import Design, PartDesign, of_samples
+from ..model.likelihood import with_ridge
 from ..model.outcome import Outcome
 from ..model.parts import ONES, ZERO
 from ..model.predictors import cross_products, predictor_of, sum_against
@@ -76,6 +77,6 @@ def fit_binary(
             value += terms.value.sum(axis=1)
             gradient += sum_against(columns, terms.first[0])
             hessian += cross_products(columns, terms.second[0, 0], columns)
-        return value, gradient, hessian
+        return with_ridge(design.ridge, x, value, gradient, hessian)
 
     return maximize(objective, start, stopping=Stopping(maxiter))

@@ -68,7 +68,9 @@ class LocalSearch:
                 self.reparametrised = FastObjective(likelihood, coordinates)
             elif baseline.shapes and not design[MAIN].wide_offset:
                 self.reparametrised = _ReparametrisedObjective(likelihood, coordinates)
-        self.levels = None if self.reparametrised is None else InflationLevels.of(likelihood)
+        penalised = ZERO in likelihood.named and design[ZERO].ridge is not None
+        plain = self.reparametrised is None or penalised
+        self.levels = None if plain else InflationLevels.of(likelihood)
 
     @property
     def reparametrises_shapes(self) -> bool:

@@ -26,13 +26,17 @@ class Starts:
     """Parameters on a standardised design, with a row for each sample of the batch."""
 
     def __init__(self, design: Design, outcome: Outcome) -> None:
+        for name, part in design.parts.items():
+            if part.ridge is not None:  # a smooth starts as a straight line
+                straight = part.matrix * (part.ridge == 0)[:, None]
+                design = design.with_part(name, part._replace(matrix=straight))
         self.design, self.batch = design, outcome.batch
         self.y, self.weights = outcome.values, outcome.row_weights
 
     def main(self, family: Family, nonzero_only: bool) -> tuple[list[Array], Mask]:
         """Coefficients with shapes, and which samples lie exactly on a regression line."""
         baseline, design = family.baseline, self.design
-        matrix, offset, _ = design[MAIN]
+        matrix, offset, *_ = design[MAIN]
         weights = self.weights * (self.y != 0) if nonzero_only else self.weights
         if baseline.mass_at_one:
             weights = weights * (self.y != 1)
@@ -69,7 +73,7 @@ class Starts:
         truncated: bool,
     ) -> list[Array]:
         """The least-squares ``fit``, corrected as the baseline directs."""
-        matrix, offset, _ = self.design[MAIN]
+        matrix, offset, *_ = self.design[MAIN]
         predictor = predictor_of(matrix, fit) + (0 if offset is None else offset)
         y, weights = np.broadcast_arrays(self.y, weights + np.zeros((self.batch, 1)))
         constant = least_squares(matrix, np.ones(y.shape), weights)

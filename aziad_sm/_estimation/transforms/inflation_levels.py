@@ -40,7 +40,7 @@ class InflationLevels:
         family, weights = likelihood.family, likelihood.weights
         if family.zeros != INFLATED or family.link.name != "logit":
             return None
-        zero, offset, has_constant = likelihood.design[ZERO]
+        zero, offset, has_constant, *_ = likelihood.design[ZERO]
         if offset is not None or not has_constant:
             return None
         nobs = zero.shape[2] if weights is None else weights.sum(axis=1).max()

@@ -173,7 +173,7 @@ def _is_two_way(fit: Fit) -> bool:
 
 def _size(
     critical: float | Array,
-    n_constraints: int,
+    n_constraints: float,
     df: float | Array,
     lost: Array,
     most_df: float | Array = np.inf,
@@ -326,7 +326,7 @@ def coefficients_caution(fit: Fit) -> str:
     """``separate_caution`` for the table of estimates."""
     if cluster_df(fit) is None:
         return ""
-    free = np.flatnonzero(~fit.estimates.fixed)
+    free = np.flatnonzero(~(fit.estimates.fixed | fit.in_smooth))
     names = [fit.spec.names[i] for i in free]
     return separate_caution(fit, np.eye(len(fit.params))[free], names, fit.estimates.use_t)
 

@@ -21,7 +21,7 @@ from scipy import special
 
 from ..._distributions.zeros import INFLATED
 from ..._estimation.covariance.saturation import informative_rows, uninformed
-from ..._estimation.model.design import Collinear, PartDesign, orthonormal_span
+from ..._estimation.model.design import Basis, Collinear, PartDesign, orthonormal_span
 from ..._estimation.model.family import Family
 from ..._estimation.model.likelihood import Likelihood
 from ..._estimation.model.parts import MAIN, ZERO
@@ -124,11 +124,22 @@ def _identified(family: Family, train: Likelihood) -> tuple[Problem, dict[str, A
     design, combinations = train.design, {}
     for part in family.parts:
         matrix = design[part.name].matrix[0]
-        sizes, directions = np.linalg.eigh(matrix @ matrix.T)
+        held = [x.T / np.linalg.norm(x, axis=1) for x in design[part.name].smooths]
+        sizes, directions = np.linalg.eigh(sum(x @ x.T for x in (matrix, *held)))
         combinations[part.name] = directions[:, sizes > 1e-13 * matrix.shape[1]]
         design = with_columns(design, part.name, combinations[part.name])
     design = design if family.terms else replace(design, terms=(), copies=None)
-    return problem_of(family, design, train.outcome), combinations
+    if not train.smooths:
+        return problem_of(family, design, train.outcome), combinations
+    # Only a penalty may hold some columns, which then cannot be standardised. They nearly are.
+    bases = []
+    for name, own in combinations.items():
+        whole = own.shape[0] == own.shape[1]
+        if whole:
+            combinations[name] = np.eye(len(own))
+            design = design.with_part(name, train.design[name])
+        bases.append(Basis(np.eye(own.shape[1]), np.eye(own.shape[1]), design[name].has_constant))
+    return Problem(family, design, train.outcome, bases), combinations
 
 
 class _Predicted(NamedTuple):

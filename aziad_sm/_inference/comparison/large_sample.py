@@ -21,7 +21,8 @@ def without_resampling(null: Fit, rival: Fit, alpha: float) -> float:
     rival could use gives an upper bound, which is returned only if it is far below ``alpha``.
     """
     statistic = 2 * (rival.estimates.llf - null.estimates.llf)
-    extra = len(rival.params) - len(null.params)
+    # The null may leave all penalised columns unused, and the rival none.
+    extra = len(rival.params) - len(null.params) + sum(len(x) for x in null.problem.rows.smooths)
     nested = is_nested(null.problem, rival.problem)
     if statistic < 1e-5 and nested:
         return 1.0

@@ -39,7 +39,7 @@ def nested_test(null: Fit, wider: Fit) -> NestedTest:
         fit.require("lr_test(method='chi2')")
     require_comparable(null, wider, "alternative", by_row=False)
     small, large = _at_used_rows(null, wider)
-    df = wider.k_params - null.k_params
+    df = int(wider.k_params - null.k_params)
     _require_nested(small, large, df)
     try:
         edges = edges_of(small, large)

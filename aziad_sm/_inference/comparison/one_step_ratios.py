@@ -89,6 +89,8 @@ def one_step_test(null: Fit, alternative: Fit, plan: Plan, refit: str) -> MonteC
 def _obstacle(null: Fit, alternative: Fit) -> str:
     if not alternative.layout.regression:
         return "for an alternative without covariates"
+    if null.smooths or alternative.smooths:
+        return "with smooths, whose smoothness each resample must choose anew"
     if null.family.integer or alternative.family.integer:
         return "for a whole-number parameter"
     groups = [fit.spec.groups for fit in (null, alternative)]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._distributions.zeros import INFLATED
-from ..._estimation.model.design import Basis, Design, PartDesign
+from ..._estimation.model.design import Basis, Design
 from ..._estimation.model.family import Family
 from ..._estimation.model.likelihood import Likelihood
 from ..._estimation.model.outcome import Outcome
@@ -34,8 +34,7 @@ def problem_of(family: Family, design: Design, outcome: Outcome) -> Problem:
 
 def with_columns(design: Design, part: str, combinations: Array) -> Design:
     """With a part's columns replaced by ``combinations`` of them, as (old, new)."""
-    matrix, offset, _ = design[part]
-    return design.with_part(part, PartDesign(combinations.T @ matrix, offset))
+    return design.with_part(part, design[part].combined(combinations))
 
 
 def at_rows(rows: Likelihood, index: Ints) -> Likelihood:

@@ -70,7 +70,7 @@ def _few_nonzeros(fit: Fit, terms: dict[str, Term]) -> Iterator[str]:
     names = [name for name, term in terms.items() if _part(term) != ZERO]
     if names and nonzeros < _PER_PARAMETER * fit.k_params:
         yield (
-            f"Few non-zero values ({nonzeros} for {fit.k_params} parameters): with fewer than "
+            f"Few non-zero values ({nonzeros} for {fit.k_params:.0f} parameters): with fewer than "
             f"{_PER_PARAMETER} for each, the large-sample test of {listed(names)} may reject too "
             "often."
         )

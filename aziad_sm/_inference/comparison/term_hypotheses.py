@@ -37,13 +37,14 @@ class Hypothesis(NamedTuple):
 
 
 def hypotheses(fit: Fit, typ: int) -> dict[str, Hypothesis]:
-    """For each term of each part, other than an intercept."""
+    """For each term of each part, other than an intercept or a smooth."""
     formula, terms, sizes = fit.spec.formula, terms_of(fit), column_sizes(fit)
     identity, found, start = np.eye(len(sizes)), {}, 0
     for part, columns in fit.layout.columns.items():
         own = slice(start, start + len(columns))
         start = own.stop
         in_part = {name: x for name, x in terms.items() if x.argument == part and x.factors}
+        in_part = {name: x for name, x in in_part.items() if not fit.in_smooth[x.kept].any()}
         if formula is None or part not in formula.designs:
             for name, term in in_part.items():
                 found[name] = Hypothesis(term, identity[term.places], identity[:0])

@@ -89,5 +89,5 @@ def vuong_statistics(fit: Fit, other: Fit) -> Array:
             "Vuong's test does not apply: the two fits are the same distribution, nested in both "
             "models. Use lr_test."
         )
-    extra = len(fit.params) - len(other.params)
+    extra = fit.k_params - other.k_params
     return (total - extra * np.array([0, 1, np.log(nobs) / 2])) / standard_error

@@ -111,7 +111,7 @@ def table(fit: Fit, names: list[str], alpha: float) -> pd.DataFrame:
     if without:
         warn(f"{reason} They are left out: use get_margeff.")
     announce(coefficients_caution(fit))
-    kept = np.flatnonzero([bool(kind) for kind in kinds])
+    kept = np.flatnonzero([bool(kind) and not x for kind, x in zip(kinds, fit.in_smooth)])
     params, errors, ends = fit.params[kept], fit.errors[kept], wald(fit, alpha)[kept]
     with np.errstate(all="ignore"):
         columns_by_name = {

@@ -49,7 +49,7 @@ def checked_refit(refit: str, method: str) -> str:
 
 
 def nonzeros_per_parameter(fit: Fit) -> float:
-    return (fit.layout.nobs - fit.layout.n_zeros) / max(len(fit.params), 1)
+    return (fit.layout.nobs - fit.layout.n_zeros) / max(fit.k_params, 1)
 
 
 def takes_one_step(fit: Fit, refit: str, method: str = "parametric", bulk: bool = False) -> bool:
@@ -136,6 +136,9 @@ class OneStep:
         likelihood = fit.problem.by_row
         self.family = fit.family
         self.free = free
+        self._observed_score = np.zeros(free.shape[1])
+        if fit.smooths:
+            self._observed_score = np.nan_to_num(likelihood.evaluate(point[None])[1][0]) @ free
         self.matrices = [
             np.ones((1, len(self))) if x is None else x[0][:, self.copies]
             for x in likelihood.matrices
@@ -208,8 +211,8 @@ class OneStep:
         return y, self.cells(y)
 
     def observed_score(self) -> Array:
-        """That of the data, which is zero unless it is computed by another rule than the fit's."""
-        return np.zeros(self.free.shape[1])
+        """That of the data, which is zero but for a penalty or another rule of integration."""
+        return self._observed_score
 
     def tails(self, cells: Cells) -> Array | None:
         """P(Y > y | Y > 0) and P(Y = y | Y > 0) of each cell, or NaN where they are not at hand."""

@@ -1,0 +1,1 @@
+"""Penalised smooths, on top of any search."""

@@ -1,0 +1,54 @@
+"""The Wald test that a smooth is zero, after Wood (2013, Biometrika 100, 221-228).
+
+The penalty shrinks most of a smooth's coefficients to nothing, and a test of all of them would
+waste its degrees of freedom there. So it takes only the combinations that are shrunk least, as many
+as the reference degrees of freedom say, with a fraction of the last.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._estimation.covariance.information import free_directions
+from ..._fitting.record import Fit
+from ..._fitting.smooths import FittedSmooth
+from ..._numerics.types import Array
+from .few_clusters import joint_caution
+from .joint_tests import JointTest, TooFewClusters, joint_wald_test
+
+
+def smooth_tests(fit: Fit) -> tuple[dict[str, JointTest], list[str]]:
+    """The test of each smooth, NaN where it has none, and notes on them."""
+    tests, notes = {}, []
+    for smooth in fit.smooths:
+        df, name = max(smooth.reference_df, 1.0), smooth.name
+        tests[name] = JointTest(np.nan, np.nan, df, None, np.nan)
+        if not fit.uncertainty.estimable(np.eye(len(fit.params))[smooth.places]).all():
+            notes.append(f"The test of {name} is NaN: its part lies on a boundary.")
+            continue
+        rows = _least_shrunk(fit, smooth)[: math.ceil(df)]
+        try:
+            factor = np.linalg.cholesky(fit.uncertainty.between(rows, rows))
+            z = np.linalg.solve(factor, rows @ fit.params)
+            form = float(z**2 @ np.minimum(df - np.arange(len(z)), 1))
+            tests[name] = joint_wald_test(fit, form, df, fit.estimates.use_t)
+        except TooFewClusters as error:
+            notes.append(f"The test of {name} is NaN. {error}")
+        except np.linalg.LinAlgError:
+            notes.append(f"The test of {name} is NaN: the covariance of its estimates is singular.")
+        else:
+            notes += filter(None, [joint_caution(fit, tests[name], rows[: round(df)], name)])
+    return tests, notes
+
+
+def _least_shrunk(fit: Fit, smooth: FittedSmooth) -> Array:
+    """Uncorrelated combinations of the parameters, in the order of their prior's influence."""
+    own = fit.estimates.transform[smooth.places]
+    covariance = own @ fit.estimates.bread @ own.T
+    # The variance of a coefficient that is shrunk to nothing is only rounding.
+    covariance += np.diag(1e-12 * np.diag(covariance).max() * np.ones(len(own)))
+    root = free_directions(covariance)
+    axes = np.linalg.eigh((root.T * smooth.penalty) @ root)[1]
+    return (np.linalg.pinv(root @ axes)) @ np.eye(len(fit.params))[smooth.places]

@@ -103,6 +103,8 @@ def chosen(candidates: Any) -> dict[str, Candidate] | None:
 
 def named(candidates: Any) -> dict[str, Candidate]:
     """The user's candidates by class name, which is extended only where two share it."""
+    if isinstance(candidates, str) and candidates not in _KNOWN:
+        choose("candidates", candidates, ["all", "continuous", *_KNOWN])
     if isinstance(candidates, (str, type)) or not isinstance(candidates, Iterable):
         candidates = [candidates]
     found = [

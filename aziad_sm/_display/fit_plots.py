@@ -25,8 +25,12 @@ def _frequencies(fit: Fit) -> tuple[Array, Array, plots.Cdf]:
 
 def rootogram(fit: Fit, outcome: str, ax: Any) -> Any:
     fit.require("plot_rootogram")
-    family = fit.family
-    return plots.rootogram(*_frequencies(fit), family.baseline.discrete, outcome, family.name, ax)
+    family, cap = fit.family, fit.layout.cap
+    top = (1.0, "exactly 1") if family.baseline.mass_at_one else None
+    if cap is not None and fit.layout.n_censored:
+        top = cap, f"{cap:g}+"
+    discrete = family.baseline.discrete
+    return plots.rootogram(*_frequencies(fit), discrete, outcome, family.name, ax, top)
 
 
 def cdfs(fit: Fit, outcome: str, ax: Any) -> Any:

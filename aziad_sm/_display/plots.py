@@ -134,16 +134,27 @@ def _continuous_edges(values: Array, counts: Array, signed: bool) -> Array:
 
 
 def rootogram(
-    values: Array, counts: Array, cdf: Cdf, discrete: bool, name: str, title: str, ax: Any
+    values: Array,
+    counts: Array,
+    cdf: Cdf,
+    discrete: bool,
+    name: str,
+    title: str,
+    ax: Any,
+    top: tuple[float, str] | None = None,
 ) -> Any:
     """A hanging rootogram (Kleiber and Zeileis 2016) of the distinct, sorted ``values``.
 
     Each bar hangs from the root of its bin's expected frequency, and is as long as the root of the
-    observed one. The last bar holds all beyond the last edge.
+    observed one. The last bar holds all beyond the last edge. ``top`` is a highest value with
+    a mass of its own, and its label. It then has the last bar to itself.
     """
     ax = axes_for(ax)
     signed = cdf(np.array([-1e-300]))[0] > 0
     edges = _count_edges(values, counts) if discrete else _continuous_edges(values, counts, signed)
+    if top is not None:
+        last = top[0] - 1 if discrete else np.nextafter(top[0], -np.inf)
+        edges = np.append(edges[edges < last - 1e-9 * abs(last)], last)
     observed = np.sqrt(np.bincount(np.searchsorted(edges, values), counts, len(edges) + 1))
     expected = np.sqrt(counts.sum() * np.maximum(np.diff(cdf(edges), prepend=0, append=1), 0))
     places, bottom = np.arange(len(observed)), expected - observed
@@ -162,7 +173,8 @@ def rootogram(
             ax.bar(places[shown], observed[shown], 0.85, bottom[shown], color=colour, label=label)
 
     # The line joins like bins only: not the zeros, nor a bin at either end that takes the rest.
-    joined = ~zero_apart & (places < len(edges))
+    possible = (expected.cumsum() > 0) | (observed > 0)  # below a truncation, counts are not
+    joined = ~zero_apart & (places < len(edges)) & possible
     if (
         binned
         and (own := edges[edges != 0]).size > 1
@@ -170,11 +182,11 @@ def rootogram(
     ):
         joined[joined.argmax()] = False
     ax.plot(places[joined], expected[joined], "o-", color=FIT, markersize=3, label="expected")
-    ax.plot(places[~joined], expected[~joined], "o", color=FIT, markersize=3)
+    ax.plot(places[possible & ~joined], expected[possible & ~joined], "o", color=FIT, markersize=3)
     for bar in ax.patches:
         bar.sticky_edges.y.clear()  # leaves a margin under the lowest bar
     ax.axhline(0, color="black", linewidth=0.8)
-    _label_bins(ax, edges)
+    _label_bins(ax, edges, "more" if top is None else top[1])
     if cut_off:
         # The end of the zero bar stays in view, since it shows the misfit.
         low = min(bottom.min(), 0)
@@ -185,7 +197,7 @@ def rootogram(
     return finish(ax, legend, xlabel=xlabel, ylabel="square root of frequency", title=title)
 
 
-def _label_bins(ax: Any, edges: Array) -> None:
+def _label_bins(ax: Any, edges: Array, last: str) -> None:
     """About ten ticks, with as many digits as tell them apart."""
     step = math.ceil(len(edges) / 10)
     step = {3: 4, 6: 10, 7: 10}.get(step, step)
@@ -195,7 +207,7 @@ def _label_bins(ax: Any, edges: Array) -> None:
         if len(set(labels)) == len(labels):
             break
     rotation = 45 if max(map(len, labels)) > 5 else 0
-    ax.set_xticks([*ticks, len(edges)], [*labels, "more"], rotation=rotation)
+    ax.set_xticks([*ticks, len(edges)], [*labels, last], rotation=rotation)
 
 
 def cdfs(

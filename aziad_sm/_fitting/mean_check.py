@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._distributions.mixture import Mixture
@@ -9,16 +11,25 @@ from .._estimation.estimates import Estimates
 from .._input.specification import Specification
 
 _FACTOR = 1.5
+_UNSEEN = 2.0
 
 
 def mean_caveat(spec: Specification, mixture: Mixture, estimates: Estimates) -> str:
     """A warning with the way out, or nothing."""
     family, y, shares = spec.family, spec.data.arrays["endog"], spec.weights / spec.layout.nobs
-    if family.baseline.allows_negative or spec.layout.n_censored:
+    if family.baseline.allows_negative:
         return ""
     with np.errstate(all="ignore"):
-        fitted = float(np.broadcast_to(mixture.moments()[0], (1, len(y)))[0] @ shares)
+        fitted = float(
+            np.broadcast_to(replace(mixture, caps=None).moments()[0], (1, len(y)))[0] @ shares
+        )
     observed = float(shares @ y)
+    if spec.layout.n_censored:
+        return (
+            f"The fitted means average {fitted:.3g}, and the recorded values {observed:.3g}. So "
+            f"most of the mean lies above the cap, where only the tail of {family.name} speaks "
+            "for it. Compare the means of other baselines, or use probabilities and quantiles."
+        ) * (fitted > _UNSEEN * observed)
     error = np.sqrt(shares @ (y - observed) ** 2 / spec.layout.nobs)
     if spec.groups is not None:
         # Groupings that cross each add their own variance.

@@ -161,7 +161,11 @@ def checked_outcome(family: Family, arguments: Arguments) -> Labelled:
     baseline, endog, name = family.baseline, arguments["endog"], family.name
     if caps := arguments.get("censor_above"):
         check_caps(family, caps)
-        endog = replace(endog, values=np.minimum(endog.values, caps.values))
+        # A value that was stored in single precision may fall just short of its cap.
+        reached = endog.values >= caps.values * (
+            1 - 2e-7 * np.sign(caps.values) * (not baseline.discrete)
+        )
+        endog = replace(endog, values=np.where(reached, caps.values, endog.values))
     whole = baseline.discrete and all_whole(endog.values)
     if baseline.discrete and not (whole or family.quasi):
         endog = as_counts(endog)
@@ -221,6 +225,13 @@ def check_caps(family: Family, caps: Labelled) -> None:
         lowest = 0 if family.truncation is None else family.truncation + 1
         way_out = "Every value would be censored there, and say nothing. Drop that row."
         require("censor_above", caps, ~(x <= lowest), f"must be above {lowest}", way_out)
+    # Each count below the cap gives one probability, and a zero part uses up that of the zeros.
+    first = int(family.zeros.has_part) if family.truncation is None else family.truncation + 1
+    if baseline.discrete and x.max() - first <= len(baseline.shapes):
+        raise ValueError(
+            f"A cap of {x.max():g} leaves too few different counts to tell the mean of "
+            f"{family.name} from its spread. Use a baseline with fewer shapes, such as the Poisson."
+        )
 
 
 def row_copies(arrays: dict[str, Array]) -> Array | None:

@@ -35,7 +35,7 @@ from .formula_text import (
 from .frames import Source, describe_column, tidy
 from .random_design import block_terms, read_groupings
 from .random_terms import take_random_terms
-from .reading import Reading, fixed_trials, repeat_cap, used_rows
+from .reading import Reading, fixed_trials, repeat_cap, used_rows, warn_of_missing_caps
 from .smooth_terms import function_s, read_smooths
 from .smooth_transform import SMOOTH
 
@@ -95,6 +95,8 @@ def read_formula(
     common_rows({"data": Labelled(np.empty(len(source)), source.index), **others})
 
     kept = source.rows(subset)
+    if "censor_above" in others and missing == "drop":
+        warn_of_missing_caps(others["censor_above"].values[kept])
     index, needed = source.index[kept], needed_whole(codes)
     flags = {
         repr(name): Labelled(np.where(column.isna(), np.nan, 0)[kept], index)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import warn
 from .._estimation.model.design import Basis, Collinear
 from .._numerics.types import Array, Ints
 from .arguments import Arguments, check_rows, convert, incomplete_rows, row_copies
@@ -100,6 +101,12 @@ def repeat_cap(given: dict[str, Any], rows: int) -> None:
         given["censor_above"] = np.full(rows, cap)
 
 
+def warn_of_missing_caps(caps: Array) -> None:
+    """A blank often stands for no limit."""
+    if count := np.count_nonzero(np.isnan(caps)):
+        warn(f"{count} rows are dropped for a missing censor_above. For no cap, write np.inf.")
+
+
 def read_arrays(given: dict[str, Any], missing: str) -> Reading:
     """``given`` has ``endog`` and the other arguments by row, each perhaps None."""
     given = dict(given)
@@ -109,6 +116,8 @@ def read_arrays(given: dict[str, Any], missing: str) -> Reading:
     arguments = convert(given)
     index, rows = common_rows(arguments), len(arguments["endog"].values)
     incomplete, kept = incomplete_rows(arguments, missing, rows), None
+    if "censor_above" in arguments:
+        warn_of_missing_caps(arguments["censor_above"].values)
     if incomplete.all():
         raise ValueError(
             "endog is empty" + (" once the rows with missing values are dropped." if rows else ".")

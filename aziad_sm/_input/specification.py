@@ -394,7 +394,18 @@ def specify(family: Family, reading: Reading) -> Specification:
     columns = {part: column_names(part, arguments) for part in parts}
     bases = {x: reading.bases.get(x) or basis_of(x, arrays, columns[x]) for x in parts}
     notes = [note for part in reversed(parts) for note in reading.notes.get(part, [])]
-    if "offset" in arrays and not family.baseline.allows_negative:
+    in_units = np.isinf(family.baseline.predictor_bound)  # the predictor has the outcome's
+    if "exposure" in arrays and in_units:
+        notes.append(
+            f"The {family.baseline.label} has no log link: the log of the exposure is added to mu, "
+            "and does not multiply it. Model the outcome divided by the exposure."
+        )
+    if "censor_above" in arrays and not n_censored and np.isfinite(arrays["censor_above"]).any():
+        notes.append(
+            f"No value reaches censor_above: the largest is {used.max():g}. Check that the cap "
+            "has the units of the outcome."
+        )
+    if "offset" in arrays and not in_units:
         notes += filter(None, [offset_caveat(arrays["offset"])])
     if "offset_infl" in arrays and family.truncated:
         notes += filter(None, [zero_offset_caveat(arrays["offset_infl"], y)])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, Case, derivative, every_model
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -192,3 +193,54 @@ def test_a_choice_among_censored_models():
     choice = az.select_model("y ~ x + d", frame, censor_above=6, n_resamples=39, rng=0)
     assert choice.best_name == "NegativeBinomial"
     assert all(fit.endog.max() == 6 for fit in choice.fits.values())
+
+
+def test_a_cap_is_reached_in_single_precision_too():
+    rng = np.random.default_rng(0)
+    y = np.clip(rng.normal(1, 1, 300), 0, 1.9)
+    exact, rounded = (az.Tobit(x, censor_above=1.9).fit() for x in (y, y.astype("float32")))
+    assert_allclose(rounded.params, exact.params, 1e-6)
+
+
+def test_a_cap_that_is_never_reached_or_missing_gets_a_warning():
+    y = np.arange(1.0, 9)
+    with pytest.warns(az.ModelWarning, match="No value reaches censor_above: the largest is 8"):
+        az.Gamma(y, censor_above=2000)
+    with pytest.warns(az.ModelWarning, match="2 rows are dropped .* write np.inf"):
+        az.Gamma(y, censor_above=[np.nan] * 2 + [7] * 6, missing="drop")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("NegativeBinomial", {"censor_above": 1}),
+        ("HurdleNegativeBinomial", {"censor_above": 2}),
+        ("ZeroInflatedBetaNegativeBinomial", {"censor_above": 3}),
+        ("GeneralizedPoisson", {"censor_above": 4, "truncation": 2}),
+    ],
+)
+def test_a_cap_must_leave_a_probability_for_each_parameter(nmes, name, options):
+    y = nmes.visits[nmes.visits > options.get("truncation", -1)]
+    with pytest.raises(ValueError, match="too few different counts"):
+        getattr(az, name)(y, **options)
+    higher = {**options, "censor_above": options["censor_above"] + 1}
+    assert getattr(az, name)(y, **higher).fit().converged
+
+
+def test_a_mean_that_lies_mostly_above_the_cap_gets_a_warning(nmes):
+    fit = az.HurdleLogNormal.from_formula("visits ~ chronic", nmes, censor_above=2.5).fit()
+    with pytest.warns(az.ModelWarning, match="most of the mean lies above the cap"):
+        assert fit.predict().mean() > 2 * np.minimum(nmes.visits, 2.5).mean()
+
+
+def test_the_last_bar_of_a_rootogram_is_the_cap(nmes):
+    fit = az.HurdleGamma(nmes.visits, censor_above=9.5).fit()
+    axes = fit.plot_rootogram(Figure().add_subplot()).axes[0]
+    last = max(axes.patches, key=lambda bar: bar.get_x())
+    assert last.get_height() ** 2 == pytest.approx((nmes.visits > 9).sum())
+    assert axes.get_xticklabels()[-1].get_text() == "9.5+"
+
+
+def test_an_exposure_without_a_log_link_gets_a_warning(nmes):
+    with pytest.warns(az.ModelWarning, match="does not multiply it"):
+        az.Tobit.from_formula("visits ~ chronic", nmes, exposure="age")

@@ -177,3 +177,9 @@ def test_the_mean_cdf_of_many_tweedies():
     line = fit.plot_cdf().axes[0].lines[1]
     y, drawn = (x[::40] for x in line.get_data())
     assert_allclose(drawn, fit.get_distribution().cdf(y[:, None]).mean(axis=1), atol=1e-5)
+
+
+def test_the_main_parts_mean_leaves_out_the_ones(nmes):
+    shares = nmes.assign(y=np.minimum(nmes.visits / 10, 1))
+    fit = az.HurdleBeta.from_formula("y ~ age", shares, ones="~ chronic").fit()
+    assert_allclose(fit.predict(which="mean-main"), 1 / (1 + np.exp(-fit.predict(which="linear"))))

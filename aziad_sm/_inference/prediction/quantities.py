@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._distributions.baselines import BASELINES
 from ..._estimation.integrators import integrator_of
 from ..._estimation.model.parts import MAIN
 from ..._estimation.model.predictors import Predictors
@@ -116,6 +117,8 @@ def _at_linear(
         inside = baseline.in_support(np.array(count), *(jet.value for jet in canonical))
         density = baseline.log_density(np.where(inside, count, np.ones((1, 1))), canonical)
         return (density + log_weight).exp().where(inside)
+    if which == "mean-main" and baseline.mass_at_one:
+        return BASELINES["Beta"].mean(*canonical[:2])
     if which == "mean-main":
         return baseline.untruncated.mean(*canonical)
     if which == "mean-nonzero":

@@ -60,6 +60,7 @@ class Estimates:
     smoothing: Array | None = None
     edf: Array | None = None
     reference_df: Array | None = None
+    oversmoothing: Array | None = None  # the share of ``standard_cov`` that allows for that
     # What needs the data, kept when they are removed.
     llnull: float | None = None
     llsaturated: float = 0.0
@@ -71,7 +72,19 @@ class Estimates:
             return self
         turn = problem.inverse @ self.transform
         bread, standard_cov = (turn @ x @ turn.T for x in (self.bread, self.standard_cov))
-        return replace(self, bread=bread, standard_cov=standard_cov, transform=problem.transform)
+        extra = None if self.oversmoothing is None else turn @ self.oversmoothing @ turn.T
+        return replace(
+            self,
+            bread=bread,
+            standard_cov=standard_cov,
+            oversmoothing=extra,
+            transform=problem.transform,
+        )
+
+    @property
+    def cov_at_smoothness(self) -> Array:
+        """``standard_cov`` as if the smoothing parameters were known."""
+        return self.standard_cov - (0 if self.oversmoothing is None else self.oversmoothing)
 
     def public(self, standard: Array) -> Array:
         """A covariance of the public parameters, NaN where a boundary leaves it no meaning."""
@@ -123,8 +136,7 @@ def examine(
         bread, penalty = np.full((len(point), len(point)), np.nan), None
         if maximum.smoothing is not None:
             penalty = penalty_root(likelihood, maximum.smoothing)
-            edf = Parabola(likelihood, point).edf(np.log(maximum.smoothing))
-            of_integral |= dict(zip(("edf", "reference_df"), edf))
+            of_integral |= _of_smooths(problem, point, maximum.smoothing, boundary.affected)
         if information or doubtful:
             expected = information == "expected" or not (information or problem.solver_design)
             held = None if maximum.constraints is None else maximum.constraints[:, :-1]
@@ -157,6 +169,19 @@ def examine(
     )
 
 
+def _of_smooths(problem: Problem, point: Array, smoothing: Array, affected: Mask) -> dict[str, Any]:
+    """The fields of ``Estimates`` that follow from the smoothing parameters."""
+    parabola, logs = Parabola(problem.standard, point), np.log(smoothing)
+    size, extra = problem.rows.n_coefficients, np.zeros((len(point),) * 2)
+    penalised = np.vstack(problem.rows.smooths).any(axis=0)
+    for number, root in enumerate(problem.rows.smooths):
+        own = [x.params for x in problem.rows.parts if root[:, x.params].any()]
+        # A part whose unpenalised coefficients have all run off says nothing of its smooths.
+        if own and not (affected[own[0]].any() and (affected | penalised)[own[0]].all()):
+            extra[:size, :size] += parabola.oversmoothing(logs, number)
+    return dict(zip(("edf", "reference_df", "oversmoothing"), (*parabola.edf(logs), extra)))
+
+
 def with_covariance(
     problem: Problem, estimates: Estimates, names: list[str], robustness: Robustness, copies: Array
 ) -> Estimates:
@@ -176,9 +201,12 @@ def with_covariance(
             sandwich += bias.T @ bias
         standard_cov, cautions = made_positive(sandwich, usual, problem.transform, unknown, known)
     options = {key: getattr(value, "__name__", value) for key, value in robustness.options.items()}
+    standard_cov = standard_cov * (options.get("scaling_factor") or 1)
+    if estimates.oversmoothing is not None:
+        standard_cov = standard_cov + estimates.oversmoothing
     return replace(
         estimates,
-        standard_cov=standard_cov * (options.get("scaling_factor") or 1),
+        standard_cov=standard_cov,
         cov_type=robustness.kind,
         cov_options=options,
         clusters=robustness.clusters,

@@ -98,7 +98,7 @@ REFUSALS: dict[str, dict[str, str]] = {
     "llr_pvalue": {**_NO_LIKELIHOOD, "smooths": "Use anova."},
     "start_params, or another method": {"smooths": "Use fit() as it is."},
     "fit_constrained and fit_regularized": {"smooths": _SPLINE},
-    "im_ratio, tic and gbic": {"smooths": "Use aic or bic."},
+    "im_ratio, tic and gbic": dict.fromkeys(("smooths", "crossed"), "Use aic or bic."),
     "covjac": dict.fromkeys((*_NO_LIKELIHOOD, "crossed", "smooths"), "Use cov_params()."),
     "loglikeobs and score_obs": {"crossed": "Use loglike and score."},
     "fisher_information": {"random effects": "Use cov_params(), from the observed information."},

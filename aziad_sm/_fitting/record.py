@@ -133,7 +133,7 @@ class Fit:
         if self.pseudo:
             # A smooth's prior is in both matrices, and so cancels.
             whitening = free_directions(found.bread, inverse=True)
-            size += np.trace(whitening.T @ found.standard_cov @ whitening) - whitening.shape[1]
+            size += np.trace(whitening.T @ found.cov_at_smoothness @ whitening) - whitening.shape[1]
         return float(2 * size - 2 * found.llf)
 
     @property
@@ -173,8 +173,8 @@ class Fit:
 
     @property
     def llr_pvalue(self) -> float:
-        llr, found = self.llr, self.estimates
         self.require("llr_pvalue")
+        llr, found = self.llr, self.estimates
         nested = self.df_model > 0 and all(self.layout.constants) and found.penalty is None
         if nested and found.constraints is not None:
             nested = self.spec.df_model - self.df_model == len(found.constraints)

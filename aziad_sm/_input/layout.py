@@ -56,10 +56,7 @@ class Layout:
             offset = arrays.get(part.offset or "")
             if part.name == MAIN and "exposure" in arrays:
                 offset = np.log(arrays["exposure"]) + (0 if offset is None else offset)
-            roots = tuple(x.root(matrix.shape[1]) for x in self.smooths if x.argument == argument)
-            parts[part.name] = PartDesign(
-                matrix, offset if offset is None else offset[None], False, roots
-            )
+            parts[part.name] = PartDesign(matrix, None if offset is None else offset[None])
         # A row without trials has no weight, and its predictions are set apart.
         trials = np.maximum(arrays["trials"], 1)[None] if "trials" in arrays else None
         copies = row_copies(arrays) if self.groupings else None
@@ -67,6 +64,14 @@ class Layout:
         return Design(
             parts, trials, self._terms(arrays, rows), *(x if x is None else x[None] for x in others)
         )
+
+    def with_smooths(self, design: Design) -> Design:
+        """The design of the fitted rows, with the penalties that a search needs."""
+        for x in self.smooths:
+            name = PARTS[x.argument].name
+            roots = (*design[name].smooths, x.root(len(self.columns[x.argument])))
+            design = design.with_part(name, design[name]._replace(smooths=roots))
+        return design
 
     def _terms(self, arrays: dict[str, Array], rows: int) -> tuple[GroupedColumns, ...]:
         """Without ``exog_re`` every effect is an intercept."""

@@ -63,7 +63,7 @@ class Specification:
             self.bases.get(part) or basis_of(part, arrays, names)
             for part, names in self.layout.columns.items()
         ]
-        design = self.layout.design(arrays, len(self.data))
+        design = self.layout.with_smooths(self.layout.design(arrays, len(self.data)))
         weights = row_weights(arrays)
         outcome = Outcome(arrays["endog"][None], None if weights is None else weights[None])
         return Problem(self.family, design, outcome, bases)

@@ -73,6 +73,7 @@ KIND_OF = {
     "penalty": "penalty",
     "truncation": "truncation",
     "censoring": "censoring",
+    "smooth": "smooths",
     "HAC": "HAC or two-way",
     "two-way cluster": "HAC or two-way",
 }
@@ -399,8 +400,9 @@ class Analysis:
         return "arrays for the formula" in self.changes
 
     def formula(self):
-        main = "y ~ x + w + f"
-        zero = "x"
+        main, zero = "y ~ x + w + f", "x"
+        if self.has("smooth"):  # of a variable in which the truth is curved
+            main, zero = "y ~ s(x * abs(x)) + w + f", "s(x, k=5)"
         if self.has("random intercept", "random slope", *SEVERAL_GROUPINGS):
             constant = "1" if self.has("random intercept", *SEVERAL_GROUPINGS) else "0"
             main += f" + ({constant} + x | id)" if self.has("random slope") else " + (1 | id)"
@@ -489,7 +491,7 @@ class Analysis:
 
         names = model.exog_names
         matrix, _ = self.to_original(names)
-        x, w = matrix[[names.index("x"), names.index("w")]]
+        x, w = matrix[[names.index("w" if self.has("smooth") else "x"), names.index("w")]]
         if self.has("constraints"):
             settings["constraints"] = ((x + 2 * w)[None], np.array([-0.1]))
         if self.has("penalty"):

@@ -67,6 +67,10 @@ OPERATIONS = {
     "aic": lambda fit, _: fit.aic,
     "bic": lambda fit, _: fit.bic,
     "llr": lambda fit, _: fit.llr,
+    "llr_pvalue": lambda fit, _: np.nan_to_num(fit.llr_pvalue),  # NaN if the null is not nested
+    "start_params, or another method": lambda fit, _: fit.model.fit(fit.params, maxiter=0).llf,
+    "fit_constrained and fit_regularized": lambda fit, _: fit.model.fit_constrained("w = 0").llf,
+    "im_ratio, tic and gbic": lambda fit, _: fit.im_ratio.shape,
     "covjac": lambda fit, _: np.asarray(fit.covjac)[0, 0],
     "loglikeobs and score_obs": lambda fit, _: np.column_stack(
         [fit.model.loglikeobs(fit.params), fit.model.score_obs(fit.params)]
@@ -75,7 +79,9 @@ OPERATIONS = {
     "conf_int(method='profile')": lambda fit, _: fit.conf_int(method="profile"),
     "bootstrap": lambda fit, _: fit.bootstrap(2, store=False, rng=0)[0],
     "score_test": lambda fit, analysis: fit.score_test(analysis.data[["extra"]])[1],
-    "permutation_test": lambda fit, _: fit.permutation_test("x", **FEW).pvalue,
+    "permutation_test": lambda fit, analysis: (
+        fit.permutation_test("w" if analysis.has("smooth") else "x", **FEW).pvalue
+    ),
     "anova(test='lr')": lambda fit, _: fit.anova(test="lr"),
     "check_fit": lambda fit, _: fit.check_fit(**FEW).pvalue,
     "ks_test": lambda fit, _: fit.ks_test(**FEW).pvalue,
@@ -133,7 +139,7 @@ def kinds_of(analysis):
 
 
 def test_the_guards_have_a_recipe_for_all_that_the_table_names():
-    assert set(KIND_OF) <= set(OPTIONS)
+    assert set(KIND_OF) <= {*OPTIONS, "smooth"}  # test_smooths_with_options.py pairs that one
     assert set(itertools.chain(*map(kinds_of, analyses()))) == set(KINDS)
     assert set(itertools.chain(*REFUSALS.values())) <= set(KINDS)
     assert set(OPERATIONS) == set(REFUSALS)

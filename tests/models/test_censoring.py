@@ -9,6 +9,7 @@ from cases import CASES, Case, derivative, every_model
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import aziad_sm as az
 from aziad_sm._distributions.baselines import BASELINES, KNOWN_TRIALS
@@ -204,9 +205,9 @@ def test_a_cap_is_reached_in_single_precision_too():
 
 def test_a_cap_that_is_never_reached_or_missing_gets_a_warning():
     y = np.arange(1.0, 9)
-    with pytest.warns(az.ModelWarning, match="No value reaches censor_above: the largest is 8"):
+    with pytest.warns(ModelWarning, match="No value reaches censor_above: the largest is 8"):
         az.Gamma(y, censor_above=2000)
-    with pytest.warns(az.ModelWarning, match="2 rows are dropped .* write np.inf"):
+    with pytest.warns(ModelWarning, match="2 rows are dropped .* write np.inf"):
         az.Gamma(y, censor_above=[np.nan] * 2 + [7] * 6, missing="drop")
 
 
@@ -229,7 +230,7 @@ def test_a_cap_must_leave_a_probability_for_each_parameter(nmes, name, options):
 
 def test_a_mean_that_lies_mostly_above_the_cap_gets_a_warning(nmes):
     fit = az.HurdleLogNormal.from_formula("visits ~ chronic", nmes, censor_above=2.5).fit()
-    with pytest.warns(az.ModelWarning, match="most of the mean lies above the cap"):
+    with pytest.warns(ModelWarning, match="most of the mean lies above the cap"):
         assert fit.predict().mean() > 2 * np.minimum(nmes.visits, 2.5).mean()
 
 
@@ -242,5 +243,5 @@ def test_the_last_bar_of_a_rootogram_is_the_cap(nmes):
 
 
 def test_an_exposure_without_a_log_link_gets_a_warning(nmes):
-    with pytest.warns(az.ModelWarning, match="does not multiply it"):
+    with pytest.warns(ModelWarning, match="does not multiply it"):
         az.Tobit.from_formula("visits ~ chronic", nmes, exposure="age")

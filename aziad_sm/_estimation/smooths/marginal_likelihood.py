@@ -11,7 +11,7 @@ parameters, since it no longer needs the rows.
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from ..._numerics.newton import Stopping, maximize
 from ..._numerics.types import Array, Ints
@@ -39,8 +39,8 @@ class Parabola:
         self.sizes = np.abs(np.diag(own))
         slopes = cross @ _inverse(free.T @ information @ free)
         self.information = _without_negative(own - slopes @ cross.T, self.sizes)
-        score = gradient @ penalised - slopes @ (gradient @ free)
-        self.pull = score + self.information @ root @ params[:size]
+        self._moves = penalised - free @ slopes.T  # of all coefficients, for a unit of each b
+        self.pull = gradient @ self._moves + self.information @ root @ params[:size]
 
     def _posterior(self, logs: Array) -> tuple[Array, Array, float]:
         """The covariance and the mean of ``b`` in units of its prior sd, and the log marginal."""
@@ -65,6 +65,31 @@ class Parabola:
         pairs = covariance * (np.outer(mean, mean) + covariance / 2) - np.diag(squares / 2)
         hessian = self.owners @ pairs @ self.owners.T
         return np.array([value]), (self.owners @ (1 - squares) / 2)[None], hessian[None]
+
+    def oversmoothing(self, logs: Array, smooth: int) -> Array:
+        """What the coefficients' covariance gains because one smooth may be rougher than chosen.
+
+        That is the added mean squared error, averaged over the posterior of its smoothing
+        parameter. The prior is uniform in the degrees of freedom.
+        """
+        own, scale = self.owners[smooth] > 0, np.exp(-logs @ self.owners / 2)
+        rest = self.information[~own] * scale[~own, None]
+        held = rest[:, ~own] * scale[~own] + np.eye(len(rest))
+        along = np.eye(len(own))[:, own]
+        along[~own] = -scale[~own, None] * np.linalg.solve(held, rest[:, own])
+        sizes, axes = np.linalg.eigh(self.information[own] @ along)
+        if not sizes.max(initial=0) > 0:
+            return np.zeros((len(self._moves),) * 2)
+        sizes, along = np.maximum(sizes, 1e-14 * sizes[-1]), along @ axes
+        pull, chosen = self.pull @ along, np.exp(logs[smooth])
+        grid = np.geomspace(sizes[0] / 100, 1000 * sizes[-1], 300)[:, None]
+        variances = 1 / (sizes + grid)
+        marginal = (pull**2 * variances + np.log(grid * variances)).sum(axis=1) / 2
+        prior = (sizes * grid * variances**2).sum(axis=1)
+        weights = special.softmax(marginal + np.log(prior)) * (grid[:, 0] < chosen)
+        added = variances - 1 / (sizes + chosen)
+        error = np.diag(weights @ added) + (added.T * weights) @ added * np.outer(pull, pull)
+        return (self._moves @ along) @ error @ (self._moves @ along).T
 
     def log_sizes(self, which: str) -> Array:
         """The log of each smooth's "max", "median" or "min" of ``sizes``."""

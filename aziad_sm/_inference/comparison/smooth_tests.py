@@ -2,7 +2,8 @@
 
 The penalty shrinks most of a smooth's coefficients to nothing, and a test of all of them would
 waste its degrees of freedom there. So it takes only the combinations that are shrunk least, as many
-as the reference degrees of freedom say, with a fraction of the last.
+as the reference degrees of freedom say, with a fraction of the last. Those allow for the choice of
+the smoothness, so the covariance need not.
 """
 
 from __future__ import annotations
@@ -30,7 +31,8 @@ def smooth_tests(fit: Fit) -> tuple[dict[str, JointTest], list[str]]:
             continue
         rows = _least_shrunk(fit, smooth)[: math.ceil(df)]
         try:
-            factor = np.linalg.cholesky(fit.uncertainty.between(rows, rows))
+            standard = rows @ fit.estimates.transform
+            factor = np.linalg.cholesky(standard @ fit.estimates.cov_at_smoothness @ standard.T)
             z = np.linalg.solve(factor, rows @ fit.params)
             form = float(z**2 @ np.minimum(df - np.arange(len(z)), 1))
             tests[name] = joint_wald_test(fit, form, df, fit.estimates.use_t)

@@ -7,7 +7,7 @@ import keyword
 from .._fitting.record import Fit
 from .._inference.goodness_of_fit.fit_checks import PREDICTOR, Check
 from .._input.arguments import RULES
-from .._input.formula_text import names_in
+from .._input.formula_text import is_bare, names_in
 
 # For each baseline, those that allow more spread or a longer tail, and less.
 _WIDER = {
@@ -69,6 +69,16 @@ def _curve(fit: Fit, name: str, argument: str) -> str:
     return f"s({code})" + f" in place of {code}" * any(x["factors"] == [code] for x in terms)
 
 
+def _unsmoothed(fit: Fit) -> list[str]:
+    """A smooth for each number that enters the main part as it stands."""
+    formula = fit.spec.formula
+    if formula is None or formula.frame is None:
+        return ["splines"]
+    codes = [x["factors"][0] for x in formula.designs["exog"].terms if len(x["factors"]) == 1]
+    numbers = [x for x in codes if is_bare(x) and formula.factors[x].levels is None]
+    return [f"s({x})" for x in numbers if formula.frame[names_in(x)[-1]].nunique() > 2]
+
+
 def _on_spread(fit: Fit, check: Check) -> str:
     family, name = fit.family, check.variable
     if not family.baseline.shapes:
@@ -101,7 +111,9 @@ def advice_on(fit: Fit, check: Check, z: float) -> str:
     if name:
         part = "main part" if check.kind == "mean" else "zero part, after '|'"
         if name == PREDICTOR:
-            return f"Try interactions, or smooths such as s(x), in the {part}."
+            terms = _unsmoothed(fit) if check.kind == "mean" else []
+            smooths = f"{' and '.join(terms)}, or " if terms else ""
+            return f"Try {smooths}interactions in the {part}."
         term = f"the log of the {name}" if name in ("exposure", "trials") else name
         if check.power > 1 or (check.power and len(check.columns) > 1):
             term = _curve(fit, term, "exog" if check.kind == "mean" else "exog_infl")

@@ -17,10 +17,10 @@ from .._estimation.problem import Maximum, Searches, usable
 from .._input.specification import Specification
 from .._numerics.newton import MAXITER
 from .._numerics.types import Array
-from .basis_check import basis_cautions
 from .capabilities import require
 from .integration_error import integration_cautions, remedy
 from .record import Fit
+from .smooth_checks import smooth_cautions
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def conclude(spec: Specification, maximum: Maximum, settings: Settings) -> Fit:
     information = settings.information or ("observed" if observed else "expected")
     estimates = examine(problem, maximum, spec.names, information if settings.errors else None)
     estimates = with_covariance(problem, estimates, spec.names, robustness, spec.copies)
-    cautions = estimates.cautions + (basis_cautions(spec, estimates) if settings.errors else [])
+    cautions = estimates.cautions + (smooth_cautions(spec, estimates) if settings.errors else [])
     return Fit(spec, replace(estimates, use_t=settings.use_t, cautions=cautions))
 
 

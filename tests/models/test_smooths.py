@@ -301,3 +301,10 @@ def test_a_surface_in_unlike_units_gets_a_warning():
     formula = "count ~ s(standardize(x), standardize(100 * z))"
     found = az.NegativeBinomial.from_formula(formula, DATA).fit()
     assert_allclose(found.predict(DATA.head(2)), found.fittedvalues[:2])
+
+
+def test_a_smooth_that_separates_the_zeros_gets_a_warning():
+    frame = DATA.assign(y=(1 + DATA["count"]) * (np.abs(DATA.z - 0.5) < 0.25))
+    with pytest.warns(ModelWarning, match=r"zero_s\(z\) spans .* predicts some rows perfectly"):
+        found = az.HurdlePoisson.from_formula("y ~ 1 | s(z)", frame).fit()
+    assert np.mean((found.predict(which="prob-zero") > 0.5) == (frame.y == 0)) > 0.99

@@ -76,13 +76,14 @@ class Parabola:
         rest = self.information[~own] * scale[~own, None]
         held = rest[:, ~own] * scale[~own] + np.eye(len(rest))
         along = np.eye(len(own))[:, own]
-        along[~own] = -scale[~own, None] * np.linalg.solve(held, rest[:, own])
+        along[~own] = -scale[~own, None] * (_inverse(held) @ rest[:, own])
         sizes, axes = np.linalg.eigh(self.information[own] @ along)
         if not sizes.max(initial=0) > 0:
             return np.zeros((len(self._moves),) * 2)
         sizes, along = np.maximum(sizes, 1e-14 * sizes[-1]), along @ axes
         pull, chosen = self.pull @ along, np.exp(logs[smooth])
-        grid = np.geomspace(sizes[0] / 100, 1000 * sizes[-1], 300)[:, None]
+        roughest = min(chosen, sizes[-1]) * np.exp(-2 * _FARTHEST)
+        grid = np.geomspace(roughest, 1000 * sizes[-1], 300)[:, None]
         variances = 1 / (sizes + grid)
         marginal = (pull**2 * variances + np.log(grid * variances)).sum(axis=1) / 2
         prior = (sizes * grid * variances**2).sum(axis=1)

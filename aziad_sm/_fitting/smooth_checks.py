@@ -1,4 +1,4 @@
-"""Whether a smooth's basis is too small: a score test of the next, rougher columns."""
+"""Whether a smooth has run off, or its basis is too small: a score test of rougher columns."""
 
 from __future__ import annotations
 
@@ -12,11 +12,33 @@ from .._numerics.splines import SplineBasis
 from .._numerics.types import Array
 from .smooths import fitted_smooths, rows_of, transform_of
 
+_RAN_OFF = 30.0
 _LARGER = 3  # times the basis
 _LEVEL = 5e-4  # for each of two tests
 
 
-def basis_cautions(spec: Specification, estimates: Estimates) -> list[str]:
+def smooth_cautions(spec: Specification, estimates: Estimates) -> list[str]:
+    found = []
+    for smooth in fitted_smooths(spec, estimates):
+        part = spec.problem.rows[PARTS[smooth.term.argument].name]
+        values = (
+            spec.data.arrays[smooth.term.argument][:, smooth.term.kept]
+            @ estimates.params[smooth.places]
+        )
+        if (
+            part.link != "identity"
+            and np.ptp(values) > _RAN_OFF
+            and not estimates.affected[smooth.places].any()
+        ):
+            found.append(
+                f"{smooth.name} spans {np.ptp(values):.3g} on the {part.link} scale, as when it "
+                "predicts some rows perfectly. The fitted probabilities hold, but its height, its "
+                "band and its test do not, nor does the intercept."
+            )
+    return found or _small_bases(spec, estimates)
+
+
+def _small_bases(spec: Specification, estimates: Estimates) -> list[str]:
     smooths = fitted_smooths(spec, estimates)
     if not (smooths and spec.formula and estimates.converged):
         return []

@@ -49,7 +49,7 @@ def _covariance(fit: Fit) -> str:
 
 def _all_slopes(fit: Fit) -> tuple[float, str]:
     """The p-value of the Wald test that every slope is zero, and any caution about it."""
-    found, slopes, size = fit.estimates, fit.slopes, fit.df_model
+    found, slopes, size = fit.estimates, fit.slopes, int(fit.df_model)
     if not size:
         return np.nan, ""
     whitening = free_directions(found.standard_cov[np.ix_(slopes, slopes)], inverse=True)
@@ -262,7 +262,7 @@ def summary(fit: Fit, labels: Labels, alpha: float) -> Report:
     if fit.smooths:
         table = _smooths(fit)
         rows = [
-            [name, f"{size:.0f}", f"{edf:.2f}", f"{df:.2f}", number(statistic, 2), f"{p:.3f}"]
+            [name, f"{size:.0f}", f"{edf:.2f}", f"{df:.0f}", number(statistic, 2), f"{p:.3f}"]
             for name, size, edf, df, statistic, p in table.itertuples()
         ]
         grids.append(Grid(rows, ["", *table.columns]))

@@ -79,7 +79,7 @@ def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
     if typ == 3 and test == "lr":
         _flag_infinite_cells(fit, testable, tests)
     tests.notes += term_cautions(fit, {x: len(testable[x].tested) for x in tests.found}, test)
-    sizes: dict[str, float] = {name: len(x.tested) for name, x in everything.items()}
+    sizes = {name: len(x.tested) for name, x in everything.items()}
     of_smooths, notes = smooth_tests(fit)
     tests.notes += notes
     for name, x in of_smooths.items():
@@ -94,7 +94,7 @@ def table(fit: Fit, typ: Any, test: str | None) -> pd.DataFrame:
 
     rows = [tests.found.get(name, (np.nan,) * 3) for name in sizes]
     frame = pd.DataFrame(rows, list(sizes), ["statistic", "pvalue", "df_denom"], dtype=float)
-    frame.insert(1, "df", np.array(list(sizes.values()), dtype=float if of_smooths else int))
+    frame.insert(1, "df", np.array(list(sizes.values()), dtype=int))
     uses_f = test == "wald" and fit.estimates.use_t
     if not uses_f:
         del frame["df_denom"]

@@ -55,9 +55,7 @@ def _extras(fit: Fit, given: Any) -> list[Array | None]:
 
 def _warn(test: JointTest, score: EfficientScore, design_df: float | None) -> None:
     announce(score_caution(test, design_df))
-    announce(
-        powerless_caution(test, score.n_groups) or noise_caution(score.noise, int(test.df_num))
-    )
+    announce(powerless_caution(test, score.n_groups) or noise_caution(score.noise, test.df_num))
 
 
 def score_test(
@@ -97,8 +95,8 @@ def score_test(
     test = joint_test(*score.joint, df, True)
     _warn(test, score, design)
     if robustness.kind == "nonrobust":  # statsmodels gives arrays here
-        return _result(np.array([test.statistic]), np.array([test.pvalue]), int(test.df_num))
-    return _result(test.statistic, test.pvalue, int(test.df_num), df)
+        return _result(np.array([test.statistic]), np.array([test.pvalue]), test.df_num)
+    return _result(test.statistic, test.pvalue, test.df_num, df)
 
 
 def _of_unknown_constraints(

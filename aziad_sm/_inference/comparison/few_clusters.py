@@ -173,7 +173,7 @@ def _is_two_way(fit: Fit) -> bool:
 
 def _size(
     critical: float | Array,
-    n_constraints: float,
+    n_constraints: int,
     df: float | Array,
     lost: Array,
     most_df: float | Array = np.inf,

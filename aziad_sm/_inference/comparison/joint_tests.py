@@ -30,7 +30,7 @@ class JointTest:
 
     statistic: float
     pvalue: float
-    df_num: float
+    df_num: int
     df_denom: float | None
     critical: float
 
@@ -59,16 +59,16 @@ def is_held(fit: Fit, contrasts: Array) -> bool:
     return bool(ranks[1] < ranks[0] + len(held))
 
 
-def require_enough_clusters(n_constraints: float, df: float | None) -> None:
+def require_enough_clusters(n_constraints: int, df: float | None) -> None:
     if df is not None and n_constraints > df:
         raise TooFewClusters(
-            f"A joint test of {n_constraints:.3g} constraints needs as many degrees of freedom, "
-            f"and the clusters give only {df:g}. Test fewer coefficients at once."
+            f"A joint test of {n_constraints} constraints needs as many degrees of freedom, and "
+            f"the clusters give only {df:g}. Test fewer coefficients at once."
         )
 
 
 def joint_test(
-    quadratic_form: float, n_constraints: float, df: float | None, adjusted: bool
+    quadratic_form: float, n_constraints: int, df: float | None, adjusted: bool
 ) -> JointTest:
     """The test of a Wald or score statistic, given in its chi-square form.
 
@@ -93,7 +93,7 @@ def joint_test(
 def joint_wald_test(
     fit: Fit,
     quadratic_form: float,
-    n_constraints: float,
+    n_constraints: int,
     use_f: bool,
     given: tuple[float, int] = (0.0, 0),
 ) -> JointTest:

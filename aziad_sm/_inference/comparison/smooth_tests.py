@@ -2,8 +2,8 @@
 
 The penalty shrinks most of a smooth's coefficients to nothing, and a test of all of them would
 waste its degrees of freedom there. So it takes only the combinations that are shrunk least, as many
-as the reference degrees of freedom say, with a fraction of the last. Those allow for the choice of
-the smoothness, so the covariance need not.
+as the reference degrees of freedom, rounded up. mgcv takes a fraction of the last, and rejects a
+little more often. The rounding allows for the choice of the smoothness, so the covariance need not.
 """
 
 from __future__ import annotations
@@ -19,29 +19,30 @@ from ..._numerics.types import Array
 from .few_clusters import joint_caution
 from .joint_tests import JointTest, TooFewClusters, joint_wald_test
 
+_NEGLIGIBLE = 0.05  # of a degree of freedom
+
 
 def smooth_tests(fit: Fit) -> tuple[dict[str, JointTest], list[str]]:
     """The test of each smooth, NaN where it has none, and notes on them."""
     tests, notes = {}, []
     for smooth in fit.smooths:
-        df, name = max(smooth.reference_df, 1.0), smooth.name
+        df, name = max(math.ceil(smooth.reference_df - _NEGLIGIBLE), 1), smooth.name
         tests[name] = JointTest(np.nan, np.nan, df, None, np.nan)
         if not fit.uncertainty.estimable(np.eye(len(fit.params))[smooth.places]).all():
             notes.append(f"The test of {name} is NaN: its part lies on a boundary.")
             continue
-        rows = _least_shrunk(fit, smooth)[: math.ceil(df)]
+        rows = _least_shrunk(fit, smooth)[:df]
         try:
             standard = rows @ fit.estimates.transform
             factor = np.linalg.cholesky(standard @ fit.estimates.cov_at_smoothness @ standard.T)
             z = np.linalg.solve(factor, rows @ fit.params)
-            form = float(z**2 @ np.minimum(df - np.arange(len(z)), 1))
-            tests[name] = joint_wald_test(fit, form, df, fit.estimates.use_t)
+            tests[name] = joint_wald_test(fit, float(z @ z), df, fit.estimates.use_t)
         except TooFewClusters as error:
             notes.append(f"The test of {name} is NaN. {error}")
         except np.linalg.LinAlgError:
             notes.append(f"The test of {name} is NaN: the covariance of its estimates is singular.")
         else:
-            notes += filter(None, [joint_caution(fit, tests[name], rows[: round(df)], name)])
+            notes += filter(None, [joint_caution(fit, tests[name], rows, name)])
     return tests, notes
 
 

@@ -4,11 +4,21 @@ import doctest
 from pathlib import Path
 
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import aziad_sm as az
 
 FOLDER = Path(__file__).parents[1] / "images"
 FORMULA = "visits ~ hospital + health + chronic + insurance | chronic + insurance"
+
+
+def first_figure(page: str) -> Figure:
+    """Run a page's examples until one has drawn."""
+    names: dict = {}
+    for example in doctest.DocTestParser().get_examples((FOLDER.parent / page).read_text()):
+        if "figure" not in names:
+            exec(example.source, names)
+    return names["figure"]
 
 
 def main() -> None:
@@ -25,13 +35,8 @@ def main() -> None:
     choice.best.plot_rootogram(right)
     figure.savefig(FOLDER / "rootograms.png", dpi=90)
 
-    page = doctest.DocTestParser().get_examples((FOLDER.parent / "screening.rst").read_text())
-    names: dict = {}
-    for example in page:
-        exec(example.source, names)
-        if "effects.plot()" in example.source:
-            break
-    names["figure"].savefig(FOLDER / "effects.png", dpi=90)
+    first_figure("screening.rst").savefig(FOLDER / "effects.png", dpi=90)
+    first_figure("smooths.rst").savefig(FOLDER / "smooths.png", dpi=90)
 
 
 if __name__ == "__main__":

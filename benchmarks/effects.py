@@ -35,6 +35,14 @@ DISTURBANCES = (
 )
 
 
+def read_tables(paths: list[str], usage: str) -> None:
+    if len(paths) < 3:
+        sys.exit(usage)
+    otu, counts, samples = (pd.read_csv(path, index_col=0) for path in paths)
+    TABLES["otu"] = otu.to_numpy(), pd.DataFrame({"depth": otu.sum(axis=1)})
+    TABLES["kostic"] = counts.to_numpy(), samples.loc[counts.index]
+
+
 def shuffled(rng: np.random.Generator, tables: dict, setting: str, by_depth: bool = False) -> tuple:
     name, size, share, strata = SETTINGS[setting]
     rows = rng.choice(len(tables[name][0]), size, replace=False)
@@ -239,10 +247,6 @@ def tails() -> None:
 STUDIES = {study.__name__: study for study in (speed, level, power, single, spread, tails)}
 
 if __name__ == "__main__":
-    if len(sys.argv) < 4:
-        sys.exit(__doc__)
-    otu, counts, samples = (pd.read_csv(path, index_col=0) for path in sys.argv[1:4])
-    TABLES["otu"] = otu.to_numpy(), pd.DataFrame({"depth": otu.sum(axis=1)})
-    TABLES["kostic"] = counts.to_numpy(), samples.loc[counts.index]
+    read_tables(sys.argv[1:4], __doc__)
     for name in sys.argv[4:] or STUDIES:
         print(f"{name}: {common.timed(STUDIES[name])[0]:.0f} s", flush=True)

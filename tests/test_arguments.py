@@ -112,6 +112,7 @@ OTHER = {
     "strata": "g",
     "screen_effects.formula": "~ d + x",
     "screen_effects.data": FRAME.assign(d=FRAME.w),
+    "pairwise": True,
     "n_nodes": 1,
     "effects": "zero",
     "dispersion": "~ x",

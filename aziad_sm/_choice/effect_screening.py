@@ -5,26 +5,33 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import multipletests
 
-from .._checks import level, strict, warn
+from .._checks import flag, level, strict, warn
 from .._display import effect_plots
 from .._display.report import Grid, Report, number
-from .._inference.permutation.estimability import INFINITE, UNDETERMINED
-from .._inference.permutation.features import feature_effects
-from .._inference.permutation.permutations import Term, combine_adjustments
+from .._inference.permutation.permutations import Term
+from .._inference.permutation.subjects import by_sample
 from .._inference.resampling.bootstrap import Plan
-from .._inference.resampling.parallel import Seed
-from .._input.feature_table import FeatureTable, count_statuses
+from .._input.feature_table import FeatureTable
 from .._input.formula_reading import caller_names
-from .._input.term_design import TermDesign, read_term
-from .._numerics.types import Array
+from .._input.frames import Source
+from .._input.term_design import read_term
 from .._saving import Saved
+from .effect_table import (
+    effect_table,
+    pair_table,
+    require_counts,
+    resolution_caution,
+    term_of,
+    with_reference,
+)
 
-_CELLS = 1_500_000  # of the table, in one task
 _SHOWN = 15
+_SHIFTED = (
+    "The effects as a whole are shifted one way. That is what happens to all other shares when a "
+    'few abundant features change. If most features should not change, pass exposure="reference".'
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -40,12 +47,20 @@ class EffectScreening(Saved, public=True):
         and ``status``, which is ``"ok"`` or says why there is no test. A term of several columns
         has an ``effect_`` column for each, and ``effect`` is the one furthest from zero.
         An effect that the data do not determine, not even in its sign, is NaN.
+        ``ci_lower`` and ``ci_upper`` bound ``effect`` with coverage 1 - ``alpha``, and for a term
+        of one column exclude 0 just if ``pvalue <= alpha``. Each ``effect_`` column has its own
+        too.
     term : str
         What was tested.
     alpha, n_resamples
         The settings.
     notes : list of str
         What the summary says below its table.
+    reference : pandas.Index or None
+        With ``exposure="reference"``, the features whose summed reads are the exposure.
+    pairs : pandas.DataFrame or None
+        With ``pairwise=True``, the columns of ``table`` for each feature and pair of levels. The
+        q-values are over all of its rows.
     """
 
     table: pd.DataFrame
@@ -53,6 +68,8 @@ class EffectScreening(Saved, public=True):
     alpha: float
     n_resamples: int
     notes: list[str]
+    reference: pd.Index | None = None
+    pairs: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         found = (self.table["qvalue"] <= self.alpha).sum()
@@ -67,10 +84,15 @@ class EffectScreening(Saved, public=True):
         """
         tested = self.table[self.table["pvalue"].notna()]
         first = tested.sort_values(["pvalue", "statistic"], ascending=[True, False]).head(_SHOWN)
+        ends = [x for x in ("ci_lower", "ci_upper") if x in first]  # an older file has none
         rows = [
             [
                 str(name),
                 number(x.effect, 2) + (" *" if x.boundary else ""),
+                *(
+                    f"{x[end]:.2f}" if 0.01 <= abs(x[end]) < 1e5 else number(x[end], 2)
+                    for end in ends
+                ),
                 *(f"{p:.4f}" for p in (x.pvalue, x.qvalue, x.pvalue_zero)),
             ]
             for name, x in first.iterrows()
@@ -84,7 +106,13 @@ class EffectScreening(Saved, public=True):
             notes.append("* The effect has no finite estimate: read its sign alone, if it has one.")
         untested = self.table["status"][self.table["pvalue"].isna()].value_counts()
         notes += [f"{count} not tested: {status}." for status, count in untested.items()]
-        grids = [Grid(rows, ["", "effect", "p", "q", "p, presence"])] if rows else []
+        bounds = [f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"][: len(ends)]
+        grids = [Grid(rows, ["", "effect", *bounds, "p", "q", "p, presence"])] if rows else []
+        if self.pairs is not None:
+            found = (self.pairs["qvalue"] <= self.alpha).groupby(level=-1, sort=False).sum()
+            grids.append(
+                Grid([[x, str(n)] for x, n in found.items()], ["pair", "features that differ"])
+            )
         return Report(f"Effects of {self.term}", grids, notes + self.notes)
 
     @strict
@@ -107,7 +135,7 @@ class EffectScreening(Saved, public=True):
 def screen_effects(
     table: Any,
     formula: str,
-    data: Any,
+    data: Any = None,
     *,
     test: str,
     exposure: Any = None,
@@ -117,6 +145,7 @@ def screen_effects(
     rng: Any = None,
     n_jobs: int = 1,
     progress: bool | None = None,
+    pairwise: bool = False,
 ) -> EffectScreening:
     """Test one term's effect on every feature of a table of counts, by permutation score tests.
 
@@ -126,25 +155,31 @@ def screen_effects(
 
     Parameters
     ----------
-    table : DataFrame, 2-d array or scipy.sparse matrix
+    table : DataFrame, 2-d array, scipy.sparse matrix or AnnData
         Samples by features. A feature that cannot be tested gets a ``status``.
     formula : str
-        A right-hand side in the columns of ``data``, such as ``"~ age + group"``.
+        A right-hand side in the columns of ``data``, such as ``"~ age + group"``. If subjects have
+        several samples, add ``(1 | subject)``. The test allows for their own slopes too.
     data : DataFrame
         A row for each sample, aligned by label if the table has labels. Samples with a missing
-        value are left out.
+        value are left out. For an AnnData the default is its ``obs``.
     test : str
         The term to test: two groups, several, or a number.
     exposure : str or array_like, optional
         Each sample's depth: a column's name, values, or ``"total"`` for the sample's sum.
+        ``"reference"`` sums the features that the term does not change, and assumes that those are
+        most.
     strata : str, list of str or array_like, optional
         Pairs or batches. The term is permuted within them only.
     n_resamples : int
         The number of random arrangements.
     alpha : float
-        The false discovery rate that the summary and the plot mark.
+        The false discovery rate that the summary and the plot mark, and one less the coverage of
+        the intervals.
     rng, n_jobs, progress : optional
         As for `screen`. Workers take blocks of features.
+    pairwise : bool
+        For a factor, also compare each pair of its levels.
 
     Returns
     -------
@@ -162,110 +197,39 @@ def screen_effects(
     """
     alpha, plan = level(alpha), Plan.checked("parametric", n_resamples, rng, n_jobs, progress)
     table = FeatureTable(table)
-    design = read_term(table, formula, data, test, exposure, strata, caller_names(0, 2))
-    term = Term(design.columns, design.others, design.strata, design.log_depth)
-    term.require_testable(design.name)
-    width = max(_CELLS // len(table), 1)
-    tasks = ((term, design, block, n_resamples, plan.seed) for block in table.blocks(width))
-    blocks = plan.workers.map(_screen_block, tasks, -(-len(table.features) // width), "Features")
-    found, described = zip(*blocks)
-    details = pd.concat(described, ignore_index=True)
-    if (details["status"] == "not counts").any() and (evidence := table.evidence_of_shares()):
-        raise ValueError(
-            f"The table holds shares and not counts: {evidence}. Pass the counts that they were "
-            'computed from, with exposure="total" to compare their shares.'
-        )
-    frame, on_depth = _table(term, design, *map(np.concatenate, zip(*found)))
-    frame = frame.join(details)
-    frame.index = (
-        table.features.set_names("feature") if table.features.nlevels == 1 else table.features
-    )
-    cautions = [*design.notes, *_resolution_caution(frame, term, n_resamples, alpha)]
+    if data is None and (data := table.obs) is None:
+        raise TypeError("screen_effects needs data, unless the table is an AnnData.")
+    # A column of that name keeps its meaning.
+    to_find = isinstance(exposure, str) and exposure == "reference"
+    to_find = to_find and exposure not in Source(data) and exposure not in table.features
+    names, reference = caller_names(0, 2), None
+    design = read_term(table, formula, data, test, None if to_find else exposure, strata, names)
+    if flag("pairwise", pairwise) and design.levels is None:
+        raise ValueError(f"pairwise=True is for a factor, and {design.name!r} is none. Use C().")
+    by_sample(term := term_of(design)).require_testable(design.name)
+    if to_find:
+        design, chosen = with_reference(table, design)
+        by_sample(term := term_of(design)).require_testable(design.name)
+        reference = table.features[chosen]
+    frame, on_depth, shifted = effect_table(table, design, term, plan, alpha)
+    if (frame["status"] == "not counts").any():
+        require_counts(table)
+    pairs = pair_table(table, design, plan, alpha) if pairwise else None
+    cautions = [*design.notes, *resolution_caution(frame, term, n_resamples, alpha)]
     for caution in cautions:
         warn(caution)
     if term.adjustments == [False]:
         warn(on_depth)
-    within = "" if strata is None else ", within strata"
-    notes = [f"{n_resamples} arrangements of {len(design.kept)} samples{within}."]
-    if term.log_depth is None:
+    moves = f"arrangements of {len(design.kept)} samples" if isinstance(term, Term) else term.moves
+    notes = [f"{n_resamples} {moves}{', within strata' * bool(by_sample(term).strata.any())}."]
+    if reference is not None:
+        notes.append(
+            f"Effects are relative to the reads of {len(reference)} features that seem unchanged. "
+            "That assumes that most features are."
+        )
+    elif design.log_depth is None:
         notes.append("No exposure was given, so the counts are taken as equally deep.")
-    if on_depth:
-        notes.append(on_depth)
-    return EffectScreening(frame, design.name, alpha, n_resamples, notes + cautions)
-
-
-def _screen_block(
-    term: Term, design: TermDesign, block: Any, n_resamples: int, seed: Seed
-) -> tuple[list[Array], pd.DataFrame]:
-    """The effects and both tests, NaN for a feature that has none; and the table's last columns."""
-    y, status = count_statuses(block, design.kept)
-    rows = np.flatnonzero(status == "ok")
-    boundary = np.full(len(y), "", dtype=object)
-    effects = np.full((len(y), len(design.labels)), np.nan)
-    tests = np.full((2, len(y), len(term.adjustments), 2), np.nan)
-    if rows.size:
-        found = feature_effects(term, y[rows], n_resamples, seed)
-        effects[rows] = found.effects
-        tests[:, rows] = found.of_means, found.of_zeros
-        phrases = {
-            "not estimable: the non-zero counts do not determine the effect": (
-                found.estimability == UNDETERMINED
-            ),
-            "separation: only zeros on one side": found.estimability == INFINITE,
-            "the effect's fit did not converge": np.isnan(found.effects),
-        }
-        boundary[rows] = np.select([x.any(axis=1) for x in phrases.values()], list(phrases), "")
-    return [effects, *tests], pd.DataFrame(
-        {"n_nonzero": (y > 0).sum(axis=1), "boundary": boundary, "status": status}
+    notes += [on_depth] * bool(on_depth) + [_SHIFTED] * (shifted and reference is None)
+    return EffectScreening(
+        frame, design.name, alpha, n_resamples, notes + cautions, reference, pairs
     )
-
-
-def _table(
-    term: Term, design: TermDesign, effects: Array, of_means: Array, of_zeros: Array
-) -> tuple[pd.DataFrame, str]:
-    """The columns of numbers, and what was done about depth."""
-    largest = effects[
-        np.arange(len(effects)), np.nan_to_num(np.abs(effects), nan=-1).argmax(axis=1)
-    ]
-    each = {
-        f"effect_{x}": own for x, own in zip(design.labels, effects.T) if len(design.labels) > 1
-    }
-    statistic, pvalue, note = combine_adjustments(term, *of_means.T)
-    zero = combine_adjustments(term, *of_zeros.T)[1]
-    tests = {
-        "pvalue": pvalue,
-        "qvalue": _qvalues(pvalue),
-        "pvalue_zero": zero,
-        "qvalue_zero": _qvalues(zero),
-    }
-    return pd.DataFrame({"effect": largest, **each, "statistic": statistic, **tests}), note
-
-
-def _qvalues(pvalues: Array) -> Array:
-    """Benjamini and Hochberg's q-values, among the features that have a p-value."""
-    found = pvalues.copy()
-    tested = ~np.isnan(pvalues)
-    if tested.any():
-        found[tested] = multipletests(pvalues[tested], method="fdr_bh")[1]
-    return found
-
-
-def _resolution_caution(
-    frame: pd.DataFrame, term: Term, n_resamples: int, alpha: float
-) -> list[str]:
-    """A caution if nothing is found, and no p-value could be small enough for a lone discovery."""
-    tested = frame["pvalue"].count()
-    least = max(1 / (n_resamples + 1), term.least_pvalue)
-    if not tested:
-        return [f"No feature could be tested. The first: {frame['status'].iloc[0]}."]
-    if least * tested <= alpha or (frame["qvalue"] <= alpha).any():
-        return []
-    way_out = f"Raise n_resamples to {int(tested / alpha)}"
-    if term.least_pvalue * tested > alpha:
-        way_out = "The samples have too few arrangements for more. Test fewer features"
-    needed = int(np.ceil(least * tested / alpha))
-    unless = f" unless {needed} features have it" if needed <= tested else ""
-    return [
-        f"The least possible p-value is {least:.2g}, so no q-value can reach {alpha:g}"
-        f"{unless}. {way_out}."
-    ]

@@ -16,10 +16,19 @@ from .arrays import LARGEST_COUNT, Labelled, common_rows, from_polars, is_polars
 
 
 class FeatureTable:
-    """A data frame, an array or a sparse matrix. ``index`` has the samples' labels, if any."""
+    """A data frame, an array, a sparse matrix or an AnnData.
+
+    ``index`` has the samples' labels, if any, and ``obs`` an AnnData's data on the samples.
+    """
 
     def __init__(self, table: Any) -> None:
         self.index = table.index if isinstance(table, pd.DataFrame) else None
+        self.obs = self._features = None
+        if all(hasattr(type(table), name) for name in ("X", "obs", "var_names")):
+            self.obs, self.index, self._features = table.obs, table.obs.index, table.var_names
+            if (table := table.X) is None:
+                raise ValueError("The AnnData has no X. Put the layer with the counts there.")
+            table = table.to_memory() if hasattr(table, "to_memory") else table
         table = from_polars(table) if is_polars(table) else table
         if not (isinstance(table, pd.DataFrame) or sparse.issparse(table)):
             table = table if np.ma.isMaskedArray(table) else np.asarray(table)
@@ -35,8 +44,9 @@ class FeatureTable:
 
     @property
     def features(self) -> pd.Index:
-        labelled = isinstance(self.table, pd.DataFrame)
-        return self.table.columns if labelled else pd.RangeIndex(self.table.shape[1])
+        if isinstance(self.table, pd.DataFrame):
+            return self.table.columns
+        return pd.RangeIndex(self.table.shape[1]) if self._features is None else self._features
 
     def columns(self) -> Iterator[Any]:
         table = self.table
@@ -116,10 +126,13 @@ class FeatureTable:
 
     def by_sample(self, given: dict[str, Any], missing: str) -> Arguments:
         """Checked arguments. A column that one of them names stops being a feature."""
+        if self.obs is not None:
+            in_obs = (x for x, item in given.items() if isinstance(item, str) and item in self.obs)
+            given = {**given, **{x: self.obs[given[x]] for x in in_obs}}
         named = {
             x: item for x, item in given.items() if isinstance(item, str) and item in self.features
         }
-        if named:
+        if named and isinstance(self.table, pd.DataFrame):
             given = {**given, **{name: self.table[column] for name, column in named.items()}}
             self.table = self.table.drop(columns=list(named.values()))
         for name, item in given.items():

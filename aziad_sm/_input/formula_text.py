@@ -106,13 +106,17 @@ def split_brackets(code: str) -> tuple[str, list[tuple[str, str, bool]]]:
     return (rest.strip() or "1") if found else code, found
 
 
-def right_side(name: str, text: Any) -> str:
-    """The terms of an argument such as ``"~ w"``, whose tilde may be left out."""
+def right_side(name: str, text: Any, groupings: bool = False) -> str:
+    """The terms of an argument such as ``"~ w"``, whose tilde may be left out.
+
+    With ``groupings`` it may have terms such as ``(1 | id)``.
+    """
     if not isinstance(text, str):
         raise TypeError(f"{name} must be a formula such as '~ w', not {type(text).__name__}.")
     code = " ".join(text.splitlines()).strip().removeprefix("~").strip()
     if not code or any(
-        token.string in "~|" and not inside for token, _, inside in _operators(code)
+        token.string in "~|" and not (inside or (groupings and depth))
+        for token, depth, inside in _operators(code)
     ):
         raise ValueError(
             f"{name} must have the form '~ w', without an outcome or a bar, not {text!r}."

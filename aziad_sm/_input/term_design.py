@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import choose
-from .._numerics.types import Array, Ints
+from .._numerics.types import Array, Ints, Mask
 from .arrays import from_polars, is_polars
 from .feature_table import FeatureTable
+from .formula import Formula, term_columns
 from .formula_reading import read_formula
 from .formula_text import right_side
 from .frames import Source
@@ -25,7 +26,9 @@ _OUTCOME = "_no_outcome"
 class TermDesign:
     """The tested term's ``columns`` and the ``others``, each as columns by samples.
 
-    Only complete samples are included. ``kept`` has their positions in the table.
+    Only complete samples are included. ``kept`` has their positions in the table. ``subjects`` come
+    from a term such as ``(1 | subject)``, and ``interaction`` from ``split_interaction``. A factor
+    has ``levels``, and each sample's among them in ``codes``.
     """
 
     name: str
@@ -36,6 +39,53 @@ class TermDesign:
     log_depth: Array | None
     kept: Ints
     notes: list[str]
+    subjects: Ints | None = None
+    interaction: tuple[Array, Array] | None = None
+    levels: list[Any] | None = None
+    codes: Ints | None = None
+    log_exposure: Array | None = None  # where that is not the depth
+
+    def of_samples(self, chosen: Mask) -> TermDesign:
+        """With the strata and the subjects numbered from 0 again."""
+        names = ("columns", "others", "log_depth", "kept", "codes", "log_exposure")
+        arrays = {x: getattr(self, x) for x in names}
+        found = {name: None if x is None else x[..., chosen] for name, x in arrays.items()}
+        for name in ("strata", "subjects"):
+            if (x := getattr(self, name)) is not None:
+                found[name] = np.unique(x[chosen], return_inverse=True)[1]
+        halves = self.interaction and tuple(x[:, chosen] for x in self.interaction)
+        return replace(self, **found, interaction=halves)  # type: ignore[arg-type]
+
+    def of_pair(self, first: int, second: int) -> TermDesign:
+        """The samples at these two levels, with a column that marks the second."""
+        assert self.codes is not None and self.levels is not None
+        name, column = f"{self.levels[second]} - {self.levels[first]}", self.codes == second
+        pair = replace(self, name=name, labels=[name], columns=1.0 * column[None])
+        return pair.of_samples(column | (self.codes == first))
+
+
+def split_interaction(
+    formula: Formula, part: str, places: Ints, groups: Ints
+) -> tuple[Array, Array] | None:
+    """The columns of a term's variables that are constant within the groups, and of its others.
+
+    The term has these ``places`` in its part. The result is None unless it has both kinds.
+    """
+    coding = formula.designs[part]
+    term = next(x for x in coding.terms if places[0] in coding.of_term(x))
+    if len(term["blocks"]) != 1 or len(term["factors"]) < 2:
+        return None
+    assert formula.frame is not None
+    block, values = term["blocks"][0], formula.values(formula.frame, term["factors"])
+    _, first, number = np.unique(groups, return_index=True, return_inverse=True)
+    constant = [
+        x for x in block["factors"] if np.array_equal(values[x][..., first[number]], values[x])
+    ]
+    varying = [x for x in block["factors"] if x not in constant]
+    if not (constant and varying):
+        return None
+    between, within = ({"blocks": [{**block, "factors": x}]} for x in (constant, varying))
+    return term_columns(between, values), term_columns(within, values)
 
 
 def find_term(given: Any, names: Collection[str]) -> Any:
@@ -105,7 +155,8 @@ def read_term(
     if isinstance(exposure, str) and exposure not in source:
         if exposure != "total" and exposure not in table.features:
             raise ValueError(
-                f"exposure={exposure!r} is neither 'total' nor a column of data or of the table."
+                f"exposure={exposure!r} is neither 'total' nor 'reference', nor a column of data "
+                "or of the table."
             )
         exposure = table.by_sample({"exposure": exposure}, "drop")["exposure"].values
     elif isinstance(exposure, pd.Series):
@@ -114,7 +165,7 @@ def read_term(
         "exposure": exposure,
         "strata": None if strata is None else _strata(table, source, strata),
     }
-    text = f"{_OUTCOME} ~ {right_side('formula', formula)}"
+    text = f"{_OUTCOME} ~ {right_side('formula', formula, groupings=True)}"
     reading = read_formula(
         text, source.frame, None, extras, "drop", ChainMap({_OUTCOME: np.zeros(len(table))}, names)
     )
@@ -151,13 +202,31 @@ def read_term(
         )
     if dropped := len(table) - len(reading.kept):
         notes.append(f"{dropped} samples with a missing value are left out.")
+    if len(reading.groupings) > 1:
+        raise ValueError(
+            "The formula may have one grouping, such as (1 | subject). If subjects are nested in "
+            "families or cages, name those: only they are independent."
+        )
+    numbered = np.unique(arrays.get("strata", 0 * reading.kept), return_inverse=True)[1]
+    subjects = arrays["groups"][:, 0].astype(np.intp) if reading.groupings else None
+    code, *others = factors[name]
+    levels = None if others else reading.formula.factors[code].levels
+    assert reading.formula.frame is not None
     return TermDesign(
         name,
         [coding.names[i] for i in terms[name]],
         arrays["exog"][:, terms[name]].T,
         np.delete(arrays["exog"], terms[name], axis=1).T,
-        np.unique(arrays.get("strata", 0 * reading.kept), return_inverse=True)[1],
+        numbered,
         np.sum(offsets, axis=0) if offsets else None,
         reading.kept,
         notes,
+        subjects,
+        split_interaction(
+            reading.formula, "exog", terms[name], numbered if subjects is None else subjects
+        ),
+        levels,
+        None
+        if levels is None
+        else reading.formula.values(reading.formula.frame, [code])[code].astype(np.intp),
     )

@@ -56,6 +56,11 @@ def figures(saved, new):
         for name in ("capped", "truncated", "shares", "Tweedie", "Tobit", "Conway"):
             found[name] = saved[name].get_margeff().summary_frame()
             found[f"{name} refitted"] = saved[name].model.fit().llf
+        found["smooths"] = saved["smooths"].get_prediction(new).summary_frame()
+        found["their tests"] = saved["smooths"].anova()
+        found["their edf"] = saved["smooths"].edf
+        found["pairs"] = saved["pairs"].pairs[["ci_lower", "qvalue"]]
+        found["reference"] = saved["pairs"].reference
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 
 
@@ -74,8 +79,13 @@ def make(rows):
     crossed = f"{short} + (1 | school) + (1 | age) | (1 || school)"
     shares = "I(np.minimum(visits / 10, 1)) ~ age"
     averages = {"var_power": 1.4, "var_weights": "age"}
+    smooths = "visits ~ gender + s(age, by=gender, k=4) + s(school, chronic, k=6) | s(age, bs='cc')"
+    reads = np.random.default_rng(0).poisson(3, (len(rows), 12))
+    by_health = {"test": "health", "exposure": "reference", "pairwise": True, "n_resamples": 999}
     return {
-        "capped": az.HurdlePoisson.from_formula(short, rows, censor_above="age").fit(),
+        "smooths": az.HurdleNegativeBinomial.from_formula(smooths, rows).fit(),
+        "pairs": az.screen_effects(reads, "health + (1 | school)", rows, **by_health, rng=0),
+        "capped": az.HurdlePoisson.from_formula(short, rows, censor_above=8).fit(),
         "truncated": az.Poisson.from_formula(short, rows[rows.visits > 1], truncation=1).fit(),
         "shares": az.HurdleBeta.from_formula(shares, rows, ones="~ chronic").fit(),
         "Tweedie": az.Tweedie.from_formula("I(visits / age) ~ chronic", rows, **averages).fit(),

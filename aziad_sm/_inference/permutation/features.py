@@ -6,6 +6,8 @@ Counts and scores are features by samples, and covariates are columns by samples
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,19 +25,26 @@ from ..._estimation.model.parts import MAIN, ZERO
 from ..._estimation.regression.fit import RegressionFitter
 from ..._estimation.regression.hurdle import fit_binary
 from ..._estimation.regression.starts import Starts
-from ..._numerics.types import Array, Ints
+from ..._numerics.types import Array, Ints, Mask
 from ..resampling.parallel import Seed
-from .estimability import UNDETERMINED, estimability
+from .effect_intervals import score_limits
+from .estimability import INFINITE, UNDETERMINED, estimability
 from .permutations import Term, permutation_pvalues
+from .subjects import SubjectTerm, by_sample
+from .working_model import WorkingModel, subject_sums
 
 _MODEL = Family(BASELINES["NegativeBinomial"], PLAIN)
 _MOST_BATCHES = 30
+_CELLS = 40_000  # of the features whose intervals are found together, in the processor's cache
+_MORE_STEPS = 5  # for an effect, which needs a closer fit than a test does
 _THINNING_RATIO = 2 / 3  # counts are thinned if the shallow group has less of another's depth
 
 
 @dataclass(frozen=True)
 class FeatureEffects:
     """``effects`` and their ``estimability`` are features by the term's columns.
+
+    So are the lower and the upper ``limits`` of their intervals.
 
     Each test is features by ``Term.adjustments`` by 2: the statistic and the p-value.
     """
@@ -44,6 +53,7 @@ class FeatureEffects:
     estimability: Ints
     of_means: Array
     of_zeros: Array
+    limits: Array
 
 
 def batches(strata: Ints) -> Array:
@@ -87,61 +97,155 @@ def _null_fit(y: Array, others: Array, log_depth: Array | None) -> tuple[Array, 
     return x, (y - mean) / (1 + x[:, -1:] * mean) * y.any(axis=1, keepdims=True)
 
 
-def _at_one_depth(term: Term, y: Array, others: Array, scores: Array) -> tuple[Array, Array]:
-    """The scores and the presence of counts taken as if read at the shallow group's depth.
+def _at_one_depth(
+    term: Term | SubjectTerm, y: Array, adjusted: bool
+) -> tuple[tuple[Array, Array] | None, Array]:
+    """Counts with their offset, and their presence, as if read at the shallow group's exposure.
 
-    Where depths are far apart, so are the shapes of sparse counts, and only thinning them makes
-    the groups exchangeable. Its draws depend on the feature alone, not on the seed.
+    Where exposures are far apart, so are the shapes of sparse counts, and only thinning them makes
+    the groups exchangeable. Its draws depend on the feature alone, not on the seed. Otherwise the
+    counts stay as they are, and None is returned for them. An ``adjusted`` test is left the gaps
+    that are due to depth.
     """
-    gaps = term.depth_gaps[0]
+    samples = by_sample(term)
+    if (offset := samples.offset) is None or (adjusted and samples.log_exposure is None):
+        return None, np.sign(y)
+    gaps = term.gaps_in(offset - samples.log_depth if adjusted else offset)  # type: ignore[operator]
     kept = np.minimum(np.exp(np.quantile(gaps, 0.1, method="lower") - gaps), 1)
-    if kept.min() > _THINNING_RATIO or term.log_depth is None:
-        return scores, 1 - (1 - kept) ** y
+    if kept.min() > _THINNING_RATIO:
+        return None, 1 - (1 - kept) ** y
     counts = y.astype(np.int64)
     fewer = np.array(
         [np.random.default_rng(x.sum()).binomial(x, kept) for x in counts], dtype=float
     )
-    return _null_fit(fewer, others, term.log_depth + np.log(kept))[1], np.sign(fewer)
+    return (fewer, offset + np.log(kept)), np.sign(fewer)
 
 
-def feature_effects(term: Term, y: Array, n_resamples: int, seed: Seed) -> FeatureEffects:
+def feature_effects(
+    term: Term | SubjectTerm, y: Array, n_resamples: int, seed: Seed, alpha: float
+) -> FeatureEffects:
     """``y`` has features by samples. A negative binomial regression weighs each one's counts."""
-    others = _standardised(term.others, batches(term.strata))
-    of_mean = []
-    of_presence = []
     with np.errstate(all="ignore"):
-        null, scores = _null_fit(y, others, term.log_depth)
-        for adjusted in term.adjustments:
-            own, present = (
-                (scores, np.sign(y)) if adjusted else _at_one_depth(term, y, others, scores)
-            )
-            columns = _standardised(others, term.log_depth) if adjusted else others
-            of_mean.append((own, adjusted))
-            of_presence.append((_presence_scores(present, columns), adjusted))
-        effects, kinds = _coefficients(term, others, y, null)
-    found = permutation_pvalues(term, of_mean + of_presence, n_resamples, seed)
+        if isinstance(term, SubjectTerm):
+            found, full = _of_subjects(term, y, n_resamples, seed)
+        else:
+            found, full = _of_samples(term, y, n_resamples, seed)
+        contrasts = full.basis.transform[len(full.others) :]
+        kinds = estimability(full.model.columns.T, contrasts, y > 0)
+        known = full.converged[:, None] & (kinds != UNDETERMINED)
+        effects = full.model.coefficients @ contrasts.T
+        limits = np.where(known, _limits(term, full, effects, kinds == INFINITE, alpha), np.nan)
     of_means, of_zeros = np.split(np.moveaxis(np.array(found), 2, 0), 2, axis=1)
     of_zeros[y.all(axis=1)] = np.nan
-    return FeatureEffects(effects, kinds, of_means, of_zeros)
+    return FeatureEffects(np.where(known, effects, np.nan), kinds, of_means, of_zeros, limits)
 
 
-def _coefficients(term: Term, others: Array, y: Array, null: Array) -> tuple[Array, Ints]:
-    """The term's coefficients in the regression that has it, and their estimability.
+class _FullFit(NamedTuple):
+    """The regression on the ``others`` and the term, whose columns ``basis`` standardises."""
 
-    The strata's means of the covariates make them contrasts within strata (Mundlak 1978).
-    """
+    model: WorkingModel
+    others: Array
+    basis: Basis
+    converged: Mask
+
+
+_Tests = list[tuple[Array, Array]]  # those of the means, then those of presence
+
+
+def _of_samples(term: Term, y: Array, n_resamples: int, seed: Seed) -> tuple[_Tests, _FullFit]:
+    others = _standardised(term.others, batches(term.strata))
+    null, scores = _null_fit(y, others, term.offset)
+    of_mean, of_presence = [], []
+    for adjusted in term.adjustments:
+        fewer, present = _at_one_depth(term, y, adjusted)
+        columns = _standardised(others, term.log_depth) if adjusted else others
+        of_mean.append((_null_fit(fewer[0], others, fewer[1])[1] if fewer else scores, adjusted))
+        of_presence.append((_presence_scores(present, columns), adjusted))
+    found = permutation_pvalues(term, of_mean + of_presence, n_resamples, seed)
+    return found, _full_fit(term, others, y, null)
+
+
+def _full_fit(term: Term, others: Array, y: Array, null: Array) -> _FullFit:
+    """The strata's means of the covariates make its effects those within strata (Mundlak 1978)."""
     covariates = np.vstack([term.others, term.columns])
     between = covariates - term.centred(covariates)
     wider = _standardised(
         others, between * (np.ptp(between, axis=1) > 1e-9 * np.ptp(covariates, axis=1))[:, None]
     )
     matrix = np.vstack([wider, term.columns]).T
-    offset = None if term.log_depth is None else term.log_depth[None]
+    offset = None if term.offset is None else term.offset[None]
     basis = Basis.of(matrix)
     columns = basis.columns(matrix)
     start = np.hstack([null[:, :-1] @ (others @ columns[0].T) / len(matrix), null[:, -1:]])
     found = _fitter(columns, offset, y).refit(_MODEL, start)
-    contrasts = basis.transform[len(wider) :]
-    kinds = estimability(columns[0].T, contrasts, y > 0)
-    known = found.converged[:, None] & (kinds != UNDETERMINED)
-    return np.where(known, found.x[:, :-1] @ contrasts.T, np.nan), kinds
+    coefficients, alpha = found.x[:, :-1], found.x[:, -1:]
+    linear = coefficients @ columns[0] + (0 if offset is None else offset)
+    model = WorkingModel(y, columns[0], coefficients, linear, alpha, 0 * alpha)
+    return _FullFit(model, wider, basis, found.converged)
+
+
+def _of_subjects(
+    term: SubjectTerm, y: Array, n_resamples: int, seed: Seed
+) -> tuple[_Tests, _FullFit]:
+    """The regressions have a random intercept for each subject."""
+    samples, depth = term.samples, term.samples.log_depth
+    others = _standardised(samples.others, batches(samples.strata))
+    fitted = partial(WorkingModel.with_subjects, subjects=term.subjects)
+
+    def scores_of(counts: Array, log_depth: Array | None) -> tuple[Array, WorkingModel]:
+        model = fitted(counts, others, log_depth)
+        several = term.within and len(samples.columns) > 1
+        return model.log_scores() if several else model.scores()[0], model
+
+    scores = scores_of(y, samples.offset)
+    of_mean, of_presence = list[Any](), list[Any]()
+    for adjusted in term.adjustments:
+        fewer, present = _at_one_depth(term, y, adjusted)
+        columns = _standardised(others, depth) if adjusted else others
+        own = scores_of(*fewer) if fewer else scores
+        of_mean.append((*own, adjusted))
+        presence = fitted(present, columns, None, binary=True)
+        of_presence.append((presence.scores()[0], presence, adjusted))
+    matrix = np.vstack([others, samples.columns]).T
+    basis = Basis.of(matrix)
+    model = fitted(y, basis.columns(matrix)[0], samples.offset)
+    for _ in range(_MORE_STEPS):
+        model.step()
+    full = _FullFit(model, others, basis, model.moved[:, 0] < 0.02)
+    return term.pvalues(of_mean + of_presence, n_resamples, seed), full
+
+
+def _limits(
+    term: Term | SubjectTerm, full: _FullFit, effects: Array, infinite: Mask, alpha: float
+) -> Array:
+    """Of each column by itself, with the term's other columns free."""
+    compared = term.compared if isinstance(term, SubjectTerm) else term
+    found, size = np.empty((2, *effects.shape)), max(_CELLS // len(compared.strata), 1)
+    critical = -special.ndtri(alpha / 2)
+    if isinstance(term, Term):  # centring takes a share of the scores' variance, in pairs a half
+        critical /= np.sqrt(1 - term.strata.max() / len(term.strata))
+    for k, column in enumerate(compared.columns):
+        rest = _standardised(full.others, np.delete(compared.columns, k, axis=0))
+        along = column - (rest @ column) @ rest / len(column)
+        for first in range(0, len(effects), size):
+            some = np.arange(first, min(first + size, len(effects)))
+            model = full.model.take(some)
+            model.columns, model.coefficients = rest, np.zeros((len(some), len(rest)))
+            added = compared.added(column, rest)[None]
+            if isinstance(term, SubjectTerm) and term.whole is None:
+                # Under separation a weighted fit would rest on the zeros alone.
+                weighted = term.added(column[None], rest, model)[0]
+                added = np.where(infinite[some, k, None], added, weighted)
+            contributions = partial(_contributions, term, added)
+            found[:, some, k] = score_limits(
+                model, effects[some, k], along, contributions, critical
+            )
+    found[0, infinite & (effects < 0)], found[1, infinite & (effects > 0)] = -np.inf, np.inf
+    return found
+
+
+def _contributions(term: Term | SubjectTerm, added: Array, scores: Array, features: Ints) -> Array:
+    added = added if len(added) == 1 else added[features]
+    if isinstance(term, SubjectTerm):
+        return subject_sums(added * scores, term.subjects)
+    return added * (term.centred(scores) if term.strata.any() else scores)

@@ -8,6 +8,7 @@ are repeated first.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,14 @@ import pandas as pd
 from ..._checks import warn
 from ..._estimation.model.design import orthonormal_span, repeated_rows, spans
 from ..._fitting.record import Fit
+from ..._input.arguments import DESIGN_ARGUMENTS
+from ..._input.term_design import split_interaction
 from ..._numerics.types import Array, Ints
 from ..resampling.parallel import Seed
 from .features import batches
 from .null_scores import NullFit
 from .permutations import Term, combine_adjustments, permutation_pvalues, sign_flips
+from .subjects import SubjectTerm, strata_as_subjects
 
 _Result = tuple[float, float, list[str]]
 
@@ -50,6 +54,19 @@ def permutation_of_term(
     term.require_testable(name)
     units = None if fit.units is None else _numbered(fit.units[copies])
     of_clusters = None if units is None else _of_clusters(term, units)
+    if (
+        units is None
+        and (formula := fit.spec.formula)
+        and (argument := DESIGN_ARGUMENTS[part.name]) in formula.designs
+    ):
+        halves = split_interaction(formula, argument, places - part.params.start, strata)
+        of_strata = halves and strata_as_subjects(
+            term, (halves[0][:, copies], halves[1][:, copies])
+        )
+        if of_strata:
+            with np.errstate(all="ignore"):
+                scores = NullFit.of(fit, part, others).scores()[None, copies]
+            return _by_subjects(of_strata, scores, n_resamples, seed)
     by_signs = units is not None and of_clusters is None
     groups = fit.spec.groups
     within = _within_groups(term, groups[copies]) if by_signs and groups is not None else None
@@ -142,7 +159,7 @@ def _by_arrangements(
     tests = [(scores[None], adjusted) for adjusted in term.adjustments]
     found = permutation_pvalues(term, tests, n_resamples, seed)
     statistics, pvalues = np.moveaxis(np.array(found), 1, 0)
-    (statistic,), (pvalue,), on_depth = combine_adjustments(term, statistics, pvalues)
+    (statistic,), (pvalue,), on_depth = combine_adjustments(term.adjustments, statistics, pvalues)
     within = ", within strata" if term.strata.any() else ""
     notes = [f"{n_resamples} arrangements of {moved}{within}."]
     if on_depth:
@@ -150,11 +167,17 @@ def _by_arrangements(
     return float(statistic), float(pvalue), notes + _too_few(term.least_pvalue)
 
 
+def _by_subjects(term: SubjectTerm, scores: Array, n_resamples: int, seed: Seed) -> _Result:
+    tests: list[Any] = [(scores, None, adjusted) for adjusted in term.adjustments]
+    statistics, pvalues = np.moveaxis(np.array(term.pvalues(tests, n_resamples, seed)), 1, 0)
+    (statistic,), (pvalue,), on_depth = combine_adjustments(term.adjustments, statistics, pvalues)
+    notes = [f"{n_resamples} {term.moves}, which are the strata.", *filter(None, [on_depth])]
+    return float(statistic), float(pvalue), notes
+
+
 def _less_others(term: Term) -> Array:
     """The residuals of the term's contrasts on the other columns, by weighted least squares."""
-    known = term.basis(term.others)
-    added = term.whitened(term.contrasts)
-    return (added - (added @ known) @ known.T) / term.root_weights
+    return term.added(term.contrasts) / term.root_weights
 
 
 def _less_others_between_groups(term: Term, groups: Ints, shares: Array) -> Array:
@@ -178,7 +201,8 @@ def _by_signs(added: Array, scores: Array, units: Ints, n_resamples: int, seed: 
     """A cluster's rows cannot swap: they may be a series, or have a slope of their own."""
     sums = np.array([np.bincount(units, x * scores) for x in added], dtype=float)
     notes = [f"{n_resamples} random signs on whole groups' scores."]
-    return *sign_flips(sums, n_resamples, seed), notes + _too_few(2.0 ** (1 - sums.shape[1]))
+    (statistic,), (pvalue,) = sign_flips(sums[:, None], n_resamples, seed)
+    return float(statistic), float(pvalue), notes + _too_few(2.0 ** (1 - sums.shape[1]))
 
 
 def _too_few(least: float) -> list[str]:

@@ -9,6 +9,7 @@ by weighted least squares. Arrays have the rows on their last axis, except for o
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse, special, stats
 
-from ..._numerics.types import Array, Ints
+from ..._numerics.types import Array, Ints, Mask
 from ..resampling.parallel import Seed
 
 Single = NDArray[np.float32]
@@ -38,6 +39,11 @@ def _unit_length(x: Array) -> Array:
     return x / np.where(lengths > 0, lengths, 1)
 
 
+def _row_counts(hits: Mask) -> Ints:
+    """Several times quicker than ``np.count_nonzero`` along an axis."""
+    return np.add.reduce(hits.view(np.uint8), axis=1, dtype=np.uint16)
+
+
 def _skewness(centred: Array) -> float:
     return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5)
 
@@ -47,7 +53,8 @@ class Term:
     """The tested ``columns`` and the ``others``, each as columns by rows.
 
     Rows swap within ``strata``, which are numbered from 0. ``weights`` are positive, and
-    proportional to the variances of the rows' scores. Without them all rows count alike.
+    proportional to the variances of the rows' scores. Without them all rows count alike. Counts are
+    proportional to the depth, or if it is given, to the exposure.
     """
 
     columns: Array
@@ -55,6 +62,15 @@ class Term:
     strata: Ints
     log_depth: Array | None = None
     weights: Array | None = None
+    log_exposure: Array | None = None
+
+    @property
+    def offset(self) -> Array | None:
+        return self.log_depth if self.log_exposure is None else self.log_exposure
+
+    def gaps_in(self, log_depth: Array) -> Array:
+        """As ``depth_gaps``, for these values."""
+        return replace(self, log_depth=log_depth).depth_gaps[0]
 
     @cached_property
     def _averaging(self) -> sparse.csr_array:
@@ -87,6 +103,11 @@ class Term:
         scaled = self.whitened(found) / np.where(lengths > 0, lengths, 1)
         directions, sizes, _ = linalg.svd(scaled.T, full_matrices=False)
         return directions[:, sizes > 1e-9]
+
+    def added(self, columns: Array, *covariates: Array | None) -> Array:
+        """The whitened residuals of ``columns`` on the other columns and these ``covariates``."""
+        known, whitened = self.basis(self.others, *covariates), self.whitened(columns)
+        return whitened - (whitened @ known) @ known.T
 
     @cached_property
     def unweighted(self) -> Term:
@@ -198,17 +219,18 @@ class Term:
 
 
 class _Scores:
-    """Several outcomes' scores, in single precision, and whether depth is adjusted for."""
+    """Scores as (components, outcomes, rows), in single precision; and if depth is adjusted for."""
 
     def __init__(self, term: Term, scores: Array, adjusted: bool) -> None:
-        self.scores = _unit_length(term.residuals(scores)).astype(np.float32)
+        components = scores.reshape(-1, *scores.shape[-2:])
+        self.scores = np.array([_unit_length(term.residuals(x)) for x in components], np.float32)
         self.scores[np.abs(self.scores) < 1e-9] = 0  # their squares would be slow to multiply
         self.squares = self.scores**2
         self.adjusted = adjusted
         # Added to each variance, so that a ratio of two rounding errors stays near zero.
         self.floor = np.float32(1e-6 * (term.whitened(term.contrasts) ** 2).mean())
 
-    def z(self, rows: slice, contrast: Single, square: Single) -> Single:
+    def z(self, rows: tuple[int, slice], contrast: Single, square: Single) -> Single:
         """The studentised score of one contrast, as outcomes by arrangements."""
         found = self.scores[rows] @ contrast.T
         variance = self.squares[rows] @ square.T
@@ -218,12 +240,13 @@ class _Scores:
 
     def statistics(self, rows: slice, contrasts: Single, squares: Single) -> Single:
         """A single contrast's z, or the root of the sum of several squared ones."""
-        if len(contrasts) == 1:
-            return self.z(rows, contrasts[0], squares[0])
-        return np.sqrt(np.sum([self.z(rows, *x) ** 2 for x in zip(contrasts, squares)], axis=0))
+        if len(contrasts) == len(self.scores) == 1:
+            return self.z((0, rows), contrasts[0], squares[0])
+        every = itertools.product(range(len(self.scores)), zip(contrasts, squares))
+        return np.sqrt(sum(self.z((k, rows), *x) ** 2 for k, x in every))
 
     def slices(self) -> list[slice]:
-        return [slice(k, k + _OUTCOMES) for k in range(0, len(self.scores), _OUTCOMES)]
+        return [slice(k, k + _OUTCOMES) for k in range(0, self.scores.shape[1], _OUTCOMES)]
 
     def tail_ratios(self, contrasts: Single, squares: Single) -> Single:
         """For each outcome, the scale of its z above zero over the scale below zero.
@@ -247,6 +270,7 @@ def permutation_pvalues(
     """Each test's statistics and p-values, by outcome. All meet the same arrangements.
 
     A test is given as its scores, outcomes by rows, and whether the log depth is a covariate.
+    Scores with several components have those on a first axis, and their squared z are summed.
     """
     scored = [_Scores(term, *test) for test in tests]
     rows = len(term.strata)
@@ -267,7 +291,7 @@ def permutation_pvalues(
     observed = [x.statistics(slice(None), *actual[x.adjusted]) for x in scored]
     # How far above zero, and how far below, an arrangement's z is as extreme as the observed one.
     thresholds = [(np.abs(z), np.abs(z)) for z in observed]
-    if term.skew_kept > 0:
+    if term.skew_kept > 0 and len(scored[0].scores) == 1:
         # With unequal groups z is skewed, and its longer tail would take the whole level. So each
         # side is divided by its own scale. Fixed arrangements give the same scales for any seed.
         pilot = projected(term.arrangements(np.random.default_rng(0), max(most, 50)))
@@ -282,23 +306,25 @@ def permutation_pvalues(
             for some in test.slices():
                 z = test.statistics(some, *drawn[test.adjusted])
                 above, below = (x[some] * np.float32(1 - _TIE) - np.float32(_TIE) for x in own)
-                count[some] += np.count_nonzero((z >= above) | (z <= -below), axis=1)
+                count[some] += _row_counts((z >= above) | (z <= -below))
     return [
         (z[:, 0].astype(float) ** 2, count / (1 + n_resamples))
         for z, count in zip(observed, counts)
     ]
 
 
-def combine_adjustments(term: Term, statistics: Array, pvalues: Array) -> tuple[Array, Array, str]:
+def combine_adjustments(
+    adjustments: list[bool], statistics: Array, pvalues: Array
+) -> tuple[Array, Array, str]:
     """One statistic and p-value for each outcome, and a note on what was done about depth.
 
-    The arguments are ``term.adjustments`` by outcomes. The larger of two p-values is valid
+    The arguments are ``adjustments`` by outcomes. The larger of two p-values is valid
     whichever version is right. Among many outcomes most have no effect, so if the unadjusted
     p-values are on the whole no smaller than the adjusted ones, they are used alone.
     """
-    if term.adjustments == [True]:
+    if adjustments == [True]:
         return statistics[0], pvalues[0], ""
-    if term.adjustments == [False]:
+    if adjustments == [False]:
         note = (
             "Depth cannot be told apart from the term, so counts are taken as proportional to it."
         )
@@ -311,11 +337,15 @@ def combine_adjustments(term: Term, statistics: Array, pvalues: Array) -> tuple[
     return statistics.min(axis=0), pvalues.max(axis=0), f"{_DIFFERS} {note}"
 
 
-def sign_flips(sums: Array, n_resamples: int, seed: Seed) -> tuple[float, float]:
-    """The statistic and p-value from independent clusters' scores, as contrasts by clusters."""
+def sign_flips(sums: Array, n_resamples: int, seed: Seed) -> tuple[Array, Array]:
+    """Statistics and p-values, from scores as (contrasts, outcomes, independent clusters)."""
     sums = _unit_length(sums)
-    statistic, count = float(np.sum(sums.sum(axis=1) ** 2)), 1
-    for size, own_seed in seed.chunks(n_resamples, max(_CELLS // sums.shape[1], 1)):
-        signs = own_seed.generator().choice([-1.0, 1.0], (sums.shape[1], size))
-        count += int(np.count_nonzero(((sums @ signs) ** 2).sum(axis=0) >= statistic * (1 - _TIE)))
-    return statistic, count / (1 + n_resamples)
+    statistics, counts = (sums.sum(axis=2) ** 2).sum(axis=0), np.ones(sums.shape[1])
+    single, least = sums.astype(np.float32), (statistics * (1 - _TIE) - 1e-9).astype(np.float32)
+    for size, own_seed in seed.chunks(n_resamples, max(min(_CELLS // sums.shape[2], _BLOCK), 1)):
+        signs = own_seed.generator().choice(np.array([-1, 1], np.float32), (sums.shape[2], size))
+        for first in range(0, len(counts), _OUTCOMES):
+            some = slice(first, first + _OUTCOMES)
+            found = sum(np.square(x[some] @ signs) for x in single)
+            counts[some] += _row_counts(found >= least[some, None])
+    return statistics, counts / (1 + n_resamples)

@@ -133,7 +133,7 @@ def test_every_form_of_input_gives_one_result(monkeypatch):
         table.copy(),
     )
     extra = pd.concat([samples, samples.head(2).rename(str.upper)]).sample(frac=1, random_state=0)
-    monkeypatch.setattr("aziad_sm._choice.effect_screening._CELLS", 240)
+    monkeypatch.setattr("aziad_sm._choice.effect_table._CELLS", 240)
     for counts, data, options in [
         (table, extra, {"strata": extra.pair, "exposure": extra.depth}),
         (table.to_numpy(), samples, {"strata": samples.pair.to_numpy(), "n_jobs": 2}),

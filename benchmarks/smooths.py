@@ -15,6 +15,7 @@ from scipy import special
 
 import aziad_sm as az
 from aziad_sm._fitting.record import fit_of
+from aziad_sm._fitting.smooth_checks import TOO_SMALL
 from aziad_sm._inference.prediction.smooth_curves import curve
 
 THREE = "y ~ s(x) + s(z) + s(w)"
@@ -101,7 +102,7 @@ def term_trial(rng: np.random.Generator, rows: int) -> list[float]:
     formula = "y ~ s(x) + s(w) + s(v, bs='cc') + u | s(z) + s(w)"
     fit = ZINB.from_formula(formula, frame).fit()
     pvalues = fit.anova()["pvalue"][["s(w)", "inflate_s(w)", "s(v, bs='cc')", "u"]]
-    too_small = any("too small" in note for note in fit_of(fit).estimates.cautions)
+    too_small = any(TOO_SMALL in note for note in fit_of(fit).estimates.cautions)
     return [*pvalues, fit.check_fit(n_resamples=39, rng=rng).pvalue, 1.0 - too_small]
 
 

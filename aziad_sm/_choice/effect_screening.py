@@ -49,7 +49,7 @@ class EffectScreening(Saved, public=True):
         An effect that the data do not determine, not even in its sign, is NaN.
         ``ci_lower`` and ``ci_upper`` bound ``effect`` with coverage 1 - ``alpha``, and for a term
         of one column exclude 0 just if ``pvalue <= alpha``. Each ``effect_`` column has its own
-        too.
+        too, and those hold together.
     term : str
         What was tested.
     alpha, n_resamples
@@ -199,9 +199,10 @@ def screen_effects(
     table = FeatureTable(table)
     if data is None and (data := table.obs) is None:
         raise TypeError("screen_effects needs data, unless the table is an AnnData.")
-    # A column of that name keeps its meaning.
     to_find = isinstance(exposure, str) and exposure == "reference"
-    to_find = to_find and exposure not in Source(data) and exposure not in table.features
+    if to_find and (exposure in Source(data) or exposure in table.features):
+        to_find = False
+        warn("The exposure is the column 'reference'. To find reference features, rename it.")
     names, reference = caller_names(0, 2), None
     design = read_term(table, formula, data, test, None if to_find else exposure, strata, names)
     if flag("pairwise", pairwise) and design.levels is None:

@@ -29,6 +29,7 @@ from .._input.term_design import TermDesign
 from .._numerics.types import Array, Ints, Mask
 
 _CELLS = 1_500_000  # of the table, in one task
+_COMMON = 30  # non-zero values
 
 
 class EffectTable(NamedTuple):
@@ -127,6 +128,12 @@ def effect_table(
     zero = combine_adjustments(term.adjustments, *of_zeros.T)[1]
     several = design.labels * (len(design.labels) > 1)
     largest = np.arange(len(effects)), np.nan_to_num(np.abs(effects), nan=-1).argmax(axis=1)
+    if several:  # no single effect is shown to differ from 0 unless the term is
+        unproven = pvalue[:, None] > alpha
+        lower, upper = (
+            np.where(unproven, np.minimum(lower, 0), lower),
+            np.where(unproven, np.maximum(upper, 0), upper),
+        )
     ends = np.array([lower[largest], upper[largest]])
     columns = {
         "effect": effects[largest],
@@ -148,7 +155,21 @@ def effect_table(
         columns |= {f"ci_lower_{label}": low, f"ci_upper_{label}": high}
     frame, features = pd.DataFrame(columns), table.features
     frame.index = features.set_names("feature") if features.nlevels == 1 else features
-    return EffectTable(frame, on_depth, QuickScores.joined(quick).is_shifted())
+    return EffectTable(
+        frame,
+        on_depth,
+        _lean_one_way(effects, frame["n_nonzero"].to_numpy())
+        and QuickScores.joined(quick).is_shifted(),
+    )
+
+
+def _lean_one_way(effects: Array, n_nonzero: Ints) -> bool:
+    """Whether most of the commoner features' effects have one sign, in some column.
+
+    The quick scores of sparse counts also move with depth, which the effects do not.
+    """
+    signs = np.sign(effects[n_nonzero >= min(np.median(n_nonzero), _COMMON)])
+    return bool(np.any(np.nansum(signs, axis=0) ** 2 > 9 * len(signs)))
 
 
 def pair_table(table: FeatureTable, design: TermDesign, plan: Plan, alpha: float) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import keyword
 
 from .._fitting.record import Fit
+from .._fitting.smooth_checks import TOO_SMALL
 from .._inference.goodness_of_fit.fit_checks import PREDICTOR, Check
 from .._input.arguments import RULES
 from .._input.formula_text import is_bare, names_in
@@ -111,6 +112,8 @@ def advice_on(fit: Fit, check: Check, z: float) -> str:
     if name:
         part = "main part" if check.kind == "mean" else "zero part, after '|'"
         if name == PREDICTOR:
+            if any(TOO_SMALL in note for note in fit.estimates.cautions):
+                return "First raise k, as the fit's warning says."
             terms = _unsmoothed(fit) if check.kind == "mean" else []
             smooths = f"{' and '.join(terms)}, or " if terms else ""
             return f"Try {smooths}interactions in the {part}."

@@ -69,7 +69,6 @@ def _on_clusters(fit: Fit) -> list[str]:
     if fit.spec.rows is not None or not any(x.startswith("Too few") for x in found.cautions):
         notes.append(coefficients_caution(fit))
     if fit.smooths:
-        notes += smooth_tests(fit)[1]
         if found.cov_type in ("cluster", "HAC", "survey") and not fit.family.terms:
             notes.append(
                 "The smoothness is chosen as if the rows were independent, so the curves may be "
@@ -150,7 +149,7 @@ def _notes(fit: Fit) -> list[str]:
         )
     cautions = dict.fromkeys([*found.cautions, *coefficient_notes(fit)])
     out += filter(None, [*fit.layout.notes, *cautions, fit.mean_caveat])
-    out += _on_clusters(fit)
+    out += [x for x in [*smooth_tests(fit)[1], *_on_clusters(fit)] if x not in cautions]
     out += _on_effects(fit) if family.terms else []
     if family.zeros.has_part and fit.layout.regression:
         kind = "any zero" if family.truncated else "an extra zero"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from . import plots
 
 _POINTS, _SIDE = 200, 60  # along a curve, and along each side of a map
 _MOST_MARKS = 1000  # of the data
+_TITLE = 34  # characters in a line
 _TOO_FAR = 0.1  # of a map's side, from the nearest row
 
 
@@ -41,7 +43,8 @@ def panels(fit: Fit, alpha: float, ax: Any) -> Any:
         else:
             _map(own, fit, smooth, points, marks)
         own.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else _scale(fit, smooth))
-        own.set_title(f"{plots.literal(smooth.name)}, edf {smooth.edf:.1f}", fontsize=10)
+        title = textwrap.fill(f"{smooth.name}, edf={smooth.edf:.1f}", _TITLE)
+        own.set_title(plots.literal(title), fontsize=10)
         own.spines[["top", "right"]].set_visible(False)
     return axes[0].figure
 

@@ -23,7 +23,7 @@ from .record import Fit
 
 def _limit(spec: Specification, settings: Settings) -> int:
     """The most steps, once the model is known to have a maximum at all."""
-    require("fit_constrained and fit_regularized", spec)
+    require("fit_constrained or fit_regularized", spec)
     idle = [f"method={settings.method!r}"] * (settings.method != "newton") + list(settings.options)
     no_effect(idle, "this fit has one solver.")
     if spec.family.integer or spec.family.baseline.bounded:

@@ -12,6 +12,7 @@ from .._numerics.splines import SplineBasis
 from .._numerics.types import Array
 from .smooths import fitted_smooths, rows_of, transform_of
 
+TOO_SMALL = "is too small"
 _RAN_OFF = 30.0
 _LARGER = 3  # times the basis
 _LEVEL = 5e-4  # for each of two tests
@@ -21,10 +22,8 @@ def smooth_cautions(spec: Specification, estimates: Estimates) -> list[str]:
     found = []
     for smooth in fitted_smooths(spec, estimates):
         part = spec.problem.rows[PARTS[smooth.term.argument].name]
-        values = (
-            spec.data.arrays[smooth.term.argument][:, smooth.term.kept]
-            @ estimates.params[smooth.places]
-        )
+        columns = spec.data.arrays[smooth.term.argument][:, smooth.term.kept]
+        values = (columns @ estimates.params[smooth.places])[spec.weights > 0]
         if (
             part.link != "identity"
             and np.ptp(values) > _RAN_OFF
@@ -49,12 +48,16 @@ def _small_bases(spec: Specification, estimates: Estimates) -> list[str]:
         terms = given.terms(point[None, : given.n_params], True)
     for smooth in smooths:
         transform, (points, factor) = transform_of(spec, smooth.term), rows_of(spec, smooth.term)
-        own, used = transform.splines()[smooth.term.number], factor != 0
+        own, used = transform.splines()[smooth.term.number], factor * spec.weights != 0
         if len(own.knots) < transform.size - own.cyclic or estimates.affected[smooth.places].any():
             continue
         cycle = np.append(own.origin, own.origin + own.width) if own.cyclic else None
         larger = SplineBasis.of(
-            points[used], _LARGER * transform.size, "cc" if own.cyclic else "tp", cycle
+            points[used],
+            spec.weights[used],
+            _LARGER * transform.size,
+            "cc" if own.cyclic else "tp",
+            cycle,
         )
         first = np.count_nonzero(larger.roughness == 0) + np.count_nonzero(own.roughness)
         rougher = larger.columns(points)[:, first:] * factor[:, None]
@@ -65,7 +68,7 @@ def _small_bases(spec: Specification, estimates: Estimates) -> list[str]:
         assert part.matrix is not None
         if _pvalue(part.matrix[0].T, rougher, score * spec.weights, variance) < _LEVEL:
             found.append(
-                f"The basis of {smooth.name} is too small: the residuals follow a curve that it "
+                f"The basis of {smooth.name} {TOO_SMALL}: the residuals follow a curve that it "
                 f"cannot. Raise its size, to k={2 * transform.size} or more."
             )
     return found

@@ -21,6 +21,7 @@ from .smooth_transform import SmoothTransform
 State = dict[str, Any]  # patsy's: the names that a factor uses, and its stateful transforms
 Values = Array | Ints  # columns by rows for a number; the code of each row's level for a category
 _STEP = 1e-3  # of a variable's range, by which a numerical derivative may leave it
+_LEVELS_DIFFER = 0.1  # and by which the range of one level may fall short of the others
 
 
 @dataclass
@@ -124,15 +125,21 @@ def warn_beyond_smooth(code: str, state: State, frame: pd.DataFrame) -> None:
     """Warn if this factor is a smooth, and has to be extended to reach these rows."""
     if (smooth := smooth_of(state)) is None or smooth.bases[0]["cyclic"]:
         return
-    for x, (low, high) in zip(smooth_arguments(code, state, frame).T, smooth.limits.T):
-        slack = _STEP * (high - low)
-        if (outside := x[(x < low - slack) | (x > high + slack)]).size:
-            how = "along a line" if smooth.limits.shape[1] == 1 else "almost along a plane"
+    *variables, by = smooth_arguments(code, state, frame).T
+    cases = [("", np.array(variables).T, smooth.limits, _STEP)]
+    for number, (level, basis) in enumerate(zip(smooth.levels or (), smooth.splines())):
+        knots = basis.origin + basis.width * basis.knots
+        limits = np.array([knots.min(axis=0), knots.max(axis=0)])
+        cases.append((f" where by is {level!r}", cases[0][1][by == number], limits, _LEVELS_DIFFER))
+    for where, points, (low, high), share in cases:
+        slack = share * (high - low)
+        if (outside := ((points < low - slack) | (points > high + slack)).any(axis=0)).any():
+            i, how = outside.argmax(), "along a line" if len(low) == 1 else "almost along a plane"
             warn(
-                f"The value {outside[0]:.6g} is outside the range that {code} was fitted on, "
-                f"{low:.6g} to {high:.6g}. The smooth is extended {how}, which the data cannot "
-                "support."
+                f"Some values lie outside the range that {code} was fitted on{where}, {low[i]:.6g} "
+                f"to {high[i]:.6g}. The smooth is extended {how}, which the data cannot support."
             )
+            return
 
 
 def coded(code: str, factor: Factor, value: Any) -> Values:

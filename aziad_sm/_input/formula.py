@@ -224,7 +224,8 @@ class Formula:
         found = {}
         for code in codes:
             found[code] = coded(code, self.factors[code], evaluate(code, self.states[code], frame))
-            warn_beyond_smooth(code, self.states[code], frame)
+            if frame is not self.frame:  # whose rows of weight 0 may lie anywhere
+                warn_beyond_smooth(code, self.states[code], frame)
         return found
 
     def transform(self, data: Source) -> dict[str, Labelled]:

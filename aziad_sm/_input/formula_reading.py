@@ -16,8 +16,8 @@ from .._estimation.model.design import (
     Basis,
     Collinear,
 )
-from .._numerics.types import Array
-from .arguments import PARTS, SIDES, Arguments, check_rows, convert, incomplete_rows
+from .._numerics.types import Array, Ints
+from .arguments import PARTS, SIDES, Arguments, check_rows, convert, incomplete_rows, row_weights
 from .arrays import Labelled, as_column, common_rows, from_polars, is_polars
 from .factors import Learner, coded, evaluate, guess_caveat
 from .formula import Coding, Formula, labelled
@@ -37,7 +37,7 @@ from .random_design import block_terms, read_groupings
 from .random_terms import take_random_terms
 from .reading import Reading, fixed_trials, repeat_cap, used_rows, warn_of_missing_caps
 from .smooth_terms import function_s, read_smooths
-from .smooth_transform import SMOOTH
+from .smooth_transform import SMOOTH, weighted_smooth
 
 
 def caller_names(eval_env: Any, depth: int) -> Any:
@@ -110,7 +110,11 @@ def read_formula(
             raise ValueError("The data are empty once subset and missing values have been applied.")
         columns = {name: tidy(column.iloc[kept]) for name, column in variables.items()}
         frame = pd.DataFrame(columns, index=source.index[kept], copy=False)
-        formula, arguments, notes = _learn(text, terms, frame, namespace)
+        learning = namespace
+        if function is SMOOTH:
+            learning = {**namespace, "s": weighted_smooth(_weights(others, kept))}
+        formula, arguments, notes = _learn(text, terms, frame, learning)
+        formula.namespace = namespace
         groupings = read_groupings(random, formula, arguments, notes)
         arguments["endog"] = _outcome(outcome, frame, namespace)
         # A function in the formula may itself give NaN, as the log of a negative number does.
@@ -144,6 +148,21 @@ def read_formula(
         bases,
         groupings,
         read_smooths(formula, arguments, notes) if function is SMOOTH else (),
+    )
+
+
+def _weights(arguments: Arguments, kept: Ints) -> Array | None:
+    """What these rows count for. Weights that are not valid are refused later."""
+    arrays = {
+        "endog": np.zeros(len(kept)),
+        **{name: x.values[kept] for name, x in arguments.items()},
+    }
+    with np.errstate(all="ignore"):
+        weights = row_weights(arrays)
+    return (
+        weights
+        if weights is not None and np.isfinite(weights).all() and weights.max() > 0
+        else None
     )
 
 
@@ -223,7 +242,6 @@ def _learn(
     )
     variables = {name: describe_column(frame[name]) for name in read if name in frame}
     formula = Formula(text, designs, factors, variables, {}, frame)
-    formula.namespace = namespace
     formula.states = {code: known[code].state for code in learners}
     arguments = {
         part: labelled(

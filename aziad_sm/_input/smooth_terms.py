@@ -84,7 +84,7 @@ def read_smooths(
                 name = code + (f"[{transform.levels[number]}]" if transform.levels else "")
                 if (own >= 0).any():
                     found.append(Smooth(name, part, code, number, own, basis.roughness))
-            if transform.levels or transform.limits.shape[1] > 1:
+            if transform.levels or transform.limits.shape[1] > 1 or basis.cyclic:
                 notes[part] += _caveats(formula, code, arguments[part].values)
     return tuple(found)
 
@@ -98,6 +98,12 @@ def _caveats(formula: Formula, code: str, design: Array) -> list[str]:
         found.append(
             f"Each curve of {code} has the mean 0, so the levels cannot differ on average. Add the "
             "factor as a term of its own."
+        )
+    basis, (low, high) = transform.splines()[0], transform.limits[:, 0]
+    if basis.cyclic and high - low > basis.width * (1 + 1e-9):
+        found.append(
+            f"The variable of {code} runs from {low:g} to {high:g}, which is more than one cycle. "
+            f"Values that are {basis.width:g} apart are taken as the same."
         )
     spreads = np.std(variables, axis=1)
     if spreads.max() > _UNEVEN * spreads.min():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,10 @@ class SmoothTransform:
     limits: Array
     size: int
 
+    def __init__(self, weights: Array | None = None) -> None:
+        """The rows' ``weights`` are kept only until it has learnt."""
+        self.weights = weights
+
     def memorize_chunk(
         self,
         *variables: Any,
@@ -42,17 +47,19 @@ class SmoothTransform:
         self.size = _DEFAULT_SIZE[len(variables)] if k is None else whole_number("k", k, least)
         self.levels = _levels(by)
         found = self.arguments(*variables, by=by)
-        found = found[np.isfinite(found).all(axis=1)]
-        points = found[:, :-1]
+        weights, self.weights = np.ones(len(found)) if self.weights is None else self.weights, None
+        used = np.isfinite(found).all(axis=1) & (weights > 0)
+        points, codes, weights = found[used, :-1], found[used, -1], weights[used]
         _require_spread(points, "")
         self.limits, self.bases = np.array([points.min(axis=0), points.max(axis=0)]), []
         for number, level in enumerate(self.levels or [None]):
-            own = points if level is None else points[found[:, -1] == number]
-            _require_spread(own, "" if level is None else f" where by is {level!r}")
+            own = slice(None) if level is None else codes == number
+            _require_spread(points[own], "" if level is None else f" where by is {level!r}")
             ends = self.limits[:, 0] if bs == "cc" and cycle is None else cycle
-            basis = SplineBasis.of(own, self.size, bs, ends)
+            basis = SplineBasis.of(points[own], weights[own], self.size, bs, ends)
             # The formula's other terms hold the level of a curve, but not that of a coefficient.
-            self.bases.append(vars(basis.centred(points) if by is None or self.levels else basis))
+            centred = by is None or self.levels
+            self.bases.append(vars(basis.centred(points, weights) if centred else basis))
 
     def memorize_finish(self) -> None:
         """The data come as one chunk."""
@@ -82,6 +89,11 @@ class SmoothTransform:
 
 
 SMOOTH = patsy.stateful_transform(SmoothTransform)
+
+
+def weighted_smooth(weights: Array | None) -> Any:
+    """``SMOOTH`` for learning from rows with these weights."""
+    return patsy.stateful_transform(partial(SmoothTransform, weights))
 
 
 def _checked_options(n_variables: int, bs: str, knots: Any, others: dict[str, Any]) -> Array | None:

@@ -6,12 +6,13 @@ gives a thin plate regression spline (Wood 2003, JRSS B 65, 95-114). A cycle has
 periodic cubic spline. The columns are then rotated to be orthonormal over the data and ordered by
 roughness (Demmler and Reinsch 1975).
 
-Points are (rows, variables).
+Points are (rows, variables), and ``counts`` say how much each counts.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -61,14 +62,16 @@ class SplineBasis:
             found[rows] += self._kernel(scaled[rows]) @ self.weights[:size]
         return found
 
-    def centred(self, points: Array) -> SplineBasis:
+    def centred(self, points: Array, counts: Array) -> SplineBasis:
         """Without the constant, and with each column's mean over these points at zero."""
         weights = self.weights.copy()
-        weights[len(self.knots)] -= self.columns(points).mean(axis=0)
+        weights[len(self.knots)] -= counts @ self.columns(points) / counts.sum()
         return replace(self, weights=weights[:, 1:], roughness=self.roughness[1:])
 
     @classmethod
-    def of(cls, points: Array, size: int, kind: str, cycle: Array | None = None) -> SplineBasis:
+    def of(
+        cls, points: Array, counts: Array, size: int, kind: str, cycle: Array | None = None
+    ) -> SplineBasis:
         """At most ``size`` columns, and fewer if the points are too few for them.
 
         ``kind`` is mgcv's "tp", "cr" or "cc". The ends of a ``cycle`` default to the points' own.
@@ -91,11 +94,13 @@ class SplineBasis:
         free = polynomial.shape[1]
         weights = np.roll(linalg.block_diag(rough, np.eye(free)), free, axis=1)
         basis = replace(basis, weights=weights)
-        return cls._orthonormal(basis, points, free)
+        return cls._orthonormal(basis, points, counts, free)
 
-    def _orthonormal(self, points: Array, free: int) -> SplineBasis:
+    def _orthonormal(self, points: Array, counts: Array, free: int) -> SplineBasis:
         """From columns of which the first ``free`` have no roughness, and the others 1."""
-        upper = np.linalg.qr(self.columns(points), mode="r") / np.sqrt(len(points))
+        upper: Any = np.linalg.qr(
+            self.columns(points) * np.sqrt(counts / counts.sum())[:, None], mode="r"
+        )
         _, sizes, right = np.linalg.svd(upper[free:, free:], full_matrices=False)
         kept = sizes > 1e-7 * sizes.max(initial=0)
         turn = linalg.block_diag(np.linalg.inv(upper[:free, :free]), right[kept].T / sizes[kept])

@@ -75,7 +75,7 @@ class CountResultsNames:
     @property
     def im_ratio(self) -> Array:
         """The robust covariance times the observed information: the identity in a true model."""
-        self._fit.require("im_ratio, tic and gbic")
+        self._fit.require("im_ratio, tic or gbic")
         found = _robust(self._fit)
         whitening = free_directions(found.bread, inverse=True)
         ratio = (
@@ -108,7 +108,7 @@ class CountResultsNames:
         bic = np.nan if crit == "tic" else fit.bic + np.log(fit.layout.nobs) * dk_params
         if crit == "bic":
             return bic
-        fit.require("im_ratio, tic and gbic")
+        fit.require("im_ratio, tic or gbic")
         found = _robust(fit)
         whitening = free_directions(found.bread, inverse=True)
         effects = np.linalg.eigvalsh(whitening.T @ found.standard_cov @ whitening)

@@ -17,6 +17,7 @@ from .._fitting.record import Fit
 from .._fitting.uncertainty import two_sided
 from .._inference.comparison.coefficient_notes import coefficient_notes
 from .._inference.comparison.few_clusters import announce, coefficients_caution, separate_caution
+from .._inference.comparison.smooth_tests import smooth_tests
 from .._inference.intervals import intervals, ratios
 from .._inference.resampling.bootstrap import Plan
 from .._numerics.types import Array
@@ -74,6 +75,7 @@ class FitResults(
         Summaries, Wald tests and predictions for new rows go on working.
         """
         notes = [*coefficient_notes(self._fit), coefficients_caution(self._fit)]  # these need rows
+        notes += smooth_tests(self._fit)[1]
         cautions = list(dict.fromkeys(filter(None, [*self._fit.estimates.cautions, *notes])))
         self._fit = self._fit.with_estimates(cautions=cautions).without_data()
         self.model.data.specification = self._fit.spec

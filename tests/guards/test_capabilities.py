@@ -69,8 +69,8 @@ OPERATIONS = {
     "llr": lambda fit, _: fit.llr,
     "llr_pvalue": lambda fit, _: np.nan_to_num(fit.llr_pvalue),  # NaN if the null is not nested
     "start_params, or another method": lambda fit, _: fit.model.fit(fit.params, maxiter=0).llf,
-    "fit_constrained and fit_regularized": lambda fit, _: fit.model.fit_constrained("w = 0").llf,
-    "im_ratio, tic and gbic": lambda fit, _: fit.im_ratio.shape,
+    "fit_constrained or fit_regularized": lambda fit, _: fit.model.fit_constrained("w = 0").llf,
+    "im_ratio, tic or gbic": lambda fit, _: fit.im_ratio.shape,
     "covjac": lambda fit, _: np.asarray(fit.covjac)[0, 0],
     "loglikeobs and score_obs": lambda fit, _: np.column_stack(
         [fit.model.loglikeobs(fit.params), fit.model.score_obs(fit.params)]

@@ -172,7 +172,8 @@ def test_regression_information_is_the_variance_of_the_score(case):
 
 @every_model
 def test_regression_reaches_the_maximum_of_an_independent_likelihood(case):
-    model = case.regression(case.frame(1500))
+    # The slow references sum a series for each row.
+    model = case.regression(case.frame(500 if case.baseline == "ConwayMaxwellPoisson" else 1500))
     fit, x = model.fit(), model.exog
 
     def loglike(params):

@@ -38,7 +38,10 @@ def fit():
 @pytest.mark.parametrize("kind", ["tp", "cr", "cc"])
 def test_the_roughness_is_the_integral_of_the_squared_second_derivative(kind):
     points = np.random.default_rng(0).gamma(2, size=(300, 1))
-    basis, grid = SplineBasis.of(points, 8, kind), np.linspace(points.min(), points.max(), 20_001)
+    basis, grid = (
+        SplineBasis.of(points, np.ones(300), 8, kind),
+        np.linspace(points.min(), points.max(), 20_001),
+    )
     bends = np.diff(basis.columns(grid[:, None]), 2, axis=0)
     gram = bends.T @ bends
     assert_allclose(gram / gram[-1, -1], np.diag(basis.roughness / basis.roughness[-1]), atol=2e-3)
@@ -152,7 +155,7 @@ def test_new_rows_margins_and_saving(fit):
 
 def test_beyond_its_range_a_smooth_is_a_line(fit):
     new = pd.DataFrame({"x": [DATA.x.max() - 1e-6, DATA.x.max(), 2, 3], "z": 0.5, "f": "a"})
-    with pytest.warns(ModelWarning, match=r"value 2 is outside the range that s\(x\)") as caught:
+    with pytest.warns(ModelWarning, match=r"values lie outside the range that s\(x\)") as caught:
         slopes = np.diff(fit.predict(new, which="linear")) / np.diff(new.x)
     assert len(caught) == 1
     assert_allclose(slopes, slopes[1], 1e-3)
@@ -197,6 +200,7 @@ def test_a_curve_for_each_level():
         found.predict({"x": 0.5, "f": "c"})
 
 
+@pytest.mark.filterwarnings("ignore:inflate_s.z. spans")
 def test_no_extra_zeros_is_a_boundary_and_a_stretch_without_them_is_not():
     frame = DATA.assign(y=np.random.default_rng(0).binomial(6, special.expit(DATA.main - 1.3)))
     inflated, plain = (
@@ -220,6 +224,42 @@ def test_frequency_weights_give_the_curve_of_repeated_rows():
     ).fit()
     assert_allclose(weighted.predict(frame), repeated.predict(frame), 1e-4)
     assert_allclose(weighted.anova().statistic, repeated.anova().statistic, 1e-3)
+    assert_allclose(weighted.params, repeated.params, 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize("argument", ["freq_weights", "sample_weights"])
+def test_rows_without_weight_do_not_shape_a_smooth(argument):
+    frame, formula = (
+        DATA.assign(x=DATA.x + 50 * (DATA.w > 0.7), n=1 * (DATA.w <= 0.7)),
+        "count ~ f + s(x, by=f)",
+    )
+    by_weights, by_subset = (
+        az.NegativeBinomial.from_formula(formula, frame, subset=x, **{argument: "n"}).fit()
+        for x in (None, frame.n > 0)
+    )
+    assert_allclose(by_weights.params, by_subset.params, 1e-4, 1e-6)
+    with pytest.warns(ModelWarning, match="outside the range"):
+        by_weights.predict({"x": 25, "f": "a"})
+
+
+def test_the_test_of_a_smooth_has_the_cautions_of_other_terms():
+    found = az.Poisson.from_formula("y ~ s(w)", DATA).fit()
+    for table in found.anova, found.wald_test_terms:
+        with pytest.warns(ModelWarning, match=r"Overdispersion: .* test of s\(w\)"):
+            table()
+    text = found.summary().as_text()
+    found.remove_data()
+    assert text.count("Overdispersion") == found.summary().as_text().count("Overdispersion") == 1
+
+
+def test_a_level_has_its_own_range_and_a_cycle_one_turn():
+    frame = DATA[(DATA.f == "a") | (DATA.x < 0.5)]
+    found = az.NegativeBinomial.from_formula("count ~ f + s(x, by=f)", frame).fit()
+    assert np.isfinite(found.predict({"x": [0.9, 0.4], "f": ["a", "b"]})).all()
+    with pytest.warns(ModelWarning, match="fitted on where by is 'b'"):
+        found.predict({"x": 0.9, "f": "b"})
+    with pytest.warns(ModelWarning, match="more than one cycle"):
+        az.Poisson.from_formula("count ~ s(x, bs='cc', knots=(0, 0.24))", DATA)
 
 
 def test_checks_advise_the_term_and_pass_once_it_is_written(fit):

@@ -19,7 +19,7 @@ def coefficient_notes(fit: Fit, among: Mask | None = None) -> list[str]:
     found = fit.estimates
     if found.penalty is not None:
         return []
-    shown = ~(found.fixed | found.affected) & (True if among is None else among)
+    shown = ~(found.fixed | found.affected | fit.in_smooth) & (True if among is None else among)
     tested = {name: 1 for name, term in terms_of(fit).items() if shown[term.kept].any()}
     notes = []
     for note in term_cautions(fit, tested, "wald", check_variance=False):

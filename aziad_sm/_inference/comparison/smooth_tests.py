@@ -18,6 +18,8 @@ from ..._fitting.smooths import FittedSmooth
 from ..._numerics.types import Array
 from .few_clusters import joint_caution
 from .joint_tests import JointTest, TooFewClusters, joint_wald_test
+from .term_cautions import term_cautions
+from .terms import terms_of
 
 _NEGLIGIBLE = 0.05  # of a degree of freedom
 
@@ -43,7 +45,15 @@ def smooth_tests(fit: Fit) -> tuple[dict[str, JointTest], list[str]]:
             notes.append(f"The test of {name} is NaN: the covariance of its estimates is singular.")
         else:
             notes += filter(None, [joint_caution(fit, tests[name], rows, name)])
-    return tests, notes
+    # The curves of one term share its cautions.
+    terms = {name: set(term.kept) for name, term in terms_of(fit).items()} if tests else {}
+    sizes = {
+        name: tests[x.name].df_num
+        for x in fit.smooths
+        for name, own in terms.items()
+        if x.places[0] in own
+    }
+    return tests, notes + term_cautions(fit, sizes, "wald")
 
 
 def _least_shrunk(fit: Fit, smooth: FittedSmooth) -> Array:

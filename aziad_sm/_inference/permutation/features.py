@@ -195,7 +195,8 @@ def _of_subjects(
     def scores_of(counts: Array, log_depth: Array | None) -> tuple[Array, WorkingModel]:
         model = fitted(counts, others, log_depth)
         several = term.within and len(samples.columns) > 1
-        return model.log_scores() if several else model.scores()[0], model
+        scores = model.log_scores() if several else model.scores()[0]
+        return term.informative(scores, counts, False), model
 
     scores = scores_of(y, samples.offset)
     of_mean, of_presence = list[Any](), list[Any]()
@@ -205,7 +206,9 @@ def _of_subjects(
         own = scores_of(*fewer) if fewer else scores
         of_mean.append((*own, adjusted))
         presence = fitted(present, columns, None, binary=True)
-        of_presence.append((presence.scores()[0], presence, adjusted))
+        of_presence.append(
+            (term.informative(presence.scores()[0], present, True), presence, adjusted)
+        )
     matrix = np.vstack([others, samples.columns]).T
     basis = Basis.of(matrix)
     model = fitted(y, basis.columns(matrix)[0], samples.offset)
@@ -218,10 +221,10 @@ def _of_subjects(
 def _limits(
     term: Term | SubjectTerm, full: _FullFit, effects: Array, infinite: Mask, alpha: float
 ) -> Array:
-    """Of each column by itself, with the term's other columns free."""
+    """Of each column, with the term's others free. They hold together, by Bonferroni's rule."""
     compared = term.compared if isinstance(term, SubjectTerm) else term
     found, size = np.empty((2, *effects.shape)), max(_CELLS // len(compared.strata), 1)
-    critical = -special.ndtri(alpha / 2)
+    critical = -special.ndtri(alpha / (2 * effects.shape[1]))
     if isinstance(term, Term):  # centring takes a share of the scores' variance, in pairs a half
         critical /= np.sqrt(1 - term.strata.max() / len(term.strata))
     for k, column in enumerate(compared.columns):

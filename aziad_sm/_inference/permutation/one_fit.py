@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..._checks import warn
 from ..._estimation.model.design import orthonormal_span, repeated_rows, spans
+from ..._estimation.model.parts import ZERO
 from ..._fitting.record import Fit
 from ..._input.arguments import DESIGN_ARGUMENTS
 from ..._input.term_design import split_interaction
@@ -66,6 +67,9 @@ def permutation_of_term(
         if of_strata:
             with np.errstate(all="ignore"):
                 scores = NullFit.of(fit, part, others).scores()[None, copies]
+            scores = of_strata.informative(
+                scores, 1.0 * (rows.y[:, copies] != 0), part.name == ZERO
+            )
             return _by_subjects(of_strata, scores, n_resamples, seed)
     by_signs = units is not None and of_clusters is None
     groups = fit.spec.groups

@@ -21,6 +21,7 @@ from .working_model import subject_sums
 
 LEAST_FEATURES = 10
 _ROUNDS = 3
+_BANDWIDTH = 1.0  # of the mode, in standard errors
 _KEPT = 0.866  # of the unchanged features: those within 1.5 standard errors of the shift
 _LARGEST_SHARE = 0.05  # of the reference's reads, so that no one feature's noise or effect shows
 _NOTICEABLE = 0.3  # a shift of the typical z
@@ -60,7 +61,9 @@ class QuickScores(NamedTuple):
         shift = np.median(z / precision[:, None], axis=0)
         for _ in range(50):
             squares = ((z - np.outer(precision, shift)) ** 2).sum(axis=1)
-            weights = precision * np.exp((squares.min() - squares) / (2 * z.shape[1] ** 0.5))
+            weights = precision * np.exp(
+                (squares.min() - squares) / (2 * _BANDWIDTH**2 * z.shape[1] ** 0.5)
+            )
             shift = weights @ z / (weights @ precision)
         return np.outer(self.precision, shift)
 

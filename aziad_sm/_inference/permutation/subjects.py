@@ -22,6 +22,8 @@ from .working_model import WorkingModel, subject_sums
 
 _MOSTLY = 0.5  # of a covariate's variance: with more between subjects, they are adjusted for it
 _BETWEEN = 0.9  # of a trait's variance beside the other columns, for it to move with its subject
+_NEGLIGIBLE = 0.01  # of the largest contrast's scores
+_LEAST_SHARE = 0.05  # of the average information
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class SubjectTerm:
         return changes.contrasts if not changes.rank else None
 
     @cached_property
-    def _informative(self) -> Ints:
+    def _scored(self) -> Ints:
         """The subjects that have a score: for an interaction, those seen at more than one time."""
         if self._changes is None:
             return np.arange(len(self._first))
@@ -93,7 +95,7 @@ class SubjectTerm:
             left = [self.compared.added(self._changes * x[self.subjects]).ravel() for x in others]
             sizes, axes = np.linalg.eigh(np.inner(left, left))
             others = axes[:, sizes < 1e-12 * np.mean(self._changes**2)].T @ others
-        used, strata = self._informative, term.strata[first]
+        used, strata = self._scored, term.strata[first]
         found = Term(
             columns[:, first[used]],
             others[:, used],
@@ -125,7 +127,7 @@ class SubjectTerm:
         """In words."""
         if self.whole is None:
             return f"random signs on the scores of {len(self._first)} subjects"
-        return f"arrangements of {len(self._informative)} whole subjects"
+        return f"arrangements of {len(self._scored)} whole subjects"
 
     def added(self, columns: Array, covariates: Array, model: WorkingModel) -> Array:
         """What ``columns`` add to the covariates, as (columns, features or 1, samples).
@@ -136,6 +138,59 @@ class SubjectTerm:
             return self.within.added(columns, covariates)[:, None]
         return np.array([model.residuals(x, covariates) for x in columns])
 
+    def informative(self, scores: Array, y: Array, binary: bool) -> Array:
+        """A subject with only zeros, or the same ``binary`` outcome throughout, shows no change.
+
+        Its scores are set to exactly 0. Their small, regular pattern would otherwise decide among
+        arrangements that tie.
+        """
+        if self.within is None:
+            return scores
+        level = self._means(y)[:, self.subjects] if binary else 0
+        return scores * (subject_sums(np.abs(y - level), self.subjects) > 1e-3)[:, self.subjects]
+
+    def _sums(self, scores: Array, model: WorkingModel | None, adjusted: bool) -> Array:
+        """Each subject's score, as (contrasts, outcomes, subjects)."""
+        term, subjects = self.compared, self.subjects
+        if self.whole is not None and self._changes is None:
+            return subject_sums(scores, subjects)[None]
+        weights = np.ones(scores.shape) if model is None else model.scores()[1]
+        shown = (subject_sums(np.abs(scores), subjects) > 0) | (self.within is None)
+        if self.within is not None:
+            # What a subject's level leaves in its scores is no change within it.
+            level = subject_sums(scores, subjects) / (subject_sums(weights, subjects) + 1e-100)
+            scores = scores - weights * level[:, subjects]
+        depth = term.log_depth if adjusted else None
+        if self._changes is None or self.whole is None:
+            assert model is not None
+            known = np.vstack([model.columns, *([] if depth is None else [depth - depth.mean()])])
+            columns = self.added(term.contrasts, known, model)
+        else:
+            columns, known = self._changes, term.basis(depth)
+            scores = scores - (scores @ known) @ known.T
+        sums = np.array([subject_sums(x * scores, subjects) for x in columns]) * shown
+        # At a visit where a feature is absent from everyone, only rounding is left.
+        sizes = np.linalg.norm(sums, axis=2, keepdims=True)
+        sums *= sizes > _NEGLIGIBLE * sizes.max(axis=0)
+        if self.whole is None:
+            return sums
+        return sums[:, :, self._scored] / self._usual_information(columns, weights)
+
+    def _usual_information(self, changes: Array, weights: Array) -> Array:
+        """On each change, in the subjects with the same traits.
+
+        Divided by it, an arm that drops out early or has few reads is on the scale of the others.
+        """
+        assert self.whole is not None
+        totals, found = subject_sums(weights, self.subjects) + 1e-100, []
+        traits = self.whole.basis(self.whole.columns, self.whole.others)
+        for x in changes:
+            first, second = (subject_sums(weights * x**k, self.subjects) for k in (1, 2))
+            own = (second - first**2 / totals)[:, self._scored]
+            mean = own.mean(axis=1, keepdims=True) + 1e-100
+            found.append(np.maximum(1 + (own / mean @ traits) @ traits.T, _LEAST_SHARE))
+        return np.array(found)
+
     def pvalues(
         self, tests: list[tuple[Array, WorkingModel | None, bool]], n_resamples: int, seed: Seed
     ) -> list[tuple[Array, Array]]:
@@ -143,36 +198,12 @@ class SubjectTerm:
 
         An interaction can do without one.
         """
-        term, sums = self.compared, []
-        for scores, model, adjusted in tests:
-            if self.within is not None:
-                weights = np.ones(scores.shape) if model is None else model.scores()[1]
-                # What a subject's level leaves in its scores is no change within it.
-                level = subject_sums(scores, self.subjects) / (
-                    subject_sums(weights, self.subjects) + 1e-100
-                )
-                scores = scores - weights * level[:, self.subjects]
-            depth = term.log_depth if adjusted else None
-            if self.whole is None:
-                assert model is not None
-                known = (
-                    model.columns
-                    if depth is None
-                    else np.vstack([model.columns, depth - depth.mean()])
-                )
-                columns = self.added(term.contrasts, known, model)
-            elif self._changes is None:
-                columns = np.ones((1, 1))
-            else:
-                columns, known = self._changes, term.basis(depth)
-                scores = scores - (scores @ known) @ known.T
-            sums.append(np.array([subject_sums(x * scores, self.subjects) for x in columns]))
+        sums = [self._sums(*test) for test in tests]
         if self.whole is None:
             return [sign_flips(x, n_resamples, seed) for x in sums]
         # With few subjects a covariate is dear, and depth is one only where it goes with the term.
         versions = [x[2] and len(self.adjustments) > 1 for x in tests]
-        by_subject = [x[:, :, self._informative] for x in sums]
-        return permutation_pvalues(self.whole, list(zip(by_subject, versions)), n_resamples, seed)
+        return permutation_pvalues(self.whole, list(zip(sums, versions)), n_resamples, seed)
 
 
 def _varies_within(added: Array, subjects: Ints) -> bool:

@@ -81,7 +81,22 @@ def test_what_a_reference_cannot_do():
         screened(table, "g + offset(pair)", exposure="reference")
     with pytest.warns(ModelWarning, match="no read of a reference feature: 1 sample"):
         screened(table.mul(table.index > 0, axis=0), exposure="reference")
-    assert screened(table.assign(reference=5), exposure="reference").reference is None
+    with pytest.warns(ModelWarning, match="is the column 'reference'"):
+        assert screened(table.assign(reference=5), exposure="reference").reference is None
+
+
+def test_unequal_depths_of_sparse_counts_are_no_shift():
+    rng = np.random.default_rng(0)
+    depth = np.exp(rng.normal(0, 0.4, 90) + 1.5 * DATA.g)
+    counts = rng.poisson(0.1 * depth.to_numpy()[:, None], (90, 300))
+    assert "shifted" not in " ".join(screened(counts, exposure=depth, n_resamples=9).notes)
+
+
+def test_the_intervals_of_several_levels_hold_together():
+    table = screened(reads(0, features=400), "three", test="three", n_resamples=199).table
+    lower, upper = (table.filter(like=f"ci_{x}_").to_numpy() for x in ("lower", "upper"))
+    excludes = ((lower > 0) | (upper < 0)).any(axis=1)
+    assert 0 < excludes.mean() < 0.06 and (table.pvalue[excludes] <= 0.05).all()
 
 
 @pytest.mark.parametrize("strata", [None, "pair"])

@@ -157,3 +157,27 @@ def test_a_feature_that_one_arm_lacks():
     assert np.isneginf(table["ci_lower"]).all() and table["ci_upper"].between(-12, -2).all()
     table = screened(counts, data, "arm * time", "arm:time").table
     assert table[["effect", "ci_lower", "ci_upper"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("rare", ["zeros", "counts"])
+@pytest.mark.parametrize("test", ["arm:time", "arm:C(time)"])
+def test_a_few_events_cannot_give_a_tiny_p_value(rare, test):
+    rng, (counts, data) = np.random.default_rng(0), visits(500)
+    events = rng.random(counts.shape) < 0.025
+    counts = (counts + 1) * (~events if rare == "zeros" else events)
+    data["time"] += rng.random(len(data)) * (test == "arm:time")
+    table = screened(counts, data, test.replace(":", "*"), test).table
+    for pvalues in table["pvalue"].dropna(), table["pvalue_zero"].dropna():
+        assert (pvalues <= 0.01).sum() <= stats.binom.isf(0.001, len(pvalues), 0.01)
+
+
+def test_an_arm_that_leaves_early_keeps_the_level_and_the_power():
+    def pvalues(effect):
+        counts, data = visits(600, effect=effect)
+        seen = (data.arm == 0) | (data.time <= 1)
+        return screened(
+            counts[seen], data[seen].reset_index(drop=True), "arm * time", "arm:time"
+        ).table["pvalue"]
+
+    assert_level(pvalues("0.2 * time"))
+    assert np.mean(pvalues("0.7 * arm * time") <= 0.05) > 0.4

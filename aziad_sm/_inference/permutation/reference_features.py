@@ -21,9 +21,8 @@ from .working_model import subject_sums
 
 LEAST_FEATURES = 10
 _ROUNDS = 3
-_BANDWIDTH = 1.0  # of the mode, in standard errors
-_KEPT = 0.866  # of the unchanged features: those within 1.5 standard errors of the shift
-_LARGEST_SHARE = 0.05  # of the reference's reads, so that no one feature's noise or effect shows
+_KEPT = 0.955  # of the unchanged features: those within 2 standard errors of the shift
+_LARGEST_SHARE = 0.035  # of the reference's reads, so that no one feature's noise or effect shows
 _NOTICEABLE = 0.3  # a shift of the typical z
 
 
@@ -61,9 +60,7 @@ class QuickScores(NamedTuple):
         shift = np.median(z / precision[:, None], axis=0)
         for _ in range(50):
             squares = ((z - np.outer(precision, shift)) ** 2).sum(axis=1)
-            weights = precision * np.exp(
-                (squares.min() - squares) / (2 * _BANDWIDTH**2 * z.shape[1] ** 0.5)
-            )
+            weights = precision * np.exp((squares.min() - squares) / (2 * z.shape[1] ** 0.5))
             shift = weights @ z / (weights @ precision)
         return np.outer(self.precision, shift)
 
@@ -102,6 +99,7 @@ def reads_of(blocks: Sequence[sparse.csr_array], chosen: Mask) -> Array:
 def _without_dominant(chosen: Mask, shares: Array) -> Mask:
     """Drop the most abundant features while one has too large a share, but keep at least half."""
     order = np.flatnonzero(chosen)[np.argsort(shares[chosen], kind="stable")]
-    modest = shares[order] <= _LARGEST_SHARE * shares[order].cumsum()
+    # Among few features each must have a larger share.
+    modest = shares[order] <= max(_LARGEST_SHARE, 5 / len(order)) * shares[order].cumsum()
     last = max(np.flatnonzero(modest).max(initial=0), len(order) // 2)
     return np.isin(np.arange(len(chosen)), order[: last + 1])

@@ -53,6 +53,10 @@ OWNERS = {
     az.EffectScreening: az.screen_effects(**EFFECTS),
     az.Screening: az.screen(FRAME[["y"]], candidates=["zinb"], **QUICK),
 }
+PLOTTED = {
+    "plot_random_effects": MIXED,
+    "plot_smooths": az.NegativeBinomial.from_formula("y ~ s(x)", FRAME).fit(),
+}
 # The arguments of a usual call, where the defaults will not do.
 USUAL = {
     **{name: {"params": PARAMS} for name, _ in inspect.getmembers(az.Model)},
@@ -274,7 +278,7 @@ def public_callables():
             own = [x for x in getattr(item, "__mro__", ()) if x.__module__.startswith("aziad_sm")]
             ours = item in OWNERS and any(method in vars(x) for x in own) and method[0] != "_"
             if ours and parameters(getattr(item, method)):
-                owner = MIXED if method == "plot_random_effects" else OWNERS[item]
+                owner = PLOTTED.get(method, OWNERS[item])
                 yield method, getattr(owner, method)
 
 

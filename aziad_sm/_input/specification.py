@@ -394,7 +394,7 @@ def specify(family: Family, reading: Reading) -> Specification:
     columns = {part: column_names(part, arguments) for part in parts}
     bases = {x: reading.bases.get(x) or basis_of(x, arrays, columns[x]) for x in parts}
     notes = [note for part in reversed(parts) for note in reading.notes.get(part, [])]
-    in_units = np.isinf(family.baseline.predictor_bound)  # the predictor has the outcome's
+    in_units = family.baseline.ratio_of is None  # the predictor has the outcome's
     if "exposure" in arrays and in_units:
         notes.append(
             f"The {family.baseline.label} has no log link: the log of the exposure is added to mu, "

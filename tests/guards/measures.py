@@ -69,6 +69,8 @@ def estimates(analysis, results):
     unknown = (matrix != 0) @ np.isnan(np.diag(covariance))
     covariance = matrix @ np.nan_to_num(covariance) @ matrix.T
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    # Numbers are compared as if of the order of 1, and a beta's precision has a larger error.
+    covariance /= np.outer(np.maximum(errors, 1), np.maximum(errors, 1))
     params = restored(analysis, results, results.params)
     return [unknown, params[~unknown], errors[~unknown], covariance[~unknown][:, ~unknown]]
 

@@ -24,7 +24,9 @@ FACTORS = {
 }
 seeds = pytest.mark.parametrize("seed", range(len(CASES) * 2))
 # The outcome ignores most terms, so a heavy-tailed family may well doubt its own mean.
-pytestmark = pytest.mark.filterwarnings("ignore:.*are not to be trusted")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*are not to be trusted", "ignore:The .* has no log link"
+)
 
 
 def generate(seed):

@@ -245,3 +245,5 @@ def test_the_last_bar_of_a_rootogram_is_the_cap(nmes):
 def test_an_exposure_without_a_log_link_gets_a_warning(nmes):
     with pytest.warns(ModelWarning, match="does not multiply it"):
         az.Tobit.from_formula("visits ~ chronic", nmes, exposure="age")
+    logs = az.HurdleLogNormal.from_formula("visits ~ chronic", nmes, exposure="age").fit()
+    assert_allclose(*logs.predict({"chronic": [1, 1]}, exposure=[1, 3]) / [1, 3])

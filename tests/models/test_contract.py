@@ -132,6 +132,7 @@ def test_parameters_are_recovered(case):
 
 @every_model
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.filterwarnings("ignore:The .* has no log link")
 def test_regression_likelihood_and_derivatives(case, link):
     frame = case.frame(80).assign(
         o=np.linspace(-0.3, 0.3, 80), e=np.linspace(2, 1, 80), w=np.arange(80) % 3

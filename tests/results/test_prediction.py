@@ -256,6 +256,7 @@ def test_other_ways_out_of_a_domain():
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:The .* has no log link")
 def test_a_column_in_two_roles_moves_in_both(case):
     frame = case.frame(300).assign(t=1 + np.arange(300) % 7 / 7)
     formula = "y ~ x + t" + " | t" * bool(case.prefix)

@@ -82,8 +82,7 @@ class SubjectTerm:
             columns, depth = self.interaction[0], None
         if not np.array_equal(columns[:, first[self.subjects]], columns):
             return None
-        # Beside its interaction with time, a trait is tested at one time, and not by subjects'
-        # sums.
+        # Beside its interaction with time, a trait is tested at one time, not as a whole.
         if self._changes is None and _varies_within(term.added(columns), self.subjects):
             return None
         basis = term.basis(term.others).T

@@ -10,7 +10,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import warn
 from ..._estimation.covariance.information import predictor_unit
-from ..._estimation.model.design import Basis
+from ..._estimation.model.design import Basis, GroupedColumns
+from ..._estimation.model.gaussian_terms import GaussianTerm
 from ..._estimation.model.likelihood import Likelihood
 from ..._estimation.model.parts import MAIN, ZERO
 from ..._estimation.model.predictors import Predictor
@@ -30,13 +31,22 @@ class NullFit:
     tested: int
 
     @classmethod
-    def of(cls, fit: Fit, part: Predictor, others: Array) -> NullFit:
-        """Refit with only ``others``, as columns by rows, in this part."""
+    def of(cls, fit: Fit, part: Predictor, others: Array, subjects: Ints | None = None) -> NullFit:
+        """Refit with only ``others``, as columns by rows, in this part.
+
+        For ``subjects`` it gets a random intercept, if it can have one. Otherwise the largest
+        subject's scores would dwarf those of the rest.
+        """
         rows = fit.problem.rows
         bases = list(fit.problem.bases)
         bases[part.position] = Basis.of(others.T[fit.spec.weights > 0])
         reduced = rows.design[part.name]._replace(matrix=others[None])
-        null = Problem(fit.family, rows.design.with_part(part.name, reduced), rows.outcome, bases)
+        family, design = fit.family, rows.design.with_part(part.name, reduced)
+        if subjects is not None and part.name in (MAIN, ZERO) and not family.quasi:
+            family = replace(family, terms=(GaussianTerm((part.name,), (0,)),))
+            term = GroupedColumns(np.ones((1, *rows.y.shape)), subjects[None].astype(float))
+            design = replace(design, terms=(term,), copies=rows.weights)
+        null = Problem(family, design, rows.outcome, bases)
         found = null.fit()
         if not found.converged:
             warn(

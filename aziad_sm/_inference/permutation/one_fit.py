@@ -66,7 +66,7 @@ def permutation_of_term(
         )
         if of_strata:
             with np.errstate(all="ignore"):
-                scores = NullFit.of(fit, part, others).scores()[None, copies]
+                scores = NullFit.of(fit, part, others, _numbered(strata)).scores()[None, copies]
             scores = of_strata.informative(
                 scores, 1.0 * (rows.y[:, copies] != 0), part.name == ZERO
             )

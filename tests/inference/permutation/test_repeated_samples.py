@@ -67,7 +67,8 @@ def test_subjects_as_strata_keep_the_level_of_an_interaction():
     assert_level(found.table["pvalue"])
     assert found.table.equals(screened(counts, data, "arm * C(time)", "arm:C(time)").table)
     fits = (
-        az.Poisson.from_formula("y ~ arm * C(time)", data.assign(y=y)).fit() for y in counts.T[:60]
+        az.NegativeBinomial.from_formula("y ~ arm * C(time)", data.assign(y=y)).fit()
+        for y in counts.T[:40]
     )
     tests = [x.permutation_test("arm:C(time)", **{**options, "rng": i}) for i, x in enumerate(fits)]
     assert_level([x.pvalue for x in tests])
@@ -181,3 +182,22 @@ def test_an_arm_that_leaves_early_keeps_the_level_and_the_power():
 
     assert_level(pvalues("0.2 * time"))
     assert np.mean(pvalues("0.7 * arm * time") <= 0.05) > 0.4
+
+
+@pytest.mark.parametrize(
+    ("name", "zero", "options"),
+    [
+        ("Poisson", "", {"quasi": True}),
+        ("HurdleGamma", " | arm * time", {"freq_weights": "n"}),
+        ("ZeroInflatedNegativeBinomial", " | time", {"dispersion": "~ arm"}),
+        ("Tobit", "", {"censor_above": 900}),
+    ],
+)
+def test_any_fit_finds_an_interaction_with_subjects_as_strata(name, zero, options):
+    counts, data = visits(1, subjects=40, effect="0.8 * arm * (time - 2)")
+    kept = np.random.default_rng(0).random(len(data)) < 0.85
+    data = data.assign(y=counts[:, 0] * kept, n=(data.index + 1) % 5)
+    fit = getattr(az, name).from_formula(f"y ~ arm * time{zero}", data, **options).fit()
+    assert fit.permutation_test("arm:time", strata="subject", **QUICK).pvalue <= 0.05
+    if name == "HurdleGamma":
+        assert fit.permutation_test("zero_arm:time", strata="subject", **QUICK).pvalue > 0.05

@@ -166,6 +166,7 @@ def test_limits_are_reached_and_named(prefix, covariates):
     y = (4 + (rng.random(200) < 0.3)) * kept
     fit = model(y, x).fit()
     assert fit.converged and fit.boundary == (TWO_COUNTS,)
+    assert ("kinks" in str(fit.summary())) == bool(covariates)
     groups = (y[kept & (np.arange(200) % (1 + covariates) == i)] for i in range(1 + covariates))
     best = -sum(len(g) * stats.entropy(np.bincount(g)) for g in groups)
     assert fit.llf == pytest.approx(best - 200 * stats.entropy(np.bincount(kept)), abs=1e-6)

@@ -31,6 +31,7 @@ _DRAWS = 30_000  # made at once, which bounds the memory
 _NEARLY_ZERO = 1e-25
 _KINK = 1e-6  # a narrower one stalls the search, and a wider one leaves it short of the maximum
 _NARROW = 9.0  # below this variance, the masses are too rough for a quadrature
+_KINKS = " With covariates the likelihood has kinks here, so the search can miss a higher maximum."
 
 
 class ConwayMaxwellPoisson(SummedBaseline):
@@ -171,7 +172,8 @@ class ConwayMaxwellPoisson(SummedBaseline):
                 steep & (held > 1 - (1e-5 if regression else 1e-7)),
                 "at most two neighbouring counts",
                 "All mass lies on the counts next to the mean, and any larger nu fits as well. "
-                "The fitted probabilities hold; if only two counts occur, use a binary model.",
+                "The fitted probabilities hold; if only two counts occur, use a binary model."
+                + (_KINKS if regression else ""),
                 ("nu",),
                 {"nu": np.inf},
             ),

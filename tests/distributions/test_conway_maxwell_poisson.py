@@ -1,5 +1,6 @@
 """The Conway-Maxwell-Poisson: its series against mpmath, its limits, and fits against glmmTMB."""
 
+import warnings
 from functools import cache
 
 import mpmath
@@ -9,6 +10,7 @@ import pytest
 from cases import DATA
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aziad_sm as az
 from aziad_sm._distributions.baselines.conway_maxwell_poisson import CONWAY_MAXWELL_POISSON as COM
@@ -188,12 +190,17 @@ def test_a_maximum_on_a_kink():
     assert fit.llf > best - 1e-5
 
 
-@pytest.mark.parametrize("nu", [1e-11, 0.5, 1e8])
+@pytest.mark.parametrize("nu", [1e-11, 0.5, 1e4, 1e8])
 def test_vast_counts_are_fitted(nu):
     x = np.random.default_rng(0).normal(size=200)
     y = az.ConwayMaxwellPoisson.distribution(mu=1e12 * np.exp(0.3 * x), nu=nu).rvs(200, rng=1)
-    fit = az.ConwayMaxwellPoisson(y, np.column_stack([np.ones(200), x])).fit()
-    assert fit.converged and not fit.boundary
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = az.ConwayMaxwellPoisson(y, np.column_stack([np.ones(200), x])).fit()
+    # At 1e8 the counts vary by 1e-10 of their mean. Rounding of the predictor then stalls the
+    # search on some processors, and the fit must say so.
+    assert (fit.converged or nu == 1e8) and not fit.boundary
+    assert {w.category for w in caught} == (set() if fit.converged else {ConvergenceWarning})
     assert np.all(np.abs(fit.params - [np.log(1e12), 0.3, nu]) < 4 * fit.bse)
 
 

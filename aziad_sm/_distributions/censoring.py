@@ -13,6 +13,7 @@ import numpy as np
 from .._numerics.jets import constants
 from .._numerics.types import Array
 from .baselines import Baseline, Params
+from .baselines.continuous import warn_of_underflow
 from .mixture import Mixture
 
 
@@ -46,6 +47,8 @@ def nonzero_information(
         at_cap = np.where(share > 0, [tail.first[i] for i in sorted(tail.first)], 0)
         mean, products = share * at_cap, share * at_cap * at_cap[:, None]
         for cells, nodes, weights in baseline.rules_below(cap, *own):
+            if not baseline.discrete:
+                warn_of_underflow(nodes, weights, 1 - share[cells])
             first = baseline.partials(nodes, tuple(x[cells, None] for x in own), True).first
             scores = np.where(weights > 0, [first[i] for i in sorted(tail.first)], 0)
             mean[:, cells] += (scores * weights).sum(axis=2)

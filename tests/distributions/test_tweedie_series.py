@@ -4,9 +4,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 from aziad_sm._distributions.baselines.gamma import GAMMA
 from aziad_sm._distributions.baselines.tweedie import TWEEDIE
+from aziad_sm._distributions.censoring import nonzero_information
 from aziad_sm._numerics.gamma_tail_derivatives import log_gamma_tail_partials
 from aziad_sm._numerics.jets import dense, variables
 
@@ -232,6 +234,12 @@ def test_information_is_the_expected_curvature(params):
         expected = -(weights * curvature).sum()
         size = np.sqrt(single[key[0], key[0]] * single[key[1], key[1]])
         assert_allclose([single[key], many[key][0]], expected, rtol=0, atol=1e-8 * size)
+
+
+@pytest.mark.parametrize("cap", [None, np.array([3.0])])
+def test_information_warns_where_values_underflow(cap):
+    with pytest.warns(ModelWarning, match="below 1e-300"):
+        nonzero_information(TWEEDIE, cap, tuple(np.array([[1.0], [200.0], [1.999]])))
 
 
 @pytest.mark.parametrize("shape", [1e4, 1e8, 1e12])

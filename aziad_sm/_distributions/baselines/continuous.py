@@ -8,7 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from ..._checks import warn
 from ..._numerics.jets import Jet, constants
+from ..._numerics.tweedie_tails import SMALLEST
 from ..._numerics.types import Array
 from .base import Baseline, Params, Rule
 
@@ -72,6 +74,16 @@ class ContinuousBaseline(Baseline):
 
     def working_response(self, y: Array, mean: Array, trials: Array | None) -> Array:
         return np.log((y + mean) / 2)
+
+
+def warn_of_underflow(nodes: Array, weights: Array, mass: Array) -> None:
+    """A rule for the information should hold ``mass``, on nodes large enough to have a score."""
+    if (mass - (weights * (np.abs(nodes) > SMALLEST)).sum(axis=-1) > 1e-8).any():
+        warn(
+            "The expected information is inexact, and so is any test or error that rests on it: "
+            f"the distribution has non-zero values below {SMALLEST:g}, which cannot be computed. "
+            'For standard errors, use fit(information="observed").'
+        )
 
 
 def average(y: Array, shares: Array) -> Array:

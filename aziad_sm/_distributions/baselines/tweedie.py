@@ -21,6 +21,7 @@ from ..._numerics.tweedie_density import half_deviance, log_density_at_mean
 from ..._numerics.tweedie_tails import SMALLEST, jumps, log_poisson
 from ..._numerics.types import Array, Ints, Mask
 from .base import INTERCEPT, Extent, Jets, Limit, Parameter, Params
+from .continuous import warn_of_underflow
 from .counts import poisson_draws
 from .semicontinuous import SemicontinuousBaseline, row_means
 
@@ -259,6 +260,7 @@ class Tweedie(SemicontinuousBaseline):
 
     def _score_covariance(self, scale: Array, power: Array) -> Array:
         nodes, weights = self.nonzero_rule(np.ones(1), scale, power)
+        warn_of_underflow(nodes, weights, np.ones(1))
         first = self.partials(nodes, (np.ones(1), scale[:, None], power), True).first
         scores = np.array([first[0], first[1] * scale[:, None], first[2]])
         scores -= (weights * scores).sum(axis=-1, keepdims=True)

@@ -42,17 +42,14 @@ class EffectTable(NamedTuple):
 
 def term_of(design: TermDesign) -> Term | SubjectTerm:
     """The term with the arrangements that suit its samples."""
-    term, subjects = (
-        Term(
-            design.columns,
-            design.others,
-            design.strata,
-            design.log_depth,
-            None,
-            design.log_exposure,
-        ),
-        design.subjects,
+    term = Term(
+        design.columns,
+        design.others,
+        design.strata,
+        design.log_depth,
+        log_exposure=design.log_exposure,
     )
+    subjects = design.subjects
     if subjects is None:
         return (design.interaction and strata_as_subjects(term, design.interaction)) or term
     cells = len(np.unique(subjects * len(subjects) + design.strata))
@@ -104,7 +101,7 @@ def with_reference(table: FeatureTable, design: TermDesign) -> tuple[TermDesign,
         notes.append(f"Left out, for having no read of a reference feature: {empty} sample(s).")
     # The reference's reads differ between groups whenever other features do. Only the total can
     # show that the groups were read to different depths.
-    depth, exposure = np.log(np.maximum([reads_of(blocks, own | True), reads], 1))
+    depth, exposure = np.log(np.maximum([reads_of(blocks, np.ones_like(own)), reads], 1))
     design = replace(design, log_depth=depth, log_exposure=exposure, notes=notes)
     return design.of_samples(reads > 0), chosen
 

@@ -8,7 +8,6 @@ are repeated first.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ import pandas as pd
 from ..._checks import warn
 from ..._estimation.model.design import orthonormal_span, repeated_rows, spans
 from ..._estimation.model.parts import ZERO
+from ..._estimation.model.predictors import Predictor
 from ..._fitting.record import Fit
 from ..._input.arguments import DESIGN_ARGUMENTS
 from ..._input.term_design import split_interaction
@@ -55,22 +55,11 @@ def permutation_of_term(
     term.require_testable(name)
     units = None if fit.units is None else _numbered(fit.units[copies])
     of_clusters = None if units is None else _of_clusters(term, units)
-    if (
-        units is None
-        and (formula := fit.spec.formula)
-        and (argument := DESIGN_ARGUMENTS[part.name]) in formula.designs
-    ):
-        halves = split_interaction(formula, argument, places - part.params.start, strata)
-        of_strata = halves and strata_as_subjects(
-            term, (halves[0][:, copies], halves[1][:, copies])
-        )
-        if of_strata:
-            with np.errstate(all="ignore"):
-                scores = NullFit.of(fit, part, others, _numbered(strata)).scores()[None, copies]
-            scores = of_strata.informative(
-                scores, 1.0 * (rows.y[:, copies] != 0), part.name == ZERO
-            )
-            return _by_subjects(of_strata, scores, n_resamples, seed)
+    if units is None and (of_strata := _of_strata(fit, part, places, term, strata, copies)):
+        with np.errstate(all="ignore"):
+            scores = NullFit.of(fit, part, others, _numbered(strata)).scores()[None, copies]
+        scores = of_strata.informative(scores, 1.0 * (rows.y[:, copies] != 0), part.name == ZERO)
+        return _by_subjects(of_strata, scores, n_resamples, seed)
     by_signs = units is not None and of_clusters is None
     groups = fit.spec.groups
     within = _within_groups(term, groups[copies]) if by_signs and groups is not None else None
@@ -157,26 +146,38 @@ def _of_clusters(term: Term, units: Ints) -> Term | None:
     return found if found.rank == term.rank else None
 
 
+def _of_strata(
+    fit: Fit, part: Predictor, places: Ints, term: Term, strata: Ints, copies: Ints
+) -> SubjectTerm | None:
+    """The term with the strata as subjects, if it is an interaction with a trait of theirs."""
+    formula, argument = fit.spec.formula, DESIGN_ARGUMENTS[part.name]
+    if not formula or argument not in formula.designs:
+        return None
+    halves = split_interaction(formula, argument, places - part.params.start, strata)
+    return halves and strata_as_subjects(term, (halves[0][:, copies], halves[1][:, copies]))
+
+
+def _combined(adjustments: list[bool], found: list[tuple[Array, Array]], note: str) -> _Result:
+    """One result from the tests with and without the depth as a covariate."""
+    statistics, pvalues = np.moveaxis(np.array(found), 1, 0)
+    (statistic,), (pvalue,), on_depth = combine_adjustments(adjustments, statistics, pvalues)
+    return float(statistic), float(pvalue), [note, on_depth] if on_depth else [note]
+
+
 def _by_arrangements(
     term: Term, scores: Array, moved: str, n_resamples: int, seed: Seed
 ) -> _Result:
     tests = [(scores[None], adjusted) for adjusted in term.adjustments]
     found = permutation_pvalues(term, tests, n_resamples, seed)
-    statistics, pvalues = np.moveaxis(np.array(found), 1, 0)
-    (statistic,), (pvalue,), on_depth = combine_adjustments(term.adjustments, statistics, pvalues)
     within = ", within strata" if term.strata.any() else ""
-    notes = [f"{n_resamples} arrangements of {moved}{within}."]
-    if on_depth:
-        notes.append(on_depth)
-    return float(statistic), float(pvalue), notes + _too_few(term.least_pvalue)
+    note = f"{n_resamples} arrangements of {moved}{within}."
+    statistic, pvalue, notes = _combined(term.adjustments, found, note)
+    return statistic, pvalue, notes + _too_few(term.least_pvalue)
 
 
 def _by_subjects(term: SubjectTerm, scores: Array, n_resamples: int, seed: Seed) -> _Result:
-    tests: list[Any] = [(scores, None, adjusted) for adjusted in term.adjustments]
-    statistics, pvalues = np.moveaxis(np.array(term.pvalues(tests, n_resamples, seed)), 1, 0)
-    (statistic,), (pvalue,), on_depth = combine_adjustments(term.adjustments, statistics, pvalues)
-    notes = [f"{n_resamples} {term.moves}, which are the strata.", *filter(None, [on_depth])]
-    return float(statistic), float(pvalue), notes
+    found = term.pvalues([(scores, None, x) for x in term.adjustments], n_resamples, seed)
+    return _combined(term.adjustments, found, f"{n_resamples} {term.moves}, which are the strata.")
 
 
 def _less_others(term: Term) -> Array:
